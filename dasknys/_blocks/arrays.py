@@ -1,0 +1,122 @@
+"""The few operations that differ between NumPy, CuPy, SciPy sparse and array API arrays.
+
+Everything else in this layer keeps to the array API standard and decides by the block in hand,
+never by a Dask array's `meta`.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Block: TypeAlias = Any
+
+
+def is_cupy(x: Block) -> bool:
+    return type(x).__module__.partition(".")[0] in ("cupy", "cupyx")
+
+
+def is_sparse(x: Block) -> bool:
+    return hasattr(x, "tocsc")
+
+
+def on_host(x: Block) -> bool:
+    return x is None or isinstance(x, np.ndarray | np.generic) or (is_sparse(x) and not is_cupy(x))
+
+
+def namespace(x: Block) -> Any:
+    if on_host(x):
+        return np
+    return sys.modules["cupy"] if is_cupy(x) else x.__array_namespace__()
+
+
+def plain(x: Block) -> Block:
+    """The block as a type that this layer multiplies and slices."""
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        raise ValueError("A has masked entries. Give them a value first, as in A.filled(0).")
+    if hasattr(x, "to_scipy_sparse"):
+        x = x.to_scipy_sparse()
+    if is_sparse(x):
+        return x if x.format in ("csr", "csc") else x.tocsr()
+    if isinstance(x, np.ndarray) or not (is_cupy(x) or hasattr(x, "__array_namespace__")):
+        x = np.asarray(x)
+    if isinstance(x, np.ndarray) and x.dtype.kind == "c":
+        raise TypeError("A block of A is complex, though A's dtype is not. Pass real blocks.")
+    return x
+
+
+def dense(x: Block) -> Block:
+    return x.toarray() if is_sparse(x) else x
+
+
+def quietly() -> np.errstate:
+    """NaN and overflow are reported from B and C, with a remedy, so NumPy need not warn."""
+    return np.errstate(all="ignore")
+
+
+def zeros(shape: tuple[int, ...], dtype: Any, like: Block) -> Block:
+    xp = namespace(like)
+    if xp is np or is_cupy(like):
+        return xp.zeros(shape, dtype)
+    native = getattr(xp, dtype.name) if isinstance(dtype, np.dtype) else dtype
+    return xp.zeros(shape, dtype=native, device=like.device)
+
+
+def cast(x: Block, dtype: np.dtype, *, copy: bool = False) -> Block:
+    if on_host(x) or is_cupy(x):
+        return x.astype(dtype, copy=copy) if copy or x.dtype != dtype else x
+    xp = namespace(x)
+    return xp.astype(x, getattr(xp, dtype.name), copy=copy)
+
+
+def copy(x: Block) -> Block:
+    """A contiguous copy, which does not keep a larger block alive."""
+    return x.copy() if on_host(x) or is_cupy(x) else namespace(x).asarray(x, copy=True)
+
+
+def concatenate(blocks: Sequence[Block], axis: int = 0) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    xp = namespace(blocks[0])
+    if is_sparse(blocks[0]):
+        stacks = sys.modules["scipy.sparse" if xp is np else "cupyx.scipy.sparse"]
+        return (stacks.hstack if axis else stacks.vstack)(blocks, format="csr")
+    return (getattr(xp, "concat", None) or xp.concatenate)(list(blocks), axis=axis)
+
+
+def to_device(x: Block, like: Block) -> Block:
+    if on_host(like):
+        return to_host(x)
+    if is_cupy(like):
+        return namespace(like).asarray(x)
+    return namespace(like).asarray(x, device=like.device)
+
+
+def to_host(x: Block) -> np.ndarray:
+    """For vectors and checks only: blocks of A, B and C stay on their device."""
+    if on_host(x):
+        return x
+    return x.get() if is_cupy(x) else np.from_dlpack(x, device="cpu")
+
+
+def synchronise(like: Block) -> None:
+    """Wait for the GPU that holds `like`, so that its work is timed in the phase that began it."""
+    if is_cupy(like):
+        namespace(like).cuda.get_current_stream().synchronize()
+
+
+def norm(x: Block) -> float:
+    """The Frobenius norm, free of overflow. NaN or infinity if an entry is."""
+    if 0 in x.shape:
+        return 0.0
+    xp = namespace(x)
+    largest = max(abs(float(xp.max(x))), abs(float(xp.min(x))))
+    if not 0 < largest < np.inf:
+        return largest
+    height = max(1, (1 << 16) // x.shape[1]) if xp is np else x.shape[0]
+    squares = 0.0
+    for top in range(0, x.shape[0], height):
+        rows = cast(x[top : min(top + height, x.shape[0]), :], np.dtype(float)) / largest
+        squares += float(xp.sum(rows * rows))
+    return largest * squares**0.5

@@ -1,0 +1,56 @@
+"""Numba compilation that is cached wherever a cache can be written."""
+
+import getpass
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Division by zero need not raise here, and the check would keep loops from vectorising.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
+
+
+def compiled(*signatures: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile for exactly these signatures, so array layouts never cause a recompilation."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel = numba.njit(**_OPTIONS)(function)
+        _enable_caching(kernel)
+        for signature in signatures:
+            kernel.compile(signature)
+        kernel.disable_compile()
+        return kernel
+
+    return decorate
+
+
+def _enable_caching(kernel: Any) -> None:
+    try:
+        kernel.enable_caching()
+    except RuntimeError:
+        # Neither the package nor the home directory is writable, as in many containers.
+        config: Any = numba.config
+        if folder := _private_temporary_folder():
+            original, config.CACHE_DIR = config.CACHE_DIR, folder
+            try:
+                kernel.enable_caching()
+            finally:
+                config.CACHE_DIR = original
+
+
+def _private_temporary_folder() -> str | None:
+    """A folder that only this user can write, because Numba unpickles what it finds there."""
+    try:
+        user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+        folder = Path(tempfile.gettempdir(), f"dasknys-numba-{user}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return None
+    private = status.st_uid == user and not status.st_mode & 0o022
+    return str(folder) if private and os.access(folder, os.W_OK) else None

@@ -1,0 +1,129 @@
+"""Kernel functions on one tile: the rows `x` against the rows `y`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+
+NAMES = ("rbf", "linear", "laplacian", "polynomial")
+# An RBF entry whose rounding error could exceed this many eps is recomputed from differences.
+_TOLERATED_ROUNDING = 256
+
+
+@dataclass(frozen=True)
+class Kernel:
+    function: str | Callable[[Block, Block], Block]
+    dtype: np.dtype
+    gamma: float = 1.0
+    degree: int = 3
+    coef0: float = 1.0
+
+    def __call__(self, x: Block, y: Block) -> Block:
+        """Pass the same object twice for a tile on the diagonal, which takes half the work."""
+        x, y = _both(lambda rows: arrays.dense(arrays.plain(rows)), x, y)
+        with np.errstate(under="ignore", invalid="ignore"):
+            if self.function == "rbf":
+                return self._rbf(x, y)
+            x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
+            if self.function == "linear":
+                return x @ y.T
+            if self.function == "polynomial":
+                return (self.gamma * (x @ y.T) + self.coef0) ** self.degree
+            if self.function == "laplacian":
+                distances = arrays.cast(_manhattan(x, y), self.dtype)
+                return _exponential(distances * -self.gamma)
+        return self._custom(x, y)
+
+    def _custom(self, x: Block, y: Block) -> Block:
+        assert callable(self.function)
+        tile = arrays.plain(self.function(x, y))
+        if tile.shape != (x.shape[0], y.shape[0]):
+            raise ValueError(
+                f"The kernel returned shape {tile.shape} for {x.shape[0]} and {y.shape[0]} points. "
+                "It gets two 2-D arrays of rows and must return the value for every pair."
+            )
+        return arrays.cast(tile, self.dtype)
+
+    def _rbf(self, x: Block, y: Block) -> Block:
+        xp = arrays.namespace(x)
+        if isinstance(x, np.ndarray) and x.dtype.itemsize == 1:
+            exponent = _negated_distances_of_bytes(x, y)
+            exponent *= self.gamma
+            return _exponential(exponent)
+        x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
+        centre = xp.mean(x, axis=0)
+        u, v = _both(lambda rows: (rows - centre) * math.sqrt(2 * self.gamma), x, y)
+        exponent = u @ v.T
+        half_u, half_v = _both(lambda rows: xp.sum(rows * rows, axis=1) / 2, u, v)
+        exponent -= half_u[:, None]
+        exponent -= half_v[None, :]
+        # Cancellation leaves an error of about `spread` eps, which matters only to close pairs.
+        spread = float(xp.max(half_u)) + float(xp.max(half_v))
+        if _TOLERATED_ROUNDING < spread < math.inf:
+            slack = 64 * spread * float(np.finfo(self.dtype).eps)
+            close = exponent > -math.log(spread / _TOLERATED_ROUNDING) - slack
+            if bool(xp.any(close)):
+                exponent[close] = -self.gamma * _squared_distances(x, y, *xp.nonzero(close))
+        return _exponential(exponent)
+
+
+def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:
+    converted = convert(x)
+    return converted, converted if y is x else convert(y)
+
+
+def _exponential(exponent: Block) -> Block:
+    """exp of what should not be positive, in place where that is possible."""
+    if isinstance(exponent, np.ndarray):
+        # Subnormal results are as good as zero, and a hundred times slower to compute with.
+        floor = 0.8 * math.log(np.finfo(exponent.dtype).tiny)
+        normal = exponent > floor
+        np.clip(exponent, floor, 0, out=exponent)
+        np.exp(exponent, out=exponent)
+        if not normal.all():
+            exponent *= normal
+        return exponent
+    xp = arrays.namespace(exponent)
+    return xp.exp(xp.clip(exponent, None, 0.0))
+
+
+def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Exact, at float32 speed: 1,024 products of centred bytes stay within 2^24."""
+    centre = np.float32(128 if x.dtype == np.uint8 else 0)
+    total = np.zeros((len(x), len(y)))
+    half_x, half_y = np.zeros(len(x)), np.zeros(len(y))
+    for left in range(0, x.shape[1], 1024):
+        u, v = _both(lambda rows, left=left: rows[:, left : left + 1024] - centre, x, y)  # type: ignore[misc]
+        total += u @ v.T
+        half_x += np.vecdot(u, u) / 2
+        half_y += np.vecdot(v, v) / 2
+    total -= half_x[:, None]
+    total -= half_y
+    total *= 2
+    return total
+
+
+def _squared_distances(x: Block, y: Block, i: Block, j: Block) -> Block:
+    xp, count = arrays.namespace(x), i.shape[0]
+    batch = max(1, (1 << 20) // x.shape[1])
+    parts = []
+    for start in range(0, count, batch):
+        pairs = slice(start, min(start + batch, count))
+        difference = xp.take(x, i[pairs], axis=0) - xp.take(y, j[pairs], axis=0)
+        parts.append(xp.sum(difference * difference, axis=1))
+    return arrays.concatenate(parts)
+
+
+def _manhattan(x: Block, y: Block) -> Block:
+    if arrays.on_host(x):
+        from scipy.spatial.distance import cdist
+
+        return cdist(x, y, "cityblock")
+    total = abs(x[:, :1] - y[:, :1].T)
+    for k in range(1, x.shape[1]):
+        total += abs(x[:, k : k + 1] - y[:, k : k + 1].T)
+    return total

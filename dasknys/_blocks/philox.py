@@ -1,0 +1,104 @@
+"""Philox4x64-10 (Salmon, Moraes, Dror and Shaw, 2011), and floats made from its words.
+
+What these functions return is a stored format: see `omega.py` before changing anything.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from dasknys._blocks.jit import compiled, inlined
+
+_U = np.uint64
+_MULTIPLIERS = _U(0xD2E7470EE14C6C93), _U(0xCA5A826395121157)
+_KEY_STEPS = _U(0x9E3779B97F4A7C15), _U(0xBB67AE8584CAA73B)
+
+_WORDS = types.uint64[:, ::1]
+_FLOATS = types.float64[:, ::1]
+
+
+@intrinsic
+def _high_product(_: Any, left: Any, right: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), emit
+
+
+@compiled(types.void(*[types.uint64] * 5, _WORDS))
+def fill_words(key0: Any, key1: Any, stream: Any, counter: Any, column: Any, out: Any) -> None:
+    """`out[j, 4i : 4i + 4]` gets the output for the counter (counter + i, column + j, stream, 0)."""
+    for j in range(out.shape[0]):
+        for i in range(out.shape[1] // 4):
+            a, b, c, d = counter + _U(i), column + _U(j), stream, _U(0)
+            k0, k1 = key0, key1
+            for _ in range(10):
+                a, b, c, d = (
+                    _high_product(_MULTIPLIERS[1], c) ^ b ^ k0,
+                    _MULTIPLIERS[1] * c,
+                    _high_product(_MULTIPLIERS[0], a) ^ d ^ k1,
+                    _MULTIPLIERS[0] * a,
+                )
+                k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+            out[j, 4 * i], out[j, 4 * i + 1], out[j, 4 * i + 2], out[j, 4 * i + 3] = a, b, c, d
+
+
+@compiled(types.void(_WORDS, _FLOATS))
+def to_uniform(words: Any, out: Any) -> None:
+    for j in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            odd = np.int64(words[j, i] >> _U(11)) | 1
+            out[j, i] = (odd * 2.0**-52 - 1.0) * math.sqrt(3.0)
+
+
+# The C library's log, sin and cos do not vectorise, and differ in the last bit between platforms.
+# These series use only IEEE operations, and their remainders are below 2^-53.
+_ATANH = tuple(1 / k for k in range(21, 0, -2))
+_SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(17, 0, -2))
+_COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(16, -1, -2))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@inlined
+def _polynomial(coefficients: Any, x: float) -> float:
+    total = 0.0
+    for k in range(len(coefficients)):
+        total = total * x + coefficients[k]
+    return total
+
+
+@inlined
+def _log(x: float) -> float:
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    return exponent * math.log(2.0) + 2.0 * s * _polynomial(_ATANH, s * s)
+
+
+@inlined
+def _cosine_and_sine(turn: int) -> tuple[float, float]:
+    """Of the angle 2π turn / 2^53."""
+    quadrant = (turn + (1 << 50)) >> 51
+    x = (turn - (quadrant << 51)) * (math.pi * 2.0**-52)
+    cosine, sine = _polynomial(_COSINE, x * x), x * _polynomial(_SINE, x * x)
+    if quadrant & 1:
+        cosine, sine = -sine, cosine
+    return (-cosine, -sine) if quadrant & 2 else (cosine, sine)
+
+
+@compiled(types.void(_WORDS, _FLOATS))
+def to_gaussian(words: Any, out: Any) -> None:
+    """The Box-Muller transform of each pair of words."""
+    for j in range(out.shape[0]):
+        for i in range(out.shape[1] // 2):
+            u = (np.int64(words[j, 2 * i] >> _U(11)) | 1) * 2.0**-53
+            radius = math.sqrt(-2.0 * _log(u))
+            cosine, sine = _cosine_and_sine(np.int64(words[j, 2 * i + 1] >> _U(11)))
+            out[j, 2 * i], out[j, 2 * i + 1] = radius * cosine, radius * sine

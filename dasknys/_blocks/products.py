@@ -1,0 +1,134 @@
+"""Multiply the blocks that one worker holds by Ω, a panel of Ω's rows at a time."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import arrays, cores
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.omega import Omega
+
+# Below these sizes, building the tables costs more than they save, and BLAS is faster.
+_FEWEST_SIGN_COLUMNS = 56
+_FEWEST_SIGN_ROWS = 12
+# Entries in a panel of floats, and in a product or a converted piece of A. A GPU needs larger
+# products to reach its speed.
+_HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
+
+Multiply = Callable[[Block, int, Block], None]
+
+
+class Term(NamedTuple):
+    """`out[top : top + len(block), :width] += block @ operand[inner : inner + ..., :width]`."""
+
+    block: Block
+    inner: int
+    out: Block
+    top: int
+    width: int
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some columns of Ω, as the right-hand operand of a product."""
+
+    omega: Omega
+    cols: range
+
+
+def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
+    """Add every term to its output. Each panel of Ω is generated once for all of them."""
+    terms = [term for term in terms if 0 not in term.block.shape and term.width]
+    if not terms:
+        return
+    like, r = terms[0].out, max(term.width for term in terms)
+    scratch = _HOST_SCRATCH if arrays.on_host(like) else _DEVICE_SCRATCH
+    by_signs = _signs_are_faster(terms, operand, r)
+    # A panel of codes has to stay in the L2 cache beside the running sums.
+    depth = (2560 if r <= 640 else 1280) if by_signs else min(max(256, scratch // r), scratch >> 9)
+    tallest = max(32, scratch // (1024 if by_signs else max(r, 1024)))
+
+    for panel_terms in _by_panel(terms, depth):
+        first = min(term.inner for term in panel_terms)
+        rows = range(first, max(term.inner + term.block.shape[1] for term in panel_terms))
+        with cores.timed("generate"):
+            multiply = _panel(operand, rows, dtype, like, by_signs)
+            arrays.synchronise(like)
+
+        def work(piece: list[Term], multiply: Multiply = multiply, first: int = first) -> None:
+            with arrays.quietly():
+                for block, inner, out, top, width in piece:
+                    target = out[top : top + block.shape[0], :width]
+                    multiply(arrays.cast(block, dtype), inner - first, target)
+
+        cores.each(work, _by_output_rows(panel_terms, tallest))
+        arrays.synchronise(like)
+
+
+def _signs_are_faster(terms: Sequence[Term], operand: Columns | Block, r: int) -> bool:
+    return (
+        isinstance(operand, Columns)
+        and operand.omega.distribution == "rademacher"
+        and r >= _FEWEST_SIGN_COLUMNS
+        and all(isinstance(term.block, np.ndarray) for term in terms)
+        and max(len(term.block) for term in terms) >= _FEWEST_SIGN_ROWS
+    )
+
+
+def _panel(
+    operand: Columns | Block, rows: range, dtype: np.dtype, like: Block, by_signs: bool
+) -> Multiply:
+    if by_signs:
+        from dasknys._blocks import signs
+
+        codes = operand.omega.sign_codes(rows, operand.cols)
+        return lambda block, offset, out: signs.multiply(
+            block if block.flags.aligned else block.copy(), codes, offset, out
+        )
+    if isinstance(operand, Columns):
+        panel = operand.omega.block(rows, operand.cols, dtype, like)
+    else:
+        panel = arrays.cast(arrays.to_device(operand[rows.start : rows.stop, :], like), dtype)
+
+    def multiply(block: Block, offset: int, out: Block) -> None:
+        out += block @ panel[offset : offset + block.shape[1], : out.shape[1]]
+
+    return multiply
+
+
+def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
+    """Cut the terms at every `depth` rows of the operand."""
+    origin = min(term.inner for term in terms)
+    panels = defaultdict(list)
+    for term in terms:
+        # Slicing the columns of a CSR block would read all of it for every panel.
+        block = term.block.tocsc() if arrays.is_sparse(term.block) else term.block
+        for index, start, stop in _cuts(term.inner - origin, block.shape[1], depth):
+            panels[index].append(
+                term._replace(block=block[:, start:stop], inner=term.inner + start)
+            )
+    return [panels[index] for index in sorted(panels)]
+
+
+def _by_output_rows(terms: Sequence[Term], tallest: int) -> list[list[Term]]:
+    """Cut the terms into pieces that write different rows, so threads need no locks."""
+    threads = cores.current().threads
+    if threads > 1:
+        rows = sum(height for *_, height in {(id(t.out), t.top, t.block.shape[0]) for t in terms})
+        # Several pieces a thread even out their speeds.
+        tallest = min(tallest, 32 * -(-rows // (32 * 4 * threads)))
+    pieces = defaultdict(list)
+    for term in terms:
+        for index, start, stop in _cuts(term.top, term.block.shape[0], tallest):
+            piece = term._replace(block=term.block[start:stop, :], top=term.top + start)
+            pieces[id(term.out), index].append(piece)
+    return list(pieces.values())
+
+
+def _cuts(position: int, length: int, size: int) -> list[tuple[int, int, int]]:
+    """Cut a span at the multiples of `size`: (cell, start, stop), relative to the span."""
+    cells = range(position // size, -(-(position + length) // size))
+    return [(k, max(0, k * size - position), min(length, (k + 1) * size - position)) for k in cells]

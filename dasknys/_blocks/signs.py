@@ -1,0 +1,151 @@
+"""The sign product: out += A @ S for a dense S of ±1, by table look-ups.
+
+Five columns of A can be combined with signs in only 32 ways. For one vector of rows, all 32 are
+tabulated; a column of S then takes one look-up and one addition where a matrix product takes five
+multiply-adds. The tables hold signed sums, so the rounding is that of an ordinary product: tables
+of 0/1 sums with a correction afterwards would lose a factor of about 30.
+
+Four tables (16 KiB) are live at a time. That leaves half of a 32 KiB L1 cache to the running sums.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from dasknys._blocks.jit import compiled, inlined
+from dasknys._blocks.simd import VECTOR_BYTES, load, load_columns, prefetch, store
+
+BITS = 5
+TABLES = 4
+STEP = BITS * TABLES
+_TABLE_BYTES = VECTOR_BYTES << BITS
+# The running sums of this many columns stay in the L2 cache.
+_MOST_COLUMNS = 1280
+
+
+@compiled(types.void(types.uint64[:, ::1], types.intp, types.uint8[:, :, ::1]))
+def encode(words: Any, first_bit: int, codes: Any) -> None:
+    """Regroup each column's stream of bits: `codes[s, c, t]` gets rows 20s + 5t to 20s + 5t + 4."""
+    for column in range(codes.shape[1]):
+        for step in range(codes.shape[0]):
+            position = first_bit + step * STEP
+            word, shift = position >> 6, np.uint64(position & 63)
+            # Two shifts, because one by 64 is undefined.
+            carried = (words[column, word + 1] << np.uint64(1)) << (np.uint64(63) - shift)
+            bits = (words[column, word] >> shift) | carried
+            for table in range(TABLES):
+                codes[step, column, table] = (bits >> np.uint64(table * BITS)) & np.uint64(31)
+
+
+@inlined
+def _pack(A: Any, row: int, column: int, packed: Any) -> None:
+    """Copy STEP columns into one vector each, with zeros for whatever lies outside A."""
+    lanes = VECTOR_BYTES // A.itemsize
+    source = np.intp(A.ctypes.data) + row * A.strides[0] + column * A.strides[1]
+    target = np.intp(packed.ctypes.data)
+    inside = row + lanes <= A.shape[0] and 0 <= column <= A.shape[1] - STEP
+    if inside and A.strides[1] == A.itemsize:
+        for c in range(0, STEP, 4):
+            four = load_columns(A, source + c * A.itemsize, A.strides[0])
+            for k in range(4):
+                store(target + (c + k) * VECTOR_BYTES, four[k])
+    elif inside and A.strides[0] == A.itemsize:
+        for c in range(STEP):
+            store(target + c * VECTOR_BYTES, load(A, source + c * A.strides[1]))
+    else:
+        packed[:] = 0
+        for lane in range(min(lanes, A.shape[0] - row)):
+            for c in range(max(0, -column), min(STEP, A.shape[1] - column)):
+                packed[c * lanes + lane] = A[row + lane, column + c]
+
+
+@inlined
+def _tabulate(like: Any, columns: int, table: int, zero: Any) -> None:
+    """Entry e is the sum of five packed columns, column b with a plus where bit b of e is set."""
+    x0, x1 = load(like, columns), load(like, columns + VECTOR_BYTES)
+    x2 = load(like, columns + 2 * VECTOR_BYTES)
+    x3, x4 = load(like, columns + 3 * VECTOR_BYTES), load(like, columns + 4 * VECTOR_BYTES)
+    low = (zero - (x0 + x1), x0 - x1, x1 - x0, x0 + x1)
+    high = (zero - (x3 + x4), x3 - x4, x4 - x3, x3 + x4)
+    for h in range(4):
+        minus, plus = high[h] - x2, high[h] + x2
+        for e in range(4):
+            store(table + (8 * h + e) * VECTOR_BYTES, minus + low[e])
+            store(table + (8 * h + 4 + e) * VECTOR_BYTES, plus + low[e])
+
+
+@inlined
+def _look_up(like: Any, tables: int, codes: Any, step: int, column: Any) -> Any:
+    first = load(like, tables + codes[step, column, 0] * VECTOR_BYTES)
+    for t in range(1, TABLES):
+        entry = tables + t * _TABLE_BYTES + codes[step, column, t] * VECTOR_BYTES
+        first = first + load(like, entry)
+    return first
+
+
+def _signature(dtype: Any) -> Any:
+    block = types.Array(dtype, 2, "A", readonly=True)
+    codes = types.uint8[:, :, ::1]
+    return types.void(block, codes, types.intp, types.intp, dtype[:, :], dtype[::1])
+
+
+@compiled(_signature(types.float64), _signature(types.float32))
+def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any) -> None:
+    height, width = A.shape
+    r = out.shape[1]
+    lanes = VECTOR_BYTES // A.itemsize
+    tables = np.intp(scratch.ctypes.data)
+    packed = scratch[(TABLES << BITS) * lanes :][: STEP * lanes]
+    sums = scratch[((TABLES << BITS) + STEP) * lanes :][: r * lanes]
+    packed_at, sums_at = np.intp(packed.ctypes.data), np.intp(sums.ctypes.data)
+    packed[:] = 0
+    zero = load(A, packed_at)
+
+    # The next piece of A is `runs` contiguous runs. Fetching one run between two groups of
+    # look-ups hides the memory's latency without filling the CPU's miss buffers.
+    by_rows = abs(A.strides[1]) <= abs(A.strides[0])
+    runs, run_stride = (lanes, A.strides[0]) if by_rows else (STEP, A.strides[1])
+    group = -(-r // runs)
+    first_step, end_step = offset // STEP, -(-(offset + width) // STEP)
+
+    for row in range(0, height, lanes):
+        sums[:] = 0
+        for step in range(first_step, end_step):
+            column = step * STEP - offset
+            _pack(A, row, column, packed)
+            for t in range(TABLES):
+                _tabulate(A, packed_at + t * BITS * VECTOR_BYTES, tables + t * _TABLE_BYTES, zero)
+            next_row, next_column = (
+                (row, column + STEP) if step + 1 < end_step else (row + lanes, 0)
+            )
+            ahead = np.intp(A.ctypes.data) + next_row * A.strides[0] + next_column * A.strides[1]
+            for run in range(runs):
+                for line in (0, 64, 128, 159):
+                    prefetch(ahead + run * run_stride + line)
+                # Sweep back and forth: the sums used last are still in the L1 cache.
+                start = group * (run if step & 1 else runs - 1 - run)
+                for c in range(start, min(start + group, r)):
+                    total = sums_at + c * VECTOR_BYTES
+                    found = _look_up(A, tables, codes, step, np.uintp(left + c))
+                    store(total, load(A, total) + found)
+        rows = min(lanes, height - row)
+        # In short runs of columns, so that the sums are read from the L1 cache.
+        for start in range(0, r, 64):
+            for lane in range(rows):
+                for c in range(start, min(start + 64, r)):
+                    out[np.uintp(row + lane), np.uintp(c)] += sums[np.uintp(c * lanes + lane)]
+
+
+def multiply(A: np.ndarray, codes: np.ndarray, offset: int, out: np.ndarray) -> None:
+    """Add to `out` the product of A and the signs in `codes`, from their row `offset` on."""
+    r = out.shape[1]
+    if offset + A.shape[1] > len(codes) * STEP or r > codes.shape[1] or len(out) != len(A):
+        raise IndexError(f"Blocks of shapes {A.shape} and {out.shape} do not match their signs.")
+    passes = -(-r // _MOST_COLUMNS)
+    width = -(-r // passes)
+    raw = np.empty(((TABLES << BITS) + STEP + width + 1) * VECTOR_BYTES, np.uint8)
+    start = -raw.ctypes.data % VECTOR_BYTES
+    scratch = raw[start : start + len(raw) - VECTOR_BYTES].view(out.dtype)
+    for left in range(0, r, width):
+        _multiply(A, codes, offset, left, out[:, left : left + width], scratch)

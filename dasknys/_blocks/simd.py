@@ -1,0 +1,113 @@
+"""A 128-byte vector for Numba code: 16 float64 or 32 float32 lanes.
+
+These are plain LLVM vectors, which the compiler splits into whatever registers the CPU has.
+Addresses are integers, in bytes, and nothing here checks bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+VECTOR_BYTES = 128
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _read(builder: Any, address: Any, vector_type: Any) -> Any:
+    return builder.load(builder.inttoptr(address, vector_type.as_pointer()), align=4)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    mask = ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
+    return builder.shuffle_vector(first, second, mask)
+
+
+@intrinsic
+def load(_: Any, like: Any, address: Any) -> Any:
+    """The vector at `address`, with the element type of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _read(builder, args[1], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype)(like, types.intp), emit
+
+
+@intrinsic
+def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
+    """Four neighbouring columns, as vectors, of the rows that lie `stride` bytes apart."""
+    vector = Vector(like.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        quad = ir.VectorType(context.get_value_type(vector.dtype), 4)
+        offsets = (builder.mul(args[2], args[2].type(row)) for row in range(vector.lanes))
+        parts = [_read(builder, builder.add(args[1], offset), quad) for offset in offsets]
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffle(builder, left, right, both) for left, right in pairs]
+        lanes = 4 * vector.lanes
+        even, odd = (_shuffle(builder, parts[0], parts[1], range(k, lanes, 2)) for k in (0, 1))
+        columns = [
+            _shuffle(builder, half, half, range(k, lanes // 2, 2))
+            for k in (0, 1)
+            for half in (even, odd)
+        ]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(vector, 4)(like, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, address: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[1], builder.inttoptr(args[0], args[1].type.as_pointer()), align=4)
+
+    return types.void(types.intp, value), emit
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Ask for a line in the L2 cache. Any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        pointer = builder.inttoptr(args[0], cgutils.voidptr_t)
+        builder.call(function, [pointer, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(types.intp), emit
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args)
+
+        return left(left, right), emit
+
+    # Numba wants both signatures alike, annotations included, so neither has any.
+    overload(operation)(
+        lambda x, y: (lambda x, y: apply(x, y)) if isinstance(x, Vector) and x == y else None
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")

@@ -1,0 +1,1 @@
+"""The public calls and their results: check, plan, build, run, wrap."""

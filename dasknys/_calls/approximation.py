@@ -1,0 +1,188 @@
+"""The result of `nystrom`, and everything that can be done with it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+
+from dasknys import _hooks
+from dasknys._blocks import arrays
+from dasknys._blocks.core import Truncation
+from dasknys._blocks.omega import Omega
+from dasknys._calls.arguments import checked_vectors, host_columns, real
+from dasknys._calls.factors import Factors
+from dasknys._calls.report import Report
+from dasknys._calls.sketch import Sketch
+from dasknys._calls.stored import Stored
+from dasknys._planning.planner import positive
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+
+class NystromApproximation(Sketch):
+    """Ã = B C⁺ Bᵀ. What is derived from it is computed on the workers on first use, and kept.
+
+    Nothing here reads A again.
+    """
+
+    # Makes `ndarray @ approx` defer to `__rmatmul__`.
+    __array_ufunc__ = None
+
+    def __init__(
+        self, factors: Factors, omega: Omega, report: Report, holders: frozenset[str]
+    ) -> None:
+        super().__init__(factors.B, omega, report, "right", holders)
+        self._factors = factors
+
+    @property
+    def C(self) -> da.Array:
+        """ΩᵀB, exactly symmetric. The workers hold one triangle; computing this mirrors it."""
+        return self._factors.C()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._report.plan.shape
+
+    @property
+    def rank(self) -> int:
+        """The numerical rank: how many of C's r eigenvalues are kept."""
+        return len(self._factors.spectrum.signs)
+
+    @property
+    def indefinite(self) -> bool:
+        """Whether A was found to have negative eigenvalues beyond its noise."""
+        return self._factors.spectrum.indefinite
+
+    @property
+    def error(self) -> float:
+        """An estimate of ‖A - Ã‖ / ‖A‖ in the Frobenius norm, from B and C alone."""
+        return self._factors.error
+
+    def truncated(
+        self, rank: int | None = None, *, rtol: float | None = None, indefinite: bool | None = None
+    ) -> "NystromApproximation":
+        """The same B and C with another choice of the core's eigenvalues. No pass over A.
+
+        Parameters
+        ----------
+        rank : keep at most this many, in place of the 2r/3 kept for an indefinite A.
+        rtol : keep those above `rtol` times the largest, in place of the automatic cut.
+        indefinite : overrule the detection. False keeps only positive eigenvalues.
+        """
+        rule = Truncation(
+            None if rank is None else positive("rank", rank, self.r),
+            None if rtol is None else real("rtol", rtol, zero=True),
+            None if indefinite is None else bool(indefinite),
+        )
+        factors = Factors(self._B, self._factors.rounds, rule)
+        return NystromApproximation(factors, self._omega, self._report, self._holders)
+
+    def eigh(self, k: int | None = None) -> tuple[np.ndarray, da.Array]:
+        """The k eigenvalues largest in magnitude, in that order, and orthonormal eigenvectors.
+
+        By default k is `rank`. Beyond that, up to r, the eigenvalues are zero.
+        """
+        advice = " For more eigenpairs, call nystrom with a larger r."
+        k = self.rank if k is None else positive("k", k, self.r, advice)
+        values, U = self._factors.eigenpairs(max(k, 1))
+        return values[:k].astype(self.dtype), U.array()[:, :k]
+
+    def factor(self, k: int | None = None) -> da.Array:
+        """Features F with F Fᵀ = Ã, most important column first; or their first k columns."""
+        if self.indefinite:
+            raise ValueError(
+                "A is indefinite, and F Fᵀ has no negative eigenvalues, so there is no real "
+                "factor. Use w, U = approx.eigh(), for which A ≈ U diag(w) Uᵀ."
+            )
+        values, U = self.eigh(k)
+        return _scale_columns(U, np.sqrt(values))
+
+    def to_dask(self) -> da.Array:
+        """Ã as a lazy n x n Dask array."""
+        F = self._factors.F.array().rechunk({0: 4096}, method="tasks")
+        return da.blockwise(
+            _outer, "ij", _scale_columns(F, self._factors.signs), "ik", F, "jk",
+            concatenate=False, meta=self._B.meta,
+        )  # fmt: skip
+
+    def __matmul__(self, x: Any) -> Any:
+        """Ã x, for a vector or a matrix. A Dask x gives a lazy Dask array."""
+        x = checked_vectors("x", x, self.shape[0])
+        return self._apply(self._factors.F, self._factors.signs, x)
+
+    def __rmatmul__(self, x: Any) -> Any:
+        return (self @ (x.T if hasattr(x, "T") else np.transpose(x))).T
+
+    def solve(self, b: Any, mu: float) -> Any:
+        """The x with (Ã + mu I) x = b. `dasknys.solve` solves with the true A instead."""
+        mu = real("mu", mu)
+        b = checked_vectors("b", b, self.shape[0])
+        values, U = self._all_eigenpairs()
+        if np.any(abs(values + mu) <= np.finfo(self.dtype).eps * mu):
+            raise ValueError(f"-mu is an eigenvalue, so mu = {mu:g} has no solution. Change mu.")
+        return self._apply(U, -values / (values + mu) / mu, b, plus=1 / mu)
+
+    def preconditioner(self, mu: float) -> "LinearOperator":
+        """A preconditioner for A + mu I, to pass as `M` to `scipy.sparse.linalg.cg`.
+
+        It is that of Frangella, Tropp and Udell (2023), and needs a positive semidefinite A.
+        """
+        from scipy.sparse.linalg import LinearOperator
+
+        apply = self._preconditioner(real("mu", mu, zero=True))
+        return LinearOperator(self.shape, apply, apply, apply, self.dtype, apply)
+
+    def plot_spectrum(self, ax: Any = None) -> Any:
+        """Plot the magnitudes of the eigenvalues. Returns Matplotlib axes."""
+        return _hooks.call("plot_spectrum", self, ax)
+
+    def _preconditioner(self, mu: float) -> Callable[[Any], Any]:
+        if self.indefinite:
+            raise ValueError(
+                "A is indefinite, and conjugate gradients need A + mu I positive definite. Use "
+                "approx.solve(b, mu), or scipy.sparse.linalg.minres."
+            )
+        values, U = self._all_eigenpairs()
+        smallest = values[max(self.rank, 1) - 1] + mu
+        ratios = smallest / np.maximum(values + mu, smallest) if smallest else np.ones(len(values))
+        # U is orthonormal only to rounding; a smaller ratio could make the operator indefinite.
+        weights = np.maximum(ratios, 100 * np.finfo(self.dtype).eps) - 1
+        return lambda x: self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
+
+    def _all_eigenpairs(self) -> tuple[np.ndarray, Stored]:
+        return self._factors.eigenpairs(max(self.rank, 1))
+
+    def _apply(self, U: Stored, weights: np.ndarray, x: Any, plus: float = 0.0) -> Any:
+        """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
+        if isinstance(x, da.Array):
+            blocks = U.array()
+            product = _scale_columns(blocks, weights) @ (blocks.T @ x)
+            return product + plus * x if plus else product
+        columns = host_columns("The right-hand side", x)
+        columns = columns.astype(np.result_type(columns.dtype, self.dtype), copy=False)
+        product = self._factors.apply(U, weights, columns) + plus * columns
+        return arrays.to_device(product.reshape(x.shape), x)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        n, (_, rows) = self.shape[0], super()._summary()
+        known = {}
+        if (spectrum := self._factors.known_spectrum) is not None:
+            known["rank"] = f"{len(spectrum.signs):,}" + ", indefinite" * spectrum.indefinite
+        if self._factors.known_error is not None:
+            known["error"] = f"{self._factors.known_error:.2e} (estimated, relative)"
+        title = f"Nyström approximation of a {n:,} x {n:,} {self.dtype} matrix, r = {self.r:,}"
+        return title, known | rows
+
+
+def _scale_columns(U: da.Array, weights: np.ndarray) -> da.Array:
+    return U.map_blocks(_times, weights=weights.astype(U.dtype), meta=U._meta)
+
+
+def _times(block: Any, weights: np.ndarray) -> Any:
+    return block * arrays.to_device(weights, block)
+
+
+def _outer(left: list[Any], right: list[Any]) -> Any:
+    return left[0] @ right[0].T

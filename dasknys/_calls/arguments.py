@@ -1,0 +1,61 @@
+"""Checks of the scalar and vector arguments that several calls share."""
+
+import math
+import numbers
+import operator
+import secrets
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.omega import DISTRIBUTIONS, Omega
+
+# A small square block of signs is too often singular: 36% at 10 x 10, 0.4% at 20 x 20.
+_FEWEST_SIGN_COLUMNS = 32
+
+
+def checked_omega(seed: Any, distribution: Any, r: int) -> Omega:
+    if distribution not in ("auto", *DISTRIBUTIONS):
+        raise ValueError(
+            f"distribution must be one of auto, {', '.join(DISTRIBUTIONS)}; got {distribution!r}."
+        )
+    if distribution == "auto":
+        distribution = "rademacher" if r >= _FEWEST_SIGN_COLUMNS else "gaussian"
+    if seed is None:
+        # 53 bits survive any reader of JSON.
+        return Omega(secrets.randbits(53), distribution)
+    message = f"seed must be an integer from 0 to 2**128 - 1, or None to draw one; got {seed!r}."
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise TypeError(message)
+    if not 0 <= operator.index(seed) < 2**128:
+        raise ValueError(message)
+    return Omega(operator.index(seed), distribution)
+
+
+def real(name: str, value: Any, *, zero: bool = False) -> float:
+    message = f"{name} must be a {'non-negative' if zero else 'positive'} number; got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not 0 <= float(value) < math.inf or (value == 0 and not zero):
+        raise ValueError(message)
+    return float(value)
+
+
+def checked_vectors(name: str, x: Any, n: int) -> Any:
+    if np.iscomplexobj(x):
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as two columns.")
+    if not isinstance(x, da.Array):
+        x = arrays.dense(arrays.plain(x))
+    if x.ndim not in (1, 2) or x.shape[0] != n:
+        raise ValueError(f"{name} must have shape ({n},) or ({n}, m); got {x.shape}.")
+    return x
+
+
+def host_columns(name: str, x: Any) -> np.ndarray:
+    """Checked vectors as the columns of a NumPy array."""
+    columns = arrays.to_host(x)
+    if columns.dtype.kind not in "biuf" or not np.isfinite(columns).all():
+        raise ValueError(f"{name} must hold finite real numbers. Replace NaN and infinity first.")
+    return columns[:, None] if columns.ndim == 1 else columns

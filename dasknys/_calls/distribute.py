@@ -1,0 +1,53 @@
+"""Lay a matrix out on the workers."""
+
+import math
+from typing import Any
+
+import dask.array as da
+
+from dasknys._blocks import arrays
+from dasknys._calls.first_product import available_bytes, require_room
+from dasknys._calls.matrix import Matrix
+from dasknys._calls.stored import Stored, as_blocks
+from dasknys._graphs.graph import Graph
+from dasknys._graphs.streaming import Pass
+from dasknys._planning import grids, placement
+from dasknys._planning.boxes import Box, Grid, on_grid
+from dasknys._running import session
+from dasknys._running.runner import Runner
+
+
+def distribute(A: Any, grid: Grid | None = None, *, client: Any = None) -> da.Array:
+    """Persist A in the layout of a processor grid, by default one row block on each worker.
+
+    Use it when A serves several calls, or to run a named grid for exactly the paper's words.
+    Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype.
+    """
+    matrix = Matrix(A)
+    return store(matrix, grid, session.find_client(client, matrix.futures)).array()
+
+
+def store(matrix: Matrix, grid: Any, client: Any) -> Stored:
+    limits = {"rows of A": matrix.shape[0], "columns of A": matrix.shape[1]}
+    ranks = 1 if grid is None else math.prod(grids.checked(grid, None, limits))
+    sparse = arrays.is_sparse(matrix.like)
+
+    def work(runner: Runner) -> Stored:
+        workers = len(runner.workers)
+        layout = (workers, 1, 1) if grid is None else grids.checked(grid, workers, limits)
+        if runner.client is not None and not sparse:
+            require_room(
+                math.prod(matrix.shape) * matrix.stored_dtype.itemsize / workers,
+                available_bytes(runner, matrix.like),
+                "Holding this matrix",
+                "Use more workers or more memory. sketch and nystrom can stream a lazy A instead.",
+            )
+        source, parcels = matrix.open(runner, layout)
+        groups = on_grid(Box(range(matrix.shape[0]), range(matrix.shape[1])), layout, 0, 1)
+        graph = Graph()
+        over_A = Pass(graph, source, parcels)
+        pieces = over_A.store(over_A.deliver(placement.orders_for(parcels, groups)), groups)
+        outcome = runner.run(graph, as_blocks(graph, "A", pieces), [])
+        return Stored.of(f"A-{graph.token}", pieces, outcome.kept, matrix.own_meta(), runner.client)
+
+    return session.run(work, client, ranks=ranks)

@@ -1,0 +1,74 @@
+"""Plan and build the product of a user's matrix with Ω, or with vectors, on one runner."""
+
+from collections import Counter
+
+from dasknys._blocks import arrays
+from dasknys._calls.matrix import Matrix
+from dasknys._graphs import algorithms
+from dasknys._graphs.graph import Graph, Piece
+from dasknys._graphs.streaming import Pass
+from dasknys._planning import placement
+from dasknys._planning.boxes import Grid
+from dasknys._planning.placement import Placement
+from dasknys._planning.plan import Plan, format_bytes
+from dasknys._planning.planner import Problem
+from dasknys._running.runner import Runner
+
+
+def available_bytes(runner: Runner, like: object) -> int:
+    on_gpus = arrays.is_cupy(like)
+    return min((on_gpus and worker.device_memory) or worker.memory for worker in runner.workers)
+
+
+def require_room(needed: float, available: float, what: str, remedy: str) -> None:
+    if needed > available:
+        raise MemoryError(
+            f"{what} needs {format_bytes(needed)} ({int(needed):,} bytes) on one worker, and "
+            f"{format_bytes(available)} ({int(available):,} bytes) is available. {remedy}"
+        )
+
+
+class FirstProduct:
+    def __init__(self, matrix: Matrix, runner: Runner, grid: Grid | None, r: int) -> None:
+        self._matrix, self._runner, self._grid = matrix, runner, grid
+        self.available = available_bytes(runner, matrix.like)
+        # Before reading A's graph, which for a hopeless job can itself take minutes.
+        self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
+        self._factored = matrix.is_linear_kernel and grid is None
+        self.source, self.parcels = matrix.open(runner, grid, factored=self._factored)
+        if not arrays.is_sparse(matrix.like):
+            made = (job.boxes[0].size for job in self.source.jobs if job.transient)
+            largest = max(made, default=0) * matrix.stored_dtype.itemsize
+            require_room(largest, self.available, "A chunk of A", "Make A with smaller chunks.")
+
+    def place(self, cols: range) -> Placement:
+        shape, workers = self._matrix.shape, self._runner.workers
+        if self._grid:
+            return placement.on_a_grid(self.parcels, shape, cols, self._grid)
+        if self._factored:
+            return placement.through_factor(self.parcels, cols, len(workers))
+        if arrays.is_sparse(self._matrix.like):
+            # Its products are too cheap for a move to pay.
+            return placement.in_place(self.parcels, cols, len(workers))
+        threads = [worker.threads for worker in workers]
+        return placement.cheapest(self.parcels, shape, cols, threads, self._matrix.dtype.itemsize)
+
+    def problem(self, cols: range) -> Problem:
+        stored: Counter[int] = Counter()
+        for item in {item for parcel in self.parcels for item in parcel.inputs if item.holders}:
+            stored[item.holders[0]] += item.words
+        most, itemsize = max(stored.values(), default=0), self._matrix.dtype.itemsize
+        workers = len(self._runner.workers)
+        return Problem(self._matrix.shape, cols, workers, itemsize, most, self.available)
+
+    def require_fit(self, plan: Plan, problem: Problem) -> None:
+        """A itself does not count: it is there already, or can spill, or streams."""
+        self._require(plan.memory - problem.stored * problem.itemsize, plan.r)
+
+    def _require(self, needed: float, r: int) -> None:
+        remedy = "Lower r, use more workers or more memory, or use float32."
+        require_room(needed, self.available, f"Beside A, this job at r = {r:,}", remedy)
+
+    def build(self, graph: Graph, where: Placement, operand: algorithms.Operand) -> list[Piece]:
+        algorithm = algorithms.through_factor if self._factored else algorithms.algorithm_1
+        return algorithm(Pass(graph, self.source, self.parcels), where, operand)

@@ -1,0 +1,106 @@
+"""The kernel matrix of a set of points, as a lazy Dask array that the other calls recognise."""
+
+import math
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+
+from dasknys._blocks import arrays
+from dasknys._blocks.kernels import NAMES, Kernel
+from dasknys._calls.arguments import real
+from dasknys._calls.matrix import Matrix, Origin
+from dasknys._planning.planner import positive
+from dasknys._running import session
+
+_OPTIONS = {
+    "rbf": {"sigma", "gamma"},
+    "laplacian": {"sigma", "gamma"},
+    "polynomial": {"gamma", "degree", "coef0"},
+}
+
+
+def kernel_matrix(
+    X: Any,
+    kernel: str | Callable[[Any, Any], Any] = "rbf",
+    *,
+    sigma: float | None = None,
+    gamma: float | None = None,
+    degree: int | None = None,
+    coef0: float | None = None,
+    chunks: int = 2048,
+) -> da.Array:
+    """The n x n matrix of k(x, y) over the rows of X, as a lazy Dask array.
+
+    `sketch`, `nystrom`, `relative_error` and `solve` never store it, and evaluate each pair of
+    points once. That holds for this very array: for `K + 1` they evaluate both triangles.
+
+    Parameters
+    ----------
+    X : n points of d features, as a NumPy, Dask, CuPy or SciPy sparse array.
+    kernel : one of these, or a symmetric function of two 2-D arrays of points.
+        "rbf" is exp(-‖x - y‖² / (2 sigma²)), by default with sigma = ‖X‖_F / sqrt(n);
+        "laplacian" is exp(-‖x - y‖₁ / sigma), by default with sigma = d;
+        "polynomial" is (gamma x·y + coef0) ** degree, by default with 1 / d, 1 and 3;
+        "linear" is x·y.
+    gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", 1 / sigma for "laplacian".
+    chunks : the side of a block when the array itself is computed.
+    """
+    points = Matrix(X, "X")
+    if not callable(kernel) and kernel not in NAMES:
+        raise ValueError(f"kernel must be one of {', '.join(NAMES)} or a function; got {kernel!r}.")
+    given = {"sigma": sigma, "gamma": gamma, "degree": degree, "coef0": coef0}
+    allowed = _OPTIONS.get(kernel, set()) if isinstance(kernel, str) else set()
+    for name, value in given.items():
+        if value is not None and name not in allowed:
+            raise ValueError(f"The kernel {kernel!r} has no {name}. Leave {name} out.")
+    if sigma is not None and gamma is not None:
+        raise ValueError("sigma and gamma set the same width. Pass only one of them.")
+    chunks = positive("chunks", chunks)
+    if not points.is_dask:
+        # The array is lazy, so a later change to X must not reach it.
+        points = Matrix(arrays.copy(points.array), "X")
+    rows = points.in_row_blocks(chunks)
+
+    if kernel == "rbf" and sigma is None and gamma is None:
+        sigma = _finite_norm(points, rows) / math.sqrt(points.shape[0]) or 1.0
+    elif not points.is_dask:
+        _finite_norm(points, rows)
+    if sigma is not None:
+        sigma = real("sigma", sigma)
+        gamma = 0.5 / sigma / sigma if kernel == "rbf" else 1 / sigma
+    function = Kernel(
+        kernel,
+        points.dtype,
+        1 / points.shape[1] if gamma is None else real("gamma", gamma),
+        3 if degree is None else positive("degree", degree),
+        1.0 if coef0 is None else float(coef0),
+    )
+    K: da.Array = da.blockwise(
+        _tile, "ij", rows, "ik", rows, "jk", kernel=function,
+        concatenate=False, meta=points.meta(), name=f"kernel-{uuid.uuid4().hex}",
+    )  # fmt: skip
+    return Origin(points, function).attach(K)
+
+
+def _tile(x: list[Any], y: list[Any], kernel: Kernel) -> Any:
+    return kernel(x[0], y[0])
+
+
+def _block_norm(block: Any) -> float:
+    block = arrays.plain(block)
+    return arrays.norm(block.data[:, None] if arrays.is_sparse(block) else block)
+
+
+def _finite_norm(points: Matrix, rows: da.Array) -> float:
+    if points.is_dask:
+        client = session.find_client(None, points.futures)
+        norms = [dask.delayed(_block_norm)(block) for block in rows.to_delayed().ravel()]
+        norm = math.hypot(*dask.compute(*norms, scheduler=client))
+    else:
+        norm = _block_norm(points.array)
+    if not math.isfinite(norm):
+        raise ValueError("X holds NaN or infinity. Drop those points or replace the values.")
+    return norm

@@ -1,0 +1,180 @@
+"""A user's matrix: checked once, then opened as jobs on whatever runner a call has."""
+
+import math
+import uuid
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode
+from distributed import futures_of
+
+from dasknys._blocks import arrays
+from dasknys._blocks.kernels import Kernel
+from dasknys._graphs import host, lazy
+from dasknys._graphs.source import Source
+from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
+from dasknys._planning.placement import Parcel
+from dasknys._running.runner import Runner
+
+_TAG = "_dasknys_origin"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a Dask array stands for: a matrix in this process, or the kernel of its rows.
+
+    It marks the array's own graph layer, so any operation on the array leaves it behind.
+    """
+
+    data: "Matrix"
+    kernel: Kernel | None = None
+
+    def attach(self, A: da.Array) -> da.Array:
+        setattr(A.dask.layers[A.name], _TAG, self)
+        return A
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The graph already holds the data, which should not travel to a scheduler twice.
+        return type(None), ()
+
+
+class Opened(NamedTuple):
+    source: Source
+    parcels: list[Parcel]
+
+
+class Matrix:
+    """`array` is a Dask array or an array in this process; `dtype` is what products are done in."""
+
+    def __init__(self, A: Any, name: str = "A") -> None:
+        layer = A.dask.layers.get(A.name) if isinstance(A, da.Array) else None
+        origin: Origin | None = getattr(layer, _TAG, None)
+        self.kernel = origin.kernel if origin else None
+        self._points = origin.data if origin and self.kernel else None
+        self.array = origin.data.array if origin and not self.kernel else _as_array(A, name)
+        if self.array.ndim != 2:
+            raise ValueError(
+                f"{name} must be 2-D; got shape {self.array.shape}. Reshape it to rows and columns."
+            )
+        self.shape: tuple[int, int] = self.array.shape
+        if any(math.isnan(length) for length in self.shape):
+            raise ValueError(
+                f"{name} has unknown chunk sizes. Call {name}.compute_chunk_sizes() first."
+            )
+        if 0 in self.shape:
+            raise ValueError(f"{name} is empty (shape {self.shape}). Pass at least one entry.")
+        self.is_dask = isinstance(self.array, da.Array)
+        self.stored_dtype = _stored_dtype(self.array)
+        self.dtype = _working_dtype(self.stored_dtype, name)
+        self.like = self.array._meta if self.is_dask else self.array
+        self.futures = list(futures_of(self.array)) if self.is_dask else []
+
+    def require_square(self, remedy: str) -> int:
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"A must be square; got shape {self.shape}. {remedy}")
+        return self.shape[0]
+
+    def meta(self, dtype: np.dtype | None = None) -> Any:
+        """An empty dense block of the kind that products of this matrix have."""
+        like = self.like if arrays.is_cupy(self.like) else None
+        return arrays.zeros((0, 0), dtype or self.dtype, like)
+
+    def in_row_blocks(self, height: int) -> da.Array:
+        if self.is_dask:
+            return self.array.rechunk((height, -1), method="tasks")
+        # By hand, because from_array would copy and hash the data.
+        name, chunks = (
+            f"rows-{uuid.uuid4().hex}",
+            da.core.normalize_chunks((height, -1), self.shape),
+        )
+        layer = {
+            (name, i, 0): DataNode((name, i, 0), self.array[rows.start : rows.stop, :])
+            for i, rows in enumerate(spans(chunks[0]))
+        }
+        return Origin(self).attach(da.Array(layer, name, chunks, meta=self.own_meta()))
+
+    def own_meta(self) -> Any:
+        """An empty block of this matrix's own kind and dtype."""
+        sparse = arrays.is_sparse(self.like)
+        return arrays.plain(self.like)[:0, :0] if sparse else self.meta(self.stored_dtype)
+
+    def transposed(self) -> "Matrix":
+        return self if self.kernel else Matrix(self.array.T)
+
+    def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Opened:
+        """With `factored`, a linear kernel opens as its points, for products through X(XᵀΩ)."""
+        workers = len(runner.workers)
+        if self.kernel and self._points:
+            rows = host.tile_rows(self.shape[0], workers, runner.workers[0].threads)
+            source, handles = self._points._in_rows(rows, runner)
+            if not factored:
+                source = host.from_kernel(self.kernel, source, workers)
+        elif self.is_dask:
+            source, handles = _from_dask(self.array, self.dtype, runner)
+        else:
+            whole = Box(range(self.shape[0]), range(self.shape[1]))
+            shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
+            source, handles = host.from_memory(self.array, self.dtype, shares), {}
+        return Opened(source, source.parcels(runner.locate(source.data.values(), handles)))
+
+    @property
+    def is_linear_kernel(self) -> bool:
+        return self.kernel is not None and self.kernel.function == "linear"
+
+    def _in_rows(self, rows: list[range], runner: Runner) -> tuple[Source, dict[Any, Any]]:
+        if self.is_dask:
+            rechunked = self.array.rechunk((tuple(map(len, rows)), -1), method="tasks")
+            return _from_dask(rechunked, self.dtype, runner)
+        cols, workers = range(self.shape[1]), len(runner.workers)
+        shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
+        return host.from_memory(self.array, self.dtype, shares), {}
+
+
+def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> tuple[Source, dict[Any, Any]]:
+    if runner.client is not None and any(map(_needs_the_scheduler, A.dask.layers.values())):
+        A = runner.client.persist(A)
+    return lazy.from_dask(A, dtype), {future.key: future for future in futures_of(A)}
+
+
+def _needs_the_scheduler(layer: Any) -> bool:
+    """A peer-to-peer rechunk, or tasks that the user tied to workers, cannot run inside ours."""
+    tied = {"workers", "resources"} & set(layer.annotations or ())
+    return bool(tied) or type(layer).__module__.startswith("distributed.shuffle")
+
+
+def _as_array(A: Any, name: str) -> Any:
+    if isinstance(A, da.Array):
+        return A
+    if isinstance(A, str | bytes) or hasattr(A, "__fspath__"):
+        raise TypeError(f"{name} is a path. Open it with dasknys.read_matrix({A!r}).")
+    if hasattr(A, "__dask_graph__"):
+        raise TypeError(
+            f"{name} is a {type(A).__name__}, not a Dask array. Convert it first, for instance "
+            "with .to_dask_array(lengths=True) or .data."
+        )
+    if hasattr(A, "chunks") and hasattr(A, "dtype") and not hasattr(A, "dims"):
+        return da.from_array(A, name=False)  # Zarr or HDF5, which should not be loaded whole
+    if arrays.is_sparse(A):
+        return A.tocsr() if A.ndim == 2 else A
+    if isinstance(A, np.ndarray) and not np.ma.is_masked(A):
+        return np.asarray(A)
+    return arrays.plain(A)
+
+
+def _stored_dtype(A: Any) -> np.dtype:
+    if isinstance(A.dtype, np.dtype):
+        return A.dtype
+    return arrays.to_host(A[:1, :1]).dtype
+
+
+def _working_dtype(dtype: np.dtype, name: str) -> np.dtype:
+    if dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex, and only real matrices are supported. Pass {name}.real, or "
+            "the real form [[re, -im], [im, re]]."
+        )
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold numbers; got dtype {dtype}. Use .astype(float).")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)

@@ -1,0 +1,46 @@
+"""The true error of an approximation."""
+
+import math
+from typing import Any
+
+from dasknys._calls.approximation import NystromApproximation
+from dasknys._calls.matrix import Matrix
+from dasknys._graphs import residual
+from dasknys._graphs.graph import Graph
+from dasknys._graphs.streaming import Pass
+from dasknys._planning import placement
+from dasknys._running import session
+from dasknys._running.runner import Runner
+
+
+def require_approximation(approx: Any, matrix: Matrix) -> None:
+    if not isinstance(approx, NystromApproximation):
+        raise TypeError(f"approx must be a result of nystrom(); got {type(approx).__name__}.")
+    if approx.shape != matrix.shape:
+        raise ValueError(
+            f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A that it approximates."
+        )
+
+
+def relative_error(A: Any, approx: NystromApproximation, *, progress: bool | None = None) -> float:
+    """‖A - approx‖ / ‖A‖ in the Frobenius norm, in one more pass over A.
+
+    It costs more than `nystrom` did; `approx.error` estimates the same figure without A.
+    """
+    matrix = Matrix(A)
+    require_approximation(approx, matrix)
+    F, signs = approx._factors.F, approx._factors.signs
+
+    def work(runner: Runner) -> list[tuple[float, float]]:
+        source, parcels = matrix.open(runner)
+        where = placement.in_place(parcels, range(len(signs)), len(runner.workers))
+        graph = Graph()
+        norms = residual.norms(Pass(graph, source, parcels), where, F.pieces(graph, runner), signs)
+        return runner.run(graph, [], norms).fetched
+
+    client = session.find_client(F.client, matrix.futures)
+    parts = session.run(work, client, label="relative_error", progress=progress)
+    difference, size = (math.hypot(*norms) for norms in zip(*parts, strict=True))
+    if not math.isfinite(size):
+        raise ValueError("A holds NaN or infinity. Replace them, for instance with nan_to_num.")
+    return difference / size if size else math.inf if difference else 0.0

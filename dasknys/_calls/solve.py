@@ -1,0 +1,158 @@
+"""Preconditioned conjugate gradients against the true A."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.core import DOUBLE
+from dasknys._calls.approximation import NystromApproximation
+from dasknys._calls.arguments import checked_vectors, host_columns, real
+from dasknys._calls.first_product import FirstProduct
+from dasknys._calls.matrix import Matrix
+from dasknys._calls.nystrom import nystrom
+from dasknys._calls.relative_error import require_approximation
+from dasknys._errors import ConvergenceWarning
+from dasknys._graphs import tall
+from dasknys._graphs.graph import Graph
+from dasknys._planning.planner import positive
+from dasknys._running import session
+from dasknys._running.runner import Runner
+
+Operator = Callable[[np.ndarray], np.ndarray]
+_DEFAULT_R = 500
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `solve`.
+
+    Attributes
+    ----------
+    x : of the shape and kind of b, in float64.
+    iterations : each was one pass over A, shared by all right-hand sides.
+    residual : the largest ‖b - (A + mu I) x‖ / ‖b‖ of a right-hand side, computed afresh from x.
+    converged : whether `residual` is at most `rtol`.
+    """
+
+    x: Any
+    iterations: int
+    residual: float
+    converged: bool
+
+
+def solve(
+    A: Any,
+    b: Any,
+    mu: float,
+    *,
+    approx: NystromApproximation | Literal[False] | None = None,
+    rtol: float = 1e-8,
+    maxiter: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve (A + mu I) x = b for a positive semidefinite A, like `scipy.sparse.linalg.cg`.
+
+    The products with A and the preconditioner run on the workers, in float64; the caller holds a
+    few arrays of b's size. A lazy A is made again in every iteration, so persist it if it fits.
+
+    Parameters
+    ----------
+    b : one right-hand side, or several as columns.
+    approx : the preconditioner. None makes one with r = min(n, 500); False uses none.
+    maxiter : by default 1,000. A `ConvergenceWarning` says so if `rtol` is not met.
+    """
+    matrix = Matrix(A)
+    n = matrix.require_square("Conjugate gradients need a symmetric matrix.")
+    b = checked_vectors("b", b, n)
+    mu, rtol = real("mu", mu, zero=True), real("rtol", rtol)
+    limit = 1000 if maxiter is None else positive("maxiter", maxiter)
+    if approx is not None and approx is not False:
+        require_approximation(approx, matrix)
+        client = client or approx._B.client
+    client = session.find_client(client, matrix.futures)
+    computed = b.compute(scheduler=client) if isinstance(b, da.Array) else b
+    columns = host_columns("b", computed).astype(DOUBLE)
+    if approx is None:
+        approx = nystrom(A, min(n, _DEFAULT_R), seed=0, client=client, progress=progress)
+    precondition: Operator = approx._preconditioner(mu) if approx else np.copy
+    # So that no square overflows or vanishes.
+    scale = abs(columns).max(axis=0, initial=0)
+    scale[scale == 0] = 1
+
+    def work(runner: Runner) -> tuple[Solution, str]:
+        multiply = _multiplier(matrix, runner, columns.shape[1])
+        shifted = lambda x: multiply(x) + mu * x  # noqa: E731
+        return _conjugate_gradients(shifted, precondition, columns / scale, rtol, limit)
+
+    solution, obstacle = session.run(work, client, label="solve", progress=progress)
+    if not solution.converged:
+        warnings.warn(
+            f"solve did not converge: the residual is {solution.residual:.2g} after "
+            f"{solution.iterations} iterations, and rtol is {rtol:g}. {obstacle}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    x = arrays.to_device((solution.x * scale).reshape(b.shape), computed)
+    return replace(solution, x=da.from_array(x, b.chunks) if isinstance(b, da.Array) else x)
+
+
+def _multiplier(matrix: Matrix, runner: Runner, width: int) -> Operator:
+    product = FirstProduct(matrix, runner, None, width)
+    product.source.dtype = DOUBLE
+
+    def multiply(x: np.ndarray) -> np.ndarray:
+        graph = Graph()
+        vectors = graph.send("vectors", 0, x)
+        pieces = product.build(graph, product.place(range(x.shape[1])), lambda rank, cols: vectors)
+        blocks = runner.run(graph, [], tall.each(graph, "host", pieces, arrays.to_host)).fetched
+        y = np.empty_like(x)
+        for (box, _), block in zip(pieces, blocks, strict=True):
+            y[box.rows.start : box.rows.stop, box.cols.start : box.cols.stop] = block
+        if not np.isfinite(y).all():
+            raise ValueError("A holds NaN or infinity. Replace them, for instance with nan_to_num.")
+        return y
+
+    return multiply
+
+
+def _conjugate_gradients(
+    multiply: Operator, precondition: Operator, b: np.ndarray, rtol: float, limit: int
+) -> tuple[Solution, str]:
+    """Each column runs its own recurrence, and drops out when it has converged."""
+    sizes = np.maximum(np.linalg.norm(b, axis=0), np.finfo(float).tiny)
+    x, residual = np.zeros_like(b), b.copy()
+    errors = np.linalg.norm(residual, axis=0) / sizes
+    iterations, obstacle = 0, ""
+    while errors.max(initial=0) > rtol and not obstacle:
+        active = np.flatnonzero(errors > rtol)
+        direction, before = np.zeros((len(b), len(active))), np.ones(len(active))
+        while len(active):
+            if iterations == limit:
+                obstacle = "Raise maxiter or mu, or pass an approx with a larger r."
+                break
+            z = precondition(residual[:, active])
+            now = np.vecdot(z, residual[:, active], axis=0)
+            direction = z + now / before * direction
+            image = multiply(direction)
+            curvature = np.vecdot(direction, image, axis=0)
+            iterations += 1
+            if (curvature <= 0).any():
+                obstacle = "A + mu I is not positive definite: raise mu."
+                break
+            x[:, active] += now / curvature * direction
+            residual[:, active] -= now / curvature * image
+            going = np.linalg.norm(residual[:, active], axis=0) > rtol * sizes[active]
+            active, direction, before = active[going], direction[:, going], now[going]
+        # The recurrence drifts from the true residual, so measure that and restart if need be.
+        worst, residual = errors.max(), b - multiply(x)
+        errors = np.linalg.norm(residual, axis=0) / sizes
+        if errors.max() > worst / 2 and not obstacle:
+            obstacle = "Rounding allows no smaller residual: raise rtol or mu."
+    worst = float(errors.max(initial=0))
+    return Solution(x, iterations, worst, worst <= rtol), obstacle

@@ -1,0 +1,1 @@
+"""Files, the command line and display. Knows nothing of grids or tasks."""

@@ -1,0 +1,95 @@
+"""Arrays that stay on disk. Each block is read by the worker that needs it."""
+
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dasknys._errors import require
+
+Window = tuple[slice, slice]
+_BLOCK_BYTES = 32 << 20
+
+
+def lazy_array(
+    read: Callable[[Window], np.ndarray],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    stored_chunks: tuple[int, int] | None = None,
+    chunks: Any = None,
+) -> da.Array:
+    """By default in enough block rows to share among workers, and in whole stored chunks."""
+    if chunks is None:
+        unit_rows, unit_cols = stored_chunks or (1, 1)
+        rows = math.ceil(min(4096, max(256, shape[0] / 64)) / unit_rows) * unit_rows
+        cols = max(1, _BLOCK_BYTES // (rows * dtype.itemsize * unit_cols)) * unit_cols
+        chunks = rows, cols
+    native = dtype.newbyteorder("=")
+    return da.from_array(
+        _Blocks(read, shape, native),
+        chunks,
+        name=f"read-{uuid.uuid4().hex}",
+        meta=np.empty((0, 0), native),
+        fancy=False,
+        inline_array=True,
+    )
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    read: Callable[[Window], np.ndarray]
+    shape: tuple[int, int]
+    dtype: np.dtype
+    ndim = 2
+
+    def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
+        # Dask folds a user's slicing into this index, steps and integers included.
+        index = (*index, slice(None), slice(None))[:2]
+        wanted = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        spans = [range(k, k + 1) if isinstance(k, int) else k for k in wanted]
+        if not all(spans):
+            block = np.empty(tuple(map(len, spans)), self.dtype)
+        else:
+            rows, cols = (slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans)
+            block = self.read((rows, cols))[:: spans[0].step, :: spans[1].step]
+        drop = tuple(0 if isinstance(k, int) else slice(None) for k in wanted)
+        return block.astype(self.dtype, copy=False)[drop]
+
+
+@dataclass(frozen=True)
+class RawFile:
+    """Plain reads, since a memory map's pages would count against the worker's memory limit."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, int]
+    dtype: np.dtype
+    column_major: bool
+
+    def __call__(self, window: Window) -> np.ndarray:
+        outer, inner = window[::-1] if self.column_major else window
+        length = self.shape[0 if self.column_major else 1]
+        block = np.empty((outer.stop - outer.start, inner.stop - inner.start), self.dtype)
+        runs = block.reshape(1, -1) if block.shape[1] == length else block
+        with self.path.open("rb") as file:
+            for k, run in enumerate(runs, outer.start):
+                file.seek(self.offset + (k * length + inner.start) * self.dtype.itemsize)
+                if file.readinto(run.view(np.uint8).data) != run.nbytes:
+                    raise ValueError(f"{self.path} has shrunk since it was opened. Open it again.")
+        return block.T if self.column_major else block
+
+
+@dataclass(frozen=True)
+class Hdf5Dataset:
+    path: Path
+    name: str
+    transposed: bool
+
+    def __call__(self, window: Window) -> np.ndarray:
+        with require("h5py", "files", "Reading HDF5").File(self.path, "r") as file:
+            return file[self.name][window[::-1]].T if self.transposed else file[self.name][window]

@@ -1,0 +1,186 @@
+"""Save a result as a Zarr store, and load it. docs/files.md specifies the format."""
+
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._calls import restore
+from dasknys._calls.approximation import NystromApproximation
+from dasknys._calls.sketch import Sketch
+from dasknys._errors import require
+from dasknys._frontend.on_disk import Window, lazy_array
+
+FORMAT_VERSION = 1
+_CHUNK_BYTES = 16 << 20
+
+
+def _zarr() -> Any:
+    return require("zarr", "files", "Saving and loading results")
+
+
+def _local(path: str | os.PathLike[str]) -> Path:
+    if "://" in os.fspath(path):
+        raise ValueError(f"{path} is a URL. Use a path on a file system that the workers share.")
+    return Path(path).expanduser().resolve()
+
+
+def _set_aside(path: Path) -> Path:
+    """Where an earlier store waits during the instant in which it is replaced."""
+    return path.with_name(f".{path.name}.replaced")
+
+
+def _metadata(path: Path) -> dict[str, Any] | None:
+    try:
+        found = json.loads((path / "zarr.json").read_bytes())["attributes"]["dasknys"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return (
+        found if isinstance(found, dict) and isinstance(found.get("format_version"), int) else None
+    )
+
+
+def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Raise now whatever would keep `save` from writing there."""
+    _zarr()
+    target = _local(path)
+    if target.exists() and _metadata(target) is None:
+        raise FileExistsError(
+            f"{target} exists and is not a dasknys store, so it is never replaced. "
+            "Choose another path."
+        )
+    if target.exists() and not overwrite:
+        raise FileExistsError(f"{target} exists. Pass overwrite=True to replace it.")
+    try:
+        os.rmdir(tempfile.mkdtemp(dir=target.parent))
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write in {target.parent}: {error.strerror}. Create it, or choose another path."
+        ) from None
+    return target
+
+
+def save(result: Sketch, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    target, identity = check_destination(path, overwrite), uuid.uuid4().hex
+    matrices = {"B": result.B}
+    if isinstance(result, NystromApproximation):
+        matrices["C"] = result.C
+    staging = target.with_name(f".{target.name}.{identity}.partial")
+    try:
+        group = _zarr().create_group(staging, zarr_format=3)
+        writes = [task for name, M in matrices.items() for task in _writes(group, staging, name, M)]
+        dask.compute(*writes, scheduler=result._B.client or "threads")
+        # Last, so that nothing incomplete is ever taken for a store.
+        description = restore.describe(result)
+        group.attrs["dasknys"] = {"format_version": FORMAT_VERSION, "id": identity, **description}
+        _move_into_place(staging, check_destination(target, overwrite))
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _writes(group: Any, staging: Path, name: str, M: da.Array) -> list[Any]:
+    long = int(M.shape[1] > M.shape[0])
+    chunks = list(M.shape)
+    chunks[long] = min(max(M.chunks[long]), max(1, _CHUNK_BYTES // M.itemsize // M.shape[1 - long]))
+    # Results are finite, so a chunk that has gone missing shows as NaN.
+    group.create_array(
+        name, shape=M.shape, dtype=M.dtype, chunks=tuple(chunks), fill_value=np.nan,
+        compressors=[_zarr().codecs.Crc32cCodec()],
+    )  # fmt: skip
+    blocks = M.rechunk(tuple(chunks), method="tasks")
+    windows = da.core.slices_from_chunks(blocks.chunks)
+    return [
+        dask.delayed(_write)(block, str(staging / name), window)
+        for block, window in zip(blocks.to_delayed().ravel(), windows, strict=True)
+    ]
+
+
+def _write(block: Any, array: str, window: Window) -> None:
+    if not Path(array).exists():
+        raise FileNotFoundError(
+            f"A worker cannot see {Path(array).parent.parent}. Save to a shared file system."
+        )
+    _zarr().open_array(array, mode="r+")[window] = arrays.to_host(block)
+
+
+def _move_into_place(staging: Path, target: Path) -> None:
+    aside = _set_aside(target)
+    try:
+        if target.exists():
+            shutil.rmtree(aside, ignore_errors=True)
+            target.rename(aside)
+        staging.rename(target)
+    except BaseException:
+        if aside.exists() and not target.exists():
+            aside.rename(target)
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+def read_description(path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
+    """The store's folder and its metadata, without reading B or C."""
+    store = _local(path)
+    if not store.exists() and _set_aside(store).exists():
+        store = _set_aside(store)
+    if not store.exists():
+        raise FileNotFoundError(f"There is no store {store}. Check the path.")
+    metadata = _metadata(store)
+    if metadata is None:
+        raise ValueError(
+            f"{store} is not a complete dasknys store. If it is an interrupted save, save again; "
+            "if it holds a matrix, open it with read_matrix."
+        )
+    if metadata["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{store} has format version {metadata['format_version']}, and this dasknys reads up "
+            f"to version {FORMAT_VERSION}. Upgrade dasknys."
+        )
+    return store, metadata
+
+
+@dataclass(frozen=True)
+class _StoredArray:
+    store: Path
+    name: str
+    identity: str
+
+    def __call__(self, window: Window) -> np.ndarray:
+        # Dask may read again long after `load`, to replace a lost worker's blocks.
+        if (_metadata(self.store) or {}).get("id") != self.identity:
+            raise ValueError(f"{self.store} is out of reach or was replaced. Load it again.")
+        try:
+            block = _zarr().open_array(self.store / self.name, mode="r")[window]
+        except (ValueError, RuntimeError) as error:
+            raise _damaged(self.store, f"{self.name} fails its checksum") from error
+        if not np.isfinite(block).all():
+            raise _damaged(self.store, f"part of {self.name} is missing")
+        return np.asarray(block)
+
+
+def _damaged(store: Path, how: str) -> ValueError:
+    return ValueError(f"{store} is incomplete or damaged: {how}. Copy or save it again.")
+
+
+def load(path: str | os.PathLike[str], *, client: Any = None) -> Any:
+    """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory."""
+    store, metadata = read_description(path)
+    matrices = {}
+    try:
+        for name, shape in restore.shapes(metadata).items():
+            array = _zarr().open_array(store / name, mode="r")
+            if array.shape != shape:
+                raise _damaged(store, f"{name} has shape {array.shape} and not {shape}")
+            read = _StoredArray(store, name, metadata["id"])
+            matrices[name] = lazy_array(read, shape, array.dtype, chunks=array.chunks)
+    except (FileNotFoundError, KeyError) as error:
+        raise _damaged(store, f"it lacks {error}") from None
+    return restore.restore(metadata, matrices, client)

@@ -1,0 +1,75 @@
+"""Jobs for data in the caller's memory: a whole matrix, or the points of a kernel matrix."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.typing import Key
+
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kernels import Kernel
+from dasknys._graphs.graph import Graph, Node
+from dasknys._graphs.source import Job, SharedTask, Source
+from dasknys._planning.boxes import Box, Share, split
+
+_MESSAGE_BYTES = 128 << 20
+
+
+def from_memory(A: Block, dtype: np.dtype, shares: Sequence[Share]) -> Source:
+    """Each share goes straight to its rank, in pieces that make modest messages."""
+    graph, jobs = Graph(), []
+    data: dict[Key, Node] = {}
+    # For a sparse matrix, `size` counts the stored entries.
+    bytes_per_entry = A.dtype.itemsize * A.size / math.prod(A.shape)
+    for (rows, cols), rank in shares:
+        count = math.ceil(len(rows) * len(cols) * bytes_per_entry / _MESSAGE_BYTES)
+        for part in split(rows, max(1, min(count, len(rows)))):
+            node = graph.send("input", rank, A[part.start : part.stop, cols.start : cols.stop])
+            data[node.key] = node
+            jobs.append(Job((Box(part, cols),), (node.key,)))
+    return Source(A.shape, dtype, jobs, data)
+
+
+def tile_rows(n: int, workers: int, threads: int) -> list[range]:
+    """Tiles large enough for BLAS, small enough to hold, and numerous enough to share evenly."""
+    count = max(math.ceil(n / 2048), min(math.ceil(math.sqrt(16 * workers * threads)), n // 64), 1)
+    return split(range(n), count)
+
+
+@dataclass(frozen=True)
+class _Tile:
+    kernel: Kernel
+
+    def __call__(self, x: Block, y: Block = None) -> list[Block]:
+        if y is None:
+            return [self.kernel(x, x)]
+        tile = self.kernel(x, y)
+        return [tile, tile.T]
+
+
+def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
+    """`points` is X in row blocks. Each tile above the diagonal serves its mirror image too."""
+    shared, keys, rows = dict(points.shared), [], []
+    graph = Graph()
+    for job in points.jobs:
+        rows.append(job.boxes[0].rows)
+        keys.append(graph.key("points") if job.make else job.inputs[0])
+        if job.make:
+            shared[keys[-1]] = SharedTask(job.inputs, job.make, literal=True)
+    # A rank gets a run of these jobs. In squares, its run touches few rows of X and of B.
+    side = math.ceil(len(rows) / math.sqrt(2 * workers))
+    pairs = sorted(
+        itertools.combinations_with_replacement(range(len(rows)), 2),
+        key=lambda pair: (pair[0] // side, pair[1] // side, pair),
+    )
+    make = _Tile(kernel)
+    jobs = [
+        Job((Box(rows[i], rows[i]),), (keys[i],), make, True)
+        if i == j
+        else Job((Box(rows[i], rows[j]), Box(rows[j], rows[i])), (keys[i], keys[j]), make, True)
+        for i, j in pairs
+    ]
+    n = points.shape[0]
+    return replace(points, shape=(n, n), jobs=jobs, shared=shared, anchored=False)

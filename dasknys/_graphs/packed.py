@@ -1,0 +1,81 @@
+"""C as the workers hold it: blocks of Cᵀ or runs of its packed triangle, one set for each round.
+
+C is always rebuilt from that one triangle, so it is exactly symmetric under every algorithm.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._graphs.collectives import assemble
+from dasknys._planning.boxes import Box
+from dasknys._planning.triangle import Triangle
+
+_STAIR = 64
+
+
+class Round(NamedTuple):
+    """The rows `rows` of Cᵀ, as far as column `rows.stop`, held in `boxes`."""
+
+    rows: range
+    triangle: Triangle | None
+    boxes: tuple[Box, ...]
+
+
+def staircase(triangle: Triangle) -> list[tuple[int, int, int]]:
+    """Rectangles (start, stop, width) that cover the triangle, relative to its first row."""
+    rows, whole = triangle.rows, len(triangle.whole_rows)
+    stair = max(_STAIR, len(rows) // 32 // _STAIR * _STAIR)
+    stairs = [(start, min(start + stair, len(rows))) for start in range(whole, len(rows), stair)]
+    return [(0, whole, rows.stop)] + [(start, stop, rows.start + stop) for start, stop in stairs]
+
+
+def _mask(triangle: Triangle, like: Block) -> Block:
+    rows = triangle.rows
+    mask = np.tri(len(rows), rows.stop, rows.start, dtype=bool)
+    mask[: len(triangle.whole_rows)] = True
+    return arrays.to_device(mask, like)
+
+
+def pack(rows: Block, triangle: Triangle) -> Block:
+    return rows[_mask(triangle, rows)][:, None]
+
+
+def unpack(rounds: Sequence[Round], *blocks: Block) -> Block:
+    """The whole of C, from the blocks of all its rounds in order."""
+    r, like, remaining = rounds[-1].rows.stop, blocks[0], iter(blocks)
+    lower = arrays.zeros((r, r), like.dtype, like)
+    for rows, triangle, boxes in rounds:
+        parts = [next(remaining) for _ in boxes]
+        window = lower[rows.start : rows.stop, : rows.stop]
+        if triangle:
+            window[_mask(triangle, like)] = arrays.concatenate(parts)[:, 0]
+        else:
+            window[:, :] = assemble(Box(rows, range(rows.stop)), boxes, parts)
+    return arrays.namespace(like).where(
+        arrays.to_device(np.tri(r, dtype=bool), like), lower, lower.T
+    )
+
+
+def border(
+    block: Block, box: Box, triangle: Triangle | None, strip: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """This block's entries in the first `strip` rows or columns of Cᵀ: rows, columns, values."""
+    if triangle:
+        lengths = np.array([triangle.length(row) for row in triangle.rows])
+        rows, first = np.array(triangle.rows), np.cumsum(lengths) - lengths
+        counts = np.where(rows < strip, lengths, np.minimum(lengths, strip))
+        first, left = first - box.rows.start, 0
+    else:
+        rows, left, width = np.array(box.rows), box.cols.start, len(box.cols)
+        first = np.arange(len(rows)) * width
+        counts = np.where(rows < strip, width, np.clip(strip - left, 0, width))
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    positions = np.repeat(first, counts) + within
+    mine = (positions >= 0) & (positions < box.size)
+    xp = arrays.namespace(block)
+    values = xp.take(xp.reshape(block, (-1,)), arrays.to_device(positions[mine], block), axis=0)
+    return np.repeat(rows, counts)[mine], left + within[mine], arrays.to_host(values)

@@ -1,0 +1,174 @@
+"""One pass over A: each rank folds its jobs into a running value, in a short chain of tasks.
+
+A chain needs no barrier, bounds the blocks that exist at once, and shows progress.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dask.typing import Key
+
+from dasknys._blocks import arrays, cores
+from dasknys._blocks.arrays import Block
+from dasknys._graphs.collectives import assemble
+from dasknys._graphs.graph import COMMUNICATION, LOAD, Graph, Node, Nodes, Piece
+from dasknys._graphs.source import Job, Source, waves
+from dasknys._planning.boxes import Box, Group, shares_of
+from dasknys._planning.placement import Order, Parcel
+
+# A link costs a round trip to the scheduler, so it should hold a second or two of work.
+_LINK_MULTIPLIES = 6e10
+_MOST_LINKS = 16
+_SHARED_BYTES = 64 << 20
+
+
+class Fold(NamedTuple):
+    """`function(value so far or None, waves of tiles, *args)` gives the next value."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    # Multiplications for each entry of A, and the size of the running value.
+    work: int = 0
+    nbytes: int = 0
+
+
+class Pass:
+    """Builds the tasks that give each rank its jobs, and those that use them."""
+
+    def __init__(self, graph: Graph, source: Source, parcels: Sequence[Parcel]) -> None:
+        self.graph, self.source, self._parcels = graph, source, parcels
+        self._nodes = dict(source.data)
+
+    def deliver(self, orders: Mapping[int, Sequence[Order]]) -> dict[int, list[Job]]:
+        """Each rank's jobs. A block whose home is elsewhere is made and cut there."""
+        work: dict[int, list[Job]] = {}
+        for rank, rank_orders in orders.items():
+            for index, window in rank_orders:
+                job, home = self.source.windowed(index, window), self._parcels[index].home
+                if home not in (None, rank) and (job.make or job.window):
+                    keys, nodes = self._inputs([job], home, None)
+                    sent = self.graph.add("send", home, COMMUNICATION, _cut_out, job, keys, nodes)
+                    boxes = tuple(box for box in job.windows if box.size)
+                    job = Job(boxes, (self._known(sent),), list)
+                work.setdefault(rank, []).append(job)
+        return work
+
+    def store(self, work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> list[Piece]:
+        """Each rank's share of A as one block."""
+        pieces = []
+        for box, rank in shares_of(groups):
+            jobs = work[rank]
+            node = self._nodes.get(jobs[0].inputs[0]) if jobs[0].inputs else None
+            if node is None or node.owner != rank or jobs[0].make or jobs[0].boxes != (box,):
+                keys, nodes = self._inputs(jobs, rank, None)
+                node = self.graph.add("store", rank, LOAD, _store, box, jobs, keys, nodes)
+            pieces.append(Piece(box, node))
+        return pieces
+
+    def job_for(self, piece: Piece) -> Job:
+        return Job((piece.box,), (self._known(piece.node),))
+
+    def fold(
+        self, name: str, phase: str, work: Mapping[int, Sequence[Job]], folds: Mapping[int, Fold]
+    ) -> dict[int, Node]:
+        links = {rank: self._links(jobs, folds[rank]) for rank, jobs in work.items()}
+        latest: dict[int, Node] = {}
+        # Link by link across the ranks, so that a shared task goes to the first that needs it.
+        for position in range(max(map(len, links.values()))):
+            for rank, chain in links.items():
+                if position < len(chain):
+                    jobs, previous = chain[position], latest.get(rank)
+                    keys, nodes = self._inputs(jobs, rank, previous)
+                    function, args = folds[rank][:2]
+                    arguments = function, previous, jobs, keys, nodes, self.source.dtype.itemsize
+                    latest[rank] = self.graph.add(name, rank, phase, _link, *arguments, *args)
+        return latest
+
+    def _known(self, node: Node) -> Key:
+        self._nodes[node.key] = node
+        return node.key
+
+    def _links(self, jobs: Sequence[Job], fold: Fold) -> list[list[Job]]:
+        total = sum(job.size for job in jobs)
+        limit = total / max(1, min(_MOST_LINKS, math.floor(total * fold.work / _LINK_MULTIPLIES)))
+        shared = self.source.shared
+        if any(key in shared and not shared[key].literal for job in jobs for key in job.inputs):
+            # A link holds all its inputs at once, and copies the running value.
+            limit = min(limit, max(_SHARED_BYTES, 4 * fold.nbytes) / self.source.dtype.itemsize)
+        links: list[list[Job]] = [[]]
+        size = 0
+        for job in jobs:
+            if size and size + job.size / 2 > limit:
+                links.append([])
+                size = 0
+            links[-1].append(job)
+            size += job.size
+        return links
+
+    def _inputs(
+        self, jobs: Sequence[Job], rank: int | None, after: Node | None
+    ) -> tuple[list[Key], Nodes]:
+        keys = list(dict.fromkeys(key for job in jobs for key in job.inputs))
+        direct = set(keys)
+        stack = [key for key in keys if key not in self._nodes]
+        while stack:
+            key = stack.pop()
+            if key in self._nodes:
+                continue
+            task = self.source.shared[key]
+            if missing := [parent for parent in task.inputs if parent not in self._nodes]:
+                stack += [key, *missing]
+                continue
+            # Waiting for the previous link keeps loads from running ahead of their use. What all
+            # ranks need before they start, such as a mean, is left to Dask to spread.
+            owner = rank if after or key in direct else None
+            parents = Nodes(self._nodes[parent] for parent in task.inputs)
+            self._nodes[key] = self.graph.add(
+                "load", owner, LOAD, _share, task.make, parents, after
+            )
+        return keys, Nodes(self._nodes[key] for key in keys)
+
+
+def _share(make: Callable[..., Sequence[Any]], inputs: Sequence[Any], _after: Any) -> Any:
+    return make(*inputs)[0]
+
+
+def _cut_out(job: Job, keys: Sequence[Key], values: Sequence[Any]) -> list[Block]:
+    tiles = job.load(dict(zip(keys, values, strict=True)))
+    return [arrays.copy(block) if job.window else block for _, block in tiles]
+
+
+def _store(box: Box, jobs: Sequence[Job], keys: Sequence[Key], values: Sequence[Any]) -> Block:
+    whole, sparse = None, []
+    with cores.thread_pool():
+        for tiles in waves(jobs, dict(zip(keys, values, strict=True)), 8):
+            for part, block in tiles:
+                if part == box and not jobs[0].window:
+                    return block
+                if arrays.is_sparse(block) and whole is None:
+                    sparse.append((part, block))
+                    continue
+                if whole is None:
+                    whole = arrays.zeros(box.shape, block.dtype, block)
+                whole[part.within(box)] = arrays.dense(block)
+    if whole is None:
+        return assemble(box, [part for part, _ in sparse], [block for _, block in sparse])
+    for part, block in sparse:
+        whole[part.within(box)] = arrays.dense(block)
+    return whole
+
+
+def _link(
+    function: Callable[..., Any],
+    previous: Any,
+    jobs: Sequence[Job],
+    keys: Sequence[Key],
+    values: Sequence[Any],
+    itemsize: int,
+    *args: Any,
+) -> Any:
+    with cores.thread_pool():
+        return function(
+            previous, waves(jobs, dict(zip(keys, values, strict=True)), itemsize), *args
+        )

@@ -1,0 +1,1 @@
+"""Bounds, grids and costs: integers in, a `Plan` out. Knows nothing of Dask or of arrays."""

@@ -1,0 +1,115 @@
+"""Rectangles of a matrix, and the ranks that hold them."""
+
+import bisect
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+Grid = tuple[int, int, int]
+
+
+def split(whole: range, parts: int) -> list[range]:
+    """Consecutive ranges whose lengths differ by at most one."""
+    size = len(whole)
+    return [whole[size * k // parts : size * (k + 1) // parts] for k in range(parts)]
+
+
+def spans(lengths: Iterable[int]) -> list[range]:
+    edges = itertools.accumulate(lengths, initial=0)
+    return [range(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def overlap(one: range, other: range) -> range:
+    start = max(one.start, other.start)
+    return range(start, max(start, min(one.stop, other.stop)))
+
+
+class Box(NamedTuple):
+    rows: range
+    cols: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.cols)
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) * len(self.cols)
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        return self.rows.start, self.cols.start
+
+    def __and__(self, other: "Box") -> "Box":
+        return Box(overlap(self.rows, other.rows), overlap(self.cols, other.cols))
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        """The index of this box in a block that holds `outer`."""
+        top, left = self.rows.start - outer.rows.start, self.cols.start - outer.cols.start
+        return slice(top, top + len(self.rows)), slice(left, left + len(self.cols))
+
+
+class Share(NamedTuple):
+    box: Box
+    rank: int
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A block and the ranks that divide it: the paper's A_ij and Π_ij*, for instance."""
+
+    box: Box
+    ranks: tuple[int, ...]
+    axis: int = 0
+
+    @functools.cached_property
+    def shares(self) -> list[Share]:
+        """One for each rank, in order. Some are empty if the block is very small."""
+        rows, cols = self.box
+        parts = split(self.box[self.axis], len(self.ranks))
+        boxes = (Box(rows, part) if self.axis else Box(part, cols) for part in parts)
+        return [Share(box, rank) for box, rank in zip(boxes, self.ranks, strict=True)]
+
+
+def shares_of(groups: Iterable[Group]) -> list[Share]:
+    return [share for group in groups for share in group.shares if share.box.size]
+
+
+def on_grid(matrix: Box, grid: Grid, row_axis: int, col_axis: int) -> list[Group]:
+    """Cut a matrix along two axes of a grid, and share each block along the third."""
+    strides = grid[1] * grid[2], grid[2], 1
+    third = 3 - row_axis - col_axis
+    # Rows are contiguous, so they are what a group divides unless there are too few.
+    height, width = len(matrix.rows) // grid[row_axis], len(matrix.cols) // grid[col_axis]
+    axis = int(height < grid[third] and height < width)
+    column_parts = split(matrix.cols, grid[col_axis])
+    groups = []
+    for i, rows in enumerate(split(matrix.rows, grid[row_axis])):
+        for j, cols in enumerate(column_parts):
+            first = i * strides[row_axis] + j * strides[col_axis]
+            ranks = range(first, first + grid[third] * strides[third], strides[third])
+            groups.append(Group(Box(rows, cols), tuple(ranks), axis))
+    return groups
+
+
+class Tiling:
+    """Boxes that cut a matrix along whole rows and columns, indexed for overlap queries."""
+
+    def __init__(self, boxes: Sequence[Box]) -> None:
+        self._index = {box.corner: k for k, box in enumerate(boxes) if box.size}
+        self._edges = [sorted({corner[axis] for corner in self._index}) for axis in (0, 1)]
+
+    def _starts(self, box: Box, axis: int) -> range:
+        edges, span = self._edges[axis], box[axis]
+        first = max(0, bisect.bisect_right(edges, span.start) - 1)
+        return range(first, bisect.bisect_left(edges, span.stop) if span else first)
+
+    def count(self, box: Box) -> int:
+        return len(self._starts(box, 0)) * len(self._starts(box, 1))
+
+    def meeting(self, box: Box) -> Iterator[int]:
+        """The positions of the boxes that overlap `box`."""
+        for i, j in itertools.product(self._starts(box, 0), self._starts(box, 1)):
+            yield self._index[self._edges[0][i], self._edges[1][j]]

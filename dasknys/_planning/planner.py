@@ -1,0 +1,226 @@
+"""Cost the ways to run a job, and choose one."""
+
+import math
+import operator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dasknys._planning import bounds, costs, grids, placement, triangle
+from dasknys._planning.boxes import Box, Grid, Group, on_grid, shares_of
+from dasknys._planning.costs import Cost
+from dasknys._planning.placement import Placement
+from dasknys._planning.plan import Plan
+from dasknys._planning.triangle import Triangle
+
+ALGORITHMS = ("auto", "no-redist", "redist")
+_ITEMSIZES = {"float64": 8, "float32": 4}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`cols` are the columns of Ω to apply: all r of them, or those that extend a result."""
+
+    shape: tuple[int, int]
+    cols: range
+    workers: int
+    itemsize: int
+    # The most words of A that one worker holds.
+    stored: int
+    # The bytes that a worker can spare beside A.
+    available: float = math.inf
+
+
+@dataclass(frozen=True)
+class CoreLayout:
+    """The second product. It yields Cᵀ = BᵀΩ, so that it is Algorithm 1 once more."""
+
+    grid: Grid
+    # The blocks of B on the second grid. None when each rank uses the rows that it has.
+    B: list[Group] | None
+    # The blocks of Cᵀ, or the packed triangle as a single column.
+    C: list[Group]
+    triangle: Triangle | None
+    cost: Cost
+
+
+def plan_sketch(
+    shape: tuple[int, int],
+    r: int,
+    workers: int,
+    *,
+    grid: Grid | None = None,
+    dtype: Any = "float64",
+) -> Plan:
+    """Plan `sketch` for an A of this shape that lies in the grid's layout. Needs no cluster.
+
+    Without `grid`, it is the factorisation of `workers` that moves the fewest words.
+    """
+    if not hasattr(shape, "__len__") or len(shape) != 2:
+        raise ValueError(f"shape is a pair such as (50_000, 50_000); got {shape!r}.")
+    shape = positive("The number of rows", shape[0]), positive("The number of columns", shape[1])
+    r, workers = checked_r(r, shape[1]), positive("workers", workers)
+    if grid is None:
+        p = grids.for_sketch(*shape, r, workers)
+        reason = f"No grid of {math.prod(p):,} workers moves fewer words."
+    else:
+        p, reason = grids.checked_first(grid, workers, shape, r), "The caller named the grid."
+    problem = _ideal_problem(shape, r, p, workers, dtype)
+    plan = sketch_plan(problem, placement.ideal(shape, range(r), p))
+    others = [q for q in grids.fitting(math.prod(p), (*shape, r)) if q != p]
+    others.sort(key=lambda q: bounds.sketch_bandwidth(*shape, r, q))
+    runners_up = (sketch_plan(problem, placement.ideal(shape, range(r), q)) for q in others[:1])
+    return replace(plan, reason=reason, alternatives=tuple(runners_up))
+
+
+def plan_nystrom(
+    n: int,
+    r: int,
+    workers: int,
+    *,
+    algorithm: str = "auto",
+    grids: tuple[Grid, Grid] | None = None,
+    dtype: Any = "float64",
+) -> Plan:
+    """Plan `nystrom` for an n x n matrix that lies in the first grid's layout. Needs no cluster.
+
+    "no-redist" uses one grid for both products, "redist" the best grid for each, and "auto"
+    whichever of them costs less in words and in tasks together.
+    """
+    n, workers = positive("n", n), positive("workers", workers)
+    r = checked_r(r, n)
+    named = checked_choice(algorithm, grids, workers, n, r)
+    p = named[0] if named else _first_grid(n, r, workers, algorithm)
+    problem = _ideal_problem((n, n), r, p, workers, dtype)
+    first = placement.ideal((n, n), range(r), p)
+    return nystrom_plan(problem, first, algorithm, named[1] if named else None)[0]
+
+
+def positive(name: str, value: Any, most: int | None = None, advice: str = "") -> int:
+    expected = "a positive integer" if most is None else f"an integer from 1 to {most:,}"
+    message = f"{name} must be {expected}; got {value!r}.{advice}"
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(message)
+    if not 1 <= operator.index(value) <= (most or math.inf):
+        raise ValueError(message)
+    return operator.index(value)
+
+
+def checked_r(r: Any, n: int) -> int:
+    return positive("r", r, n, " It is the number of columns of Ω, at most its number of rows.")
+
+
+def checked_choice(
+    algorithm: Any, pair: Any, workers: int | None, n: int, r: int
+) -> tuple[Grid, Grid] | None:
+    if algorithm not in ALGORITHMS:
+        raise ValueError(f"algorithm must be one of {', '.join(ALGORITHMS)}; got {algorithm!r}.")
+    if pair is None:
+        return None
+    p, q = grids.checked_pair(pair, workers, n, r)
+    if algorithm != "auto" and math.prod(p) > 1 and (p == q) != (algorithm == "no-redist"):
+        raise ValueError(
+            f"algorithm={algorithm!r} contradicts the grids {p} and {q}: equal grids are "
+            "no-redist and different ones redist. Pass only one of the two."
+        )
+    return p, q
+
+
+def sketch_plan(problem: Problem, first: Placement) -> Plan:
+    (n1, n2), r, P = problem.shape, problem.cols.stop, problem.workers
+    cost = first.cost + Cost(tasks=len({share.rank for share in shares_of(first.B)}))  # checks
+    return Plan(
+        algorithm="sketch",
+        grids=(first.grid,),
+        shape=problem.shape,
+        r=r,
+        workers=P,
+        words=cost.words,
+        lower_bound=bounds.sketch_bound(n1, n2, r, P),
+        tasks=cost.tasks,
+        memory=(problem.stored + cost.memory) * problem.itemsize,
+        paper_words=bounds.sketch_bandwidth(n1, n2, r, first.grid),
+        paper_messages=bounds.sketch_latency(first.grid),
+        matmul_bound=bounds.matmul_bound(n1, n2, r, P),
+        reason=first.note,
+    )
+
+
+def nystrom_plan(
+    problem: Problem, first: Placement, algorithm: str, named: Grid | None
+) -> tuple[Plan, CoreLayout]:
+    n, width = problem.shape[0], len(problem.cols)
+    options = {"no-redist": first.grid, "redist": grids.for_core(n, width, math.prod(first.grid))}
+    if named:
+        algorithm = "no-redist" if named == first.grid else "redist"
+        options[algorithm] = named
+    elif max(first.grid[1:]) > width:
+        del options["no-redist"]
+    layouts = {name: _core_layout(problem, first, q) for name, q in options.items()}
+    plans = {name: _costed(name, problem, first, layout) for name, layout in layouts.items()}
+
+    def seconds(name: str) -> float:
+        return costs.seconds(plans[name].words, plans[name].tasks, problem.itemsize)
+
+    def too_large(name: str) -> bool:
+        return plans[name].memory - problem.stored * problem.itemsize > problem.available
+
+    chosen = algorithm
+    reason = f"The caller named the {'grids' if named else 'algorithm'}."
+    if algorithm == "auto":
+        chosen = min(plans, key=lambda name: (too_large(name), seconds(name)))
+        times = ", ".join(f"{name} {seconds(name):.3g} s" for name in plans)
+        reason = f"At 1 GB/s and 1 ms a task, communication and scheduling take: {times}."
+        if chosen != min(plans, key=seconds):
+            reason += f" Only {chosen} fits in memory."
+    others = tuple(plan for name, plan in plans.items() if name != chosen)
+    reason = f"{reason} {first.note}".strip()
+    return replace(plans[chosen], reason=reason, alternatives=others), layouts[chosen]
+
+
+def _core_layout(problem: Problem, first: Placement, q: Grid) -> CoreLayout:
+    cols, sources = problem.cols, shares_of(first.B)
+    B, cost = None, Cost()
+    if q != first.grid or q[1:] != (1, 1):
+        B = on_grid(Box(range(problem.shape[0]), cols), q, 0, 2)
+        cost = costs.redistribute(sources, B) + costs.all_gather(B)
+    holders = {share.rank for share in sources}
+    ranks = sorted(holders) if B is None else range(math.prod(q))
+    half = Triangle(cols, triangle.STRIP) if q[1:] == (1, 1) else None
+    if half:
+        C = [Group(Box(range(half.size), range(1)), tuple(ranks))]
+    else:
+        C = on_grid(Box(cols, range(cols.stop)), q, 2, 1)
+    checkers = holders | {share.rank for share in shares_of(C)}
+    cost += Cost(tasks=len(ranks) + len(checkers)) + costs.reduce_scatter(C)
+    return CoreLayout(q, B, C, half, cost)
+
+
+def _costed(algorithm: str, problem: Problem, first: Placement, second: CoreLayout) -> Plan:
+    n, r, cost = problem.shape[0], problem.cols.stop, first.cost + second.cost
+    return replace(
+        sketch_plan(problem, first),
+        algorithm=algorithm,
+        grids=(first.grid, second.grid),
+        words=cost.words,
+        lower_bound=bounds.nystrom_bound(n, r, problem.workers),
+        tasks=cost.tasks,
+        memory=(problem.stored + cost.memory) * problem.itemsize,
+        paper_words=bounds.nystrom_bandwidth(n, r, first.grid, second.grid),
+        paper_messages=bounds.nystrom_latency(first.grid, second.grid),
+        reason="",
+    )
+
+
+def _first_grid(n: int, r: int, workers: int, algorithm: str) -> Grid:
+    if algorithm == "no-redist":
+        return grids.for_both(n, r, workers)
+    return grids.for_sketch(n, n, r, grids.usable_workers(workers, (n, r, r)))
+
+
+def _ideal_problem(shape: tuple[int, int], r: int, p: Grid, workers: int, dtype: Any) -> Problem:
+    name = getattr(dtype, "__name__", str(dtype))
+    itemsize = _ITEMSIZES.get("float64" if name == "float" else name)
+    if itemsize is None:
+        raise ValueError(f"dtype must be float64 or float32; got {dtype!r}.")
+    stored = -(-shape[0] // p[0]) * -(-shape[1] // p[1]) // p[2]
+    return Problem(shape, range(r), workers, itemsize, stored)

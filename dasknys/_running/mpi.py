@@ -1,0 +1,220 @@
+"""Start dask-mpi so that a job either works or ends promptly: a hung job burns an allocation."""
+
+import atexit
+import contextlib
+import faulthandler
+import logging
+import os
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple, NoReturn
+
+import dask
+from distributed import Client
+from distributed.system import MEMORY_LIMIT
+from distributed.utils import get_ip_interface
+
+from dasknys._errors import ClusterError, require
+from dasknys._running import internals
+from dasknys._running.cluster import ask
+
+_SCHEDULER, _CLIENT, _FIRST_WORKER = 0, 1, 2
+
+
+class Place(NamedTuple):
+    host: str
+    cpus: frozenset[int]
+
+
+@contextlib.contextmanager
+def mpi_client(
+    *,
+    interface: str | None = None,
+    protocol: str | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    gpu: bool = False,
+    dashboard: bool | str = False,
+    timeout: float = 120,
+    worker_options: dict[str, Any] | None = None,
+) -> Iterator[Client]:
+    """Turn the ranks of `mpirun` or `srun` into a Dask cluster, and yield a ready `Client`.
+
+    Rank 0 is the scheduler and ranks 2 and up are workers. Only rank 1 runs the `with` block and
+    what follows it, and the job's exit status is that rank's.
+
+    Parameters
+    ----------
+    interface : the network interface to listen on, such as "ib0". By default, all of them.
+    protocol : "tcp", "ucx" or "tls". By default TCP, or TLS if Dask's configuration requires it.
+    threads : for each worker. By default the CPUs that its rank is bound to.
+    memory_limit : for each worker. By default an equal part of its node's memory.
+    gpu : give each worker rank one GPU, through dask-cuda.
+    dashboard : True for port 8787 on `interface`, or an address.
+    timeout : the seconds within which every worker must arrive.
+    worker_options : further arguments of `distributed.Worker` or `dask_cuda.CUDAWorker`.
+    """
+    if protocol not in (None, "tcp", "ucx", "tls"):
+        raise ValueError(f"protocol must be 'tcp', 'ucx' or 'tls'; got {protocol!r}.")
+    if protocol is None:
+        protocol = "tls" if dask.config.get("distributed.comm.require-encryption") else "tcp"
+    if protocol == "ucx":
+        # Before MPI starts: an MPI with its own UCX would load that one, and the job would hang.
+        require("ucxx", "ucx", "protocol='ucx'")
+    dask_mpi = require("dask_mpi", "mpi", "mpi_client")
+    _watchdog.start(timeout)
+    try:
+        world = require("mpi4py.MPI", "mpi", "mpi_client").COMM_WORLD.Dup()
+        if world.size <= _FIRST_WORKER:
+            raise ClusterError(
+                f"mpi_client needs at least 3 MPI ranks (scheduler, client, worker) and has "
+                f"{world.size}. Use mpirun -np 4 or more; under srun, check its --mpi option."
+            )
+    except BaseException:
+        _watchdog.stop()
+        raise
+
+    role = {_SCHEDULER: "the scheduler", _CLIENT: "the client"}.get(world.rank, "a worker")
+    try:
+        places = world.allgather(Place(socket.gethostname(), _bound_cpus()))
+        host = get_ip_interface(interface) if interface else ""
+        options: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{host}:0"}
+        if world.rank >= _FIRST_WORKER:
+            _watchdog.stop()
+            own_threads, own_memory, position = share_of_node(places, world.rank)
+            threads = threads or (1 if gpu else own_threads)
+            memory_limit = own_memory if memory_limit is None else memory_limit
+            if gpu:
+                _choose_gpu(position)
+        if world.rank != _CLIENT and dask.config.get("logging", None) is None:
+            logging.getLogger("distributed").setLevel(logging.WARNING)
+        address = dashboard if isinstance(dashboard, str) else f"{host}:{8787 if dashboard else 0}"
+        dask_mpi.initialize(
+            interface=interface,
+            protocol=protocol,
+            nthreads=threads,
+            memory_limit=memory_limit,
+            dashboard=bool(dashboard),
+            dashboard_address=address,
+            worker_class="dask_cuda.CUDAWorker" if gpu else "distributed.Worker",
+            worker_options=options | (worker_options or {}),
+            comm=world,
+            exit=False,
+        )
+        if world.rank != _CLIENT:
+            _leave(world)
+        client = Client(dask.config.get("scheduler_address"))
+        client.wait_for_workers(world.size - _FIRST_WORKER)
+        client.run_on_scheduler(_stop_watchdog)
+        _watchdog.stop()
+    except Exception as error:
+        cause = f" ({error.__cause__})" if error.__cause__ else ""
+        _abort(f"{role} (rank {world.rank}) could not start: {error}{cause}")
+
+    atexit.register(_meet, world)
+    try:
+        yield client
+    finally:
+        _shut_down(client)
+
+
+def share_of_node(places: list[Place], rank: int) -> tuple[int, int, int]:
+    """A worker rank's threads and memory, and its position among its node's workers."""
+    own = places[rank]
+    neighbours = [k for k in range(_FIRST_WORKER, len(places)) if places[k].host == own.host]
+    # Ranks that are not bound all see the same CPUs, and have to divide them.
+    rivals = sum(places[k].cpus == own.cpus for k in neighbours)
+    return max(1, len(own.cpus) // rivals), MEMORY_LIMIT // len(neighbours), neighbours.index(rank)
+
+
+def _bound_cpus() -> frozenset[int]:
+    bound = getattr(os, "sched_getaffinity", None)
+    return frozenset(bound(0) if bound else range(os.cpu_count() or 1))
+
+
+def _choose_gpu(position: int) -> None:
+    """A CUDAWorker starts a worker for every GPU that it sees, so show it one."""
+    utilities = require("dask_cuda.utils", "cuda12", "gpu=True")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    devices = range(utilities.get_gpu_count()) if visible is None else visible.split(",")
+    if not any(map(str, devices)):
+        raise ClusterError("it sees no GPU. Ask for GPUs in the job script, or leave out gpu")
+    os.environ["CUDA_VISIBLE_DEVICES"] = str(devices[position % len(devices)])
+
+
+class _Watchdog:
+    """Ends the job if start-up takes too long, even while the main thread is stuck in MPI."""
+
+    _timer: threading.Timer | None = None
+
+    def start(self, seconds: float) -> None:
+        message = (
+            f"the scheduler and all workers had not arrived after {seconds:g} s. Check that every "
+            "node has the network interface, or raise timeout"
+        )
+        self._timer = threading.Timer(seconds, _abort, [message])
+        self._timer.daemon = True
+        self._timer.start()
+        # For a rank that blocks while it holds the GIL, as MPI_Init can.
+        faulthandler.dump_traceback_later(seconds + 15, exit=True, file=2)
+
+    def stop(self) -> None:
+        faulthandler.cancel_dump_traceback_later()
+        if self._timer:
+            self._timer.cancel()
+
+
+_watchdog = _Watchdog()
+
+
+def _stop_watchdog() -> None:
+    _watchdog.stop()
+
+
+def _abort(message: str) -> NoReturn:
+    print(f"dasknys: {message.rstrip('.')}. Ending the job.", file=sys.stderr, flush=True)
+    time.sleep(0.5)  # for the launcher to forward the message
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and hasattr(mpi, "COMM_WORLD"):
+        mpi.COMM_WORLD.Abort(1)
+    os._exit(1)
+
+
+def _shut_down(client: Client) -> None:
+    # Closing connections makes Dask log tracebacks that mean nothing by now.
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        # The script may have shut the cluster down itself, or closed only its client.
+        with contextlib.suppress(OSError, ClusterError):
+            last = client if client.status == "running" else Client(timeout=3)
+            last.run(logging.disable, on_error="ignore")
+            last.run_on_scheduler(logging.disable)
+            ask(last, internals.wind_down)
+            last.close()
+        client.close()
+    finally:
+        logger.setLevel(level)
+
+
+def _meet(world: Any) -> None:
+    """A barrier that sleeps: MPI's own would spin on the cores while the script goes on."""
+    if not sys.modules["mpi4py.MPI"].Is_finalized():
+        request, patience = world.Ibarrier(), time.monotonic() + 60
+        while not request.Test():
+            time.sleep(0.05)
+            if world.rank == _CLIENT and time.monotonic() > patience:
+                _abort("the cluster did not shut down")
+
+
+def _leave(world: Any) -> NoReturn:
+    _meet(world)
+    sys.modules["mpi4py.MPI"].Finalize()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    # Not sys.exit, which would wait for abandoned tasks and run the script's own handlers.
+    os._exit(0)

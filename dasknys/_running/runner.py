@@ -1,0 +1,139 @@
+"""What a call needs from whatever runs its graphs, and the runner for no cluster at all."""
+
+import abc
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import dask
+import dask.threaded
+from dask.sizeof import sizeof
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.typing import Key
+from distributed.system import MEMORY_LIMIT
+
+from dasknys._blocks import cores
+from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Nodes, Sent, Step, ancestry
+from dasknys._graphs.source import Location
+from dasknys._running.internals import Worker
+
+
+@dataclass
+class Measurement:
+    """Totals by rank, over every graph that a runner has run."""
+
+    received: list[int] = field(default_factory=list)
+    seconds: list[dict[str, float]] = field(default_factory=list)
+    lost: set[str] = field(default_factory=set)
+
+    def add_rank(self) -> int:
+        self.received.append(0)
+        self.seconds.append(dict.fromkeys(PHASES, 0.0))
+        return len(self.received) - 1
+
+    def add_seconds(self, rank: int, seconds: Mapping[str, float]) -> None:
+        for phase in PHASES:
+            self.seconds[rank][phase] += seconds.get(phase, 0.0)
+
+
+class Outcome(NamedTuple):
+    # Futures on a cluster, and the blocks themselves without one.
+    kept: dict[Key, Any]
+    fetched: list[Any]
+    tasks: int
+
+
+class Runner(abc.ABC):
+    client: Any = None
+
+    def __init__(self, progress: Callable[[float], None]) -> None:
+        self.progress = progress
+        self.workers: list[Worker] = []
+        self.measurement = Measurement()
+
+    def _enlist(self, workers: list[Worker]) -> None:
+        self.workers = workers
+        for _ in workers:
+            self.measurement.add_rank()
+
+    def locate(self, data: Iterable[Node], handles: Mapping[Key, Any]) -> dict[Key, Location]:
+        """Where each node lies, once it does. `handles` has the futures or blocks of held ones."""
+        nodes = list(data)
+        sent = {
+            node.key: Location((node.owner or 0,), sizeof(node.value))
+            for node in nodes
+            if isinstance(node, Sent)
+        }
+        return sent | self._locate({n.key: handles.get(n.key) for n in nodes if n.key not in sent})
+
+    @abc.abstractmethod
+    def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]: ...
+
+    @abc.abstractmethod
+    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+        """Return once `keep` is in the workers' memory, with the values of `fetch`."""
+
+
+def as_task(step: Step, run: Callable[..., Any], *before: Any) -> Task:
+    def reference(arg: Any) -> Any:
+        if isinstance(arg, Nodes):
+            return List(*(TaskRef(node.key) for node in arg))
+        return TaskRef(arg.key) if isinstance(arg, Node) else arg
+
+    return Task(step.key, run, *before, step.phase, step.function, *map(reference, step.args))
+
+
+def milestones(nodes: Iterable[Node]) -> set[Key]:
+    """The pass over A is nearly all of the work, so its tasks alone measure progress."""
+    return {node.key for node in nodes if isinstance(node, Step) and node.phase == FIRST}
+
+
+class ThreadRunner(Runner):
+    """Runs the same graphs on Dask's threaded scheduler. Its ranks share this process."""
+
+    def __init__(self, ranks: int, progress: Callable[[float], None]) -> None:
+        super().__init__(progress)
+        self._threads = dask.config.get("num_workers", None) or CPU_COUNT
+        self._enlist([Worker("", "", self._threads, MEMORY_LIMIT // ranks)] * ranks)
+        self._blocks: dict[Key, Any] = {}
+
+    def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
+        if any(block is None for block in handles.values()):
+            raise ValueError(
+                "A is persisted on a cluster, but there is no current Client. Pass client=."
+            )
+        self._blocks.update(handles)
+        return {key: Location((0,), sizeof(block)) for key, block in handles.items()}
+
+    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+        nodes, turn, stopped = ancestry([*keep, *fetch]), threading.Lock(), threading.Event()
+        pending = milestones(nodes)
+        total, lock = len(pending), threading.Lock()
+
+        def run_step(place: tuple[Key, int], phase: str, function: Any, *args: Any) -> Any:
+            allowance = cores.Allowance(self._threads, turn, stopped.is_set)
+            with cores.granted(allowance), cores.timed(phase):
+                result = function(*args)
+            with lock:
+                self.measurement.add_seconds(place[1], allowance.seconds)
+                if place[0] in pending and not stopped.is_set():
+                    pending.remove(place[0])
+                    self.progress(1 - len(pending) / total)
+            return result
+
+        tasks: dict[Key, Any] = {}
+        for node in nodes:
+            if isinstance(node, Step):
+                tasks[node.key] = as_task(node, run_step, (node.key, node.owner or 0))
+            else:
+                value = node.value if isinstance(node, Sent) else self._blocks[node.key]
+                tasks[node.key] = DataNode(node.key, value)
+        try:
+            keys = [node.key for node in keep], [node.key for node in fetch]
+            kept, fetched = dask.threaded.get(tasks, list(keys), num_workers=self._threads)
+        finally:
+            stopped.set()
+        steps = sum(isinstance(node, Step) for node in nodes)
+        return Outcome(dict(zip(keys[0], kept, strict=True)), list(fetched), steps)

@@ -1,0 +1,91 @@
+"""Give one public call a runner, and clean up after it."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import distributed
+from distributed import Client
+
+from dasknys import _hooks
+from dasknys._errors import ClusterError
+from dasknys._running import internals
+from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError, ask
+from dasknys._running.runner import Runner, ThreadRunner
+
+T = TypeVar("T")
+_ATTEMPTS = 4
+
+
+def find_client(client: Any, futures: Iterable[Any] = ()) -> Client | None:
+    """The given client, else the one that holds the data, else the current one, else None."""
+    if client is None:
+        client = next((future.client for future in futures if future.client), None)
+    if client is None:
+        with contextlib.suppress(ValueError):
+            client = distributed.get_client()
+    if client is not None and not isinstance(client, Client):
+        raise TypeError(
+            f"client must be a distributed.Client; got {type(client).__name__}. "
+            "Pass Client(cluster) or Client(address)."
+        )
+    if client is not None and internals.is_asynchronous(client):
+        raise TypeError(
+            "dasknys waits for its results, so it cannot use an asynchronous Client. Pass "
+            "client=Client(address), and call it through asyncio.to_thread if it must not block."
+        )
+    return client
+
+
+def run(
+    work: Callable[[Runner], T],
+    client: Client | None,
+    *,
+    ranks: int = 1,
+    label: str = "",
+    progress: bool | None = False,
+) -> T:
+    """Call `work` with a runner. `ranks` is how many to imitate if there is no client."""
+    with _hooks.call("progress", label, progress) as show:
+        if client is None:
+            return work(ThreadRunner(ranks, show))
+        lost: set[str] = set()
+        with _outside_the_thread_pool():
+            for _ in range(_ATTEMPTS):
+                runner = ClusterRunner(client, show)
+                runner.measurement.lost = lost
+                try:
+                    result = work(runner)
+                except BaseException as error:
+                    runner.release(results=True)
+                    if not isinstance(error, SentDataLostError):
+                        raise
+                else:
+                    runner.release(results=False)
+                    return result
+    raise ClusterError(
+        f"A worker was lost in each of {_ATTEMPTS} attempts. Check the workers' logs: they may "
+        "be running out of memory."
+    )
+
+
+@contextlib.contextmanager
+def _outside_the_thread_pool() -> Iterator[None]:
+    """A task that waits for tasks pinned to its own worker has to give up its thread."""
+    with distributed.worker_client() if internals.in_a_task() else contextlib.nullcontext():
+        yield
+
+
+def surviving_workers(client: Client) -> set[str] | None:
+    """The workers' identities, or None if the cluster cannot be asked."""
+    try:
+        return {worker.identity for worker in ask(client, internals.survey, [])[0]}
+    except ClusterError:
+        return None
+
+
+def require_alive(client: Client, futures: Iterable[Any]) -> None:
+    """Raise if some of a result has gone for good. Costs nothing while all is well."""
+    doubtful = [future.key for future in futures if future.status in ("lost", "cancelled")]
+    if doubtful and not all(state for state, _, _ in ask(client, internals.survey, doubtful)[1]):
+        raise ClusterError(LOST_DATA)
