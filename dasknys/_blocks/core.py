@@ -54,7 +54,8 @@ def select(values: np.ndarray, n: int, eps: float, rule: Truncation) -> tuple[np
     elif indefinite:
         floor = 4 * eps * sizes[0]
     else:
-        floor = max(eps * sizes[0], 2 * negative)
+        # The eigensolver's own rounding is a few eps of float64.
+        floor = max(eps * sizes[0], 3 * np.finfo(DOUBLE).eps * sizes[0], 2 * negative)
     kept = np.flatnonzero((sizes if indefinite else values) > floor)
     saturated = len(kept) < r
     if rule.rank is not None:
@@ -104,7 +105,8 @@ def residual_probes(C: Block, core: Core, n: int, eps: float, rule: Truncation) 
     identity = arrays.to_device(np.eye(held), C)
     if not seen:
         return identity
-    smaller = decompose(C[:seen, :seen], n, eps, replace(rule, indefinite=core.spectrum.indefinite))
+    alike = replace(rule, rank=rank, indefinite=core.spectrum.indefinite)
+    smaller = decompose(C[:seen, :seen], n, eps, alike)
     return arrays.concatenate([-_apply_inverse(smaller, C[:seen, seen:]), identity])
 
 

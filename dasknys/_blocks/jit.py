@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 
 # Division by zero need not raise here, and the check would keep loops from vectorising.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
+intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
 
 def compiled(*signatures: Any) -> Callable[[Callable[..., Any]], Any]:

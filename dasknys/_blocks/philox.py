@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from dasknys._blocks.jit import compiled, inlined
+from dasknys._blocks.jit import compiled, inlined, intrinsic
 
 _U = np.uint64
 _MULTIPLIERS = _U(0xD2E7470EE14C6C93), _U(0xCA5A826395121157)
@@ -33,7 +32,7 @@ def _high_product(_: Any, left: Any, right: Any) -> Any:
 
 @compiled(types.void(*[types.uint64] * 5, _WORDS))
 def fill_words(key0: Any, key1: Any, stream: Any, counter: Any, column: Any, out: Any) -> None:
-    """`out[j, 4i : 4i + 4]` gets the output for the counter (counter + i, column + j, stream, 0)."""
+    """`out[j, 4i : 4i + 4]` is the output for the counter (counter + i, column + j, stream, 0)."""
     for j in range(out.shape[0]):
         for i in range(out.shape[1] // 4):
             a, b, c, d = counter + _U(i), column + _U(j), stream, _U(0)

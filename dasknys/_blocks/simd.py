@@ -10,7 +10,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+from dasknys._blocks.jit import intrinsic
 
 VECTOR_BYTES = 128
 _INDEX = ir.IntType(32)

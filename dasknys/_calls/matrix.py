@@ -53,7 +53,7 @@ class Matrix:
         origin: Origin | None = getattr(layer, _TAG, None)
         self.kernel = origin.kernel if origin else None
         self._points = origin.data if origin and self.kernel else None
-        self.array = origin.data.array if origin and not self.kernel else _as_array(A, name)
+        self.array: Any = origin.data.array if origin and not self.kernel else _as_array(A, name)
         if self.array.ndim != 2:
             raise ValueError(
                 f"{name} must be 2-D; got shape {self.array.shape}. Reshape it to rows and columns."

@@ -98,8 +98,8 @@ class _Job:
     ) -> None:
         self._matrix, self._runner, self._omega, self._started = matrix, runner, omega, started
         self._algorithm = algorithm
-        p, self._q = named or (None, None)
-        self._product = FirstProduct(matrix, runner, p, r)
+        self._q = named[1] if named else None
+        self._product = FirstProduct(matrix, runner, named[0] if named else None, r)
 
     def extended(self, earlier: NystromApproximation | None, r: int) -> NystromApproximation:
         """Run Algorithm 2 for the columns of Ω that `earlier` lacks."""

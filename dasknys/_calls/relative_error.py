@@ -18,7 +18,7 @@ def require_approximation(approx: Any, matrix: Matrix) -> None:
         raise TypeError(f"approx must be a result of nystrom(); got {type(approx).__name__}.")
     if approx.shape != matrix.shape:
         raise ValueError(
-            f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A that it approximates."
+            f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A it was made from."
         )
 
 

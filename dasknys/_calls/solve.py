@@ -137,10 +137,10 @@ def _conjugate_gradients(
                 obstacle = "Raise maxiter or mu, or pass an approx with a larger r."
                 break
             z = precondition(residual[:, active])
-            now = np.vecdot(z, residual[:, active], axis=0)
+            now = (z * residual[:, active]).sum(axis=0)
             direction = z + now / before * direction
             image = multiply(direction)
-            curvature = np.vecdot(direction, image, axis=0)
+            curvature = (direction * image).sum(axis=0)
             iterations += 1
             if (curvature <= 0).any():
                 obstacle = "A + mu I is not positive definite: raise mu."

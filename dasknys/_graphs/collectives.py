@@ -4,7 +4,8 @@ The first two follow Bruck's pattern, which for any Q takes ⌈log2 Q⌉ rounds 
 (1 - 1/Q) W words to each rank. A rank keeps its segments rotated so that its own comes first,
 which makes every message one contiguous slice.
 
-A slice is always a task on the sender: a task on the receiver would fetch the whole block.
+A message is always a task on the sender. A slice on the receiver would fetch the whole block; and
+a block fetched under its own key leaves two copies, of which Dask may later drop the original.
 """
 
 import itertools
@@ -23,13 +24,11 @@ def all_gather(graph: Graph, group: Group, shares: Sequence[Node | None]) -> lis
     held = list(shares)
     for distance in (1 << k for k in range(rounds(size))):
         count, last = min(distance, size - distance), 2 * distance >= size
-        messages = list(held)
-        if count < distance:
-            messages = [
-                graph.add("send", rank, COMMUNICATION, _cut, held[i], axis, 0, stop)
-                for i, rank in enumerate(group.ranks)
-                for stop in [edges[i + count] - edges[i]]
-            ]
+        messages = [
+            graph.add("send", rank, COMMUNICATION, _cut, held[i], axis, 0, length)
+            for i, rank in enumerate(group.ranks)
+            for length in [edges[i + count] - edges[i]]
+        ]
         for i, rank in enumerate(group.ranks):
             origin = edges[size] - edges[i] if last else 0
             incoming = messages[(i + distance) % size]
@@ -68,7 +67,7 @@ def redistribute(graph: Graph, pieces: Sequence[Piece], groups: Sequence[Group])
     for piece in pieces:
         for k in tiling.meeting(piece.box):
             box, part = piece.box & targets[k].box, piece
-            if box != piece.box and piece.rank != targets[k].rank:
+            if piece.rank != targets[k].rank:
                 index = box.within(piece.box)
                 part = Piece(
                     box, graph.add("send", piece.rank, COMMUNICATION, crop, piece.node, index)

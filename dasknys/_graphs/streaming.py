@@ -46,7 +46,7 @@ class Pass:
         for rank, rank_orders in orders.items():
             for index, window in rank_orders:
                 job, home = self.source.windowed(index, window), self._parcels[index].home
-                if home not in (None, rank) and (job.make or job.window):
+                if home not in (None, rank):
                     keys, nodes = self._inputs([job], home, None)
                     sent = self.graph.add("send", home, COMMUNICATION, _cut_out, job, keys, nodes)
                     boxes = tuple(box for box in job.windows if box.size)

@@ -174,7 +174,7 @@ def _times_q(factors: tuple[Block, Block], coefficients: Block, dtype: np.dtype)
 
 
 def residual_sums(block: Block, probes: Block) -> tuple[float, float, float]:
-    """For E = block @ probes: ‖block‖, and ‖E‖² and <E, the matching columns> in units of ‖block‖²."""
+    """‖block‖; and per column of E = block @ probes, in units of ‖block‖², ‖E‖² and <E, block>."""
     size, xp = arrays.norm(block), arrays.namespace(block)
     squares = products = 0.0
     with cores.all_threads():

@@ -45,8 +45,7 @@ def all_gather(groups: Iterable[Group]) -> Cost:
     for group in groups:
         size = len(group.ranks)
         if size > 1:
-            # The last round needs a slice on the sender unless the size is a power of two.
-            cost.tasks += size * (rounds(size) + bool(size & (size - 1)))
+            cost.tasks += 2 * size * rounds(size)
             for box, rank in group.shares:
                 cost.received[rank] += group.box.size - box.size
                 cost.held[rank] += group.box.size
@@ -78,11 +77,9 @@ def redistribute(sources: Sequence[Share], groups: Sequence[Group]) -> Cost:
         cost.received[rank] = cost.held[rank] = box.size
         target_of[rank] = box
     for box, rank in sources:
-        pieces = tiling.count(box)
         kept = (box & target_of[rank]).size if rank in target_of else 0
         cost.received[rank] -= kept
-        # A slice is a task, except of what the rank keeps or of a block that goes whole.
-        cost.tasks += pieces - bool(kept) if pieces > 1 else 0
+        cost.tasks += tiling.count(box) - bool(kept)
         if kept and box == target_of[rank]:
             cost.tasks -= 1
             cost.held[rank] = 0

@@ -167,11 +167,17 @@ def nystrom_plan(
     chosen = algorithm
     reason = f"The caller named the {'grids' if named else 'algorithm'}."
     if algorithm == "auto":
-        chosen = min(plans, key=lambda name: (too_large(name), seconds(name)))
-        times = ", ".join(f"{name} {seconds(name):.3g} s" for name in plans)
-        reason = f"At 1 GB/s and 1 ms a task, communication and scheduling take: {times}."
-        if chosen != min(plans, key=seconds):
-            reason += f" Only {chosen} fits in memory."
+        frugal, fast = min(plans, key=lambda name: plans[name].words), min(plans, key=seconds)
+        # The model is too rough to give up words for a handful of tasks.
+        chosen = fast if seconds(fast) < 0.9 * seconds(frugal) - 0.01 else frugal
+        times = " and ".join(f"{seconds(name):.3g} s for {name}" for name in plans)
+        reason = (
+            f"It {'moves the fewest words' if chosen == frugal else 'needs far fewer tasks'}: at "
+            f"1 GB/s and 1 ms a task, transfers and scheduling take {times}."
+        )
+        if too_large(chosen) and not all(map(too_large, plans)):
+            chosen = min(plans, key=too_large)
+            reason = f"Only {chosen} fits in the workers' memory."
     others = tuple(plan for name, plan in plans.items() if name != chosen)
     reason = f"{reason} {first.note}".strip()
     return replace(plans[chosen], reason=reason, alternatives=others), layouts[chosen]

@@ -138,7 +138,7 @@ class ClusterRunner(Runner):
         self.note_survivors(identities)
         self._measure(records)
         # New references, so that releasing this run's futures leaves the result whole.
-        kept = {node.key: Future(node.key, self.client) for node in keep}
+        kept: dict[Key, Future] = {node.key: Future(node.key, self.client) for node in keep}
         self._results.update(kept.values())
         for future in futures.values():
             future.release()
@@ -213,7 +213,8 @@ class ClusterRunner(Runner):
         self.measurement.lost |= {worker.identity for worker in self.workers} - identities
 
     def _measure(self, records: Sequence[internals.Record]) -> None:
-        received, transfers = set(), defaultdict(list)
+        received = set()
+        transfers: dict[int, list[tuple[float, float]]] = defaultdict(list)
         for record in records:
             if record.address not in self._ranks:
                 # A worker that joined, and took over from one that was lost.

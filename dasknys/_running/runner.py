@@ -131,8 +131,8 @@ class ThreadRunner(Runner):
                 value = node.value if isinstance(node, Sent) else self._blocks[node.key]
                 tasks[node.key] = DataNode(node.key, value)
         try:
-            keys = [node.key for node in keep], [node.key for node in fetch]
-            kept, fetched = dask.threaded.get(tasks, list(keys), num_workers=self._threads)
+            keys: Any = [[node.key for node in keep], [node.key for node in fetch]]
+            kept, fetched = dask.threaded.get(tasks, keys, num_workers=self._threads)
         finally:
             stopped.set()
         steps = sum(isinstance(node, Step) for node in nodes)

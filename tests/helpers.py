@@ -1,0 +1,112 @@
+"""Independent answers, test matrices and real clusters."""
+
+import contextlib
+import time
+from pathlib import Path
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+ROOT = Path(__file__).parent.parent
+
+
+def reference_omega(n, r, seed, distribution):
+    """Ω by the specification in docs/files.md, from NumPy's own Philox."""
+    stream = ["rademacher", "gaussian", "uniform"].index(distribution)
+    columns = []
+    for j in range(r):
+        # NumPy steps its counter before the first output.
+        counter = ((j << 64 | stream << 128) - 1) % 2**256
+        words = np.random.Philox(counter=counter, key=seed).random_raw(n + 1 - (n + 1) % -2)
+        if distribution == "rademacher":
+            rows = np.arange(n, dtype=np.uint64)
+            columns.append(2.0 * (words[rows // 64] >> rows % 64 & 1) - 1)
+        elif distribution == "uniform":
+            columns.append(((words >> 11 | 1) * 2.0**-52 - 1) * np.sqrt(3))
+        else:
+            radius = np.sqrt(-2 * np.log((words[::2] >> 11 | 1) * 2.0**-53))
+            angle = 2 * np.pi * (words[1::2] >> 11) * 2.0**-53
+            columns.append((radius * np.array([np.cos(angle), np.sin(angle)])).T.ravel())
+    return np.array(columns).T[:n]
+
+
+def assert_product(actual, A, omega, chained=1):
+    """Within the rounding bound of an ordinary product; `chained=2` for ΩᵀAΩ."""
+    actual, A = np.asarray(actual), np.asarray(A, dtype=float)
+    expected, size = A @ omega, abs(A) @ abs(omega)
+    if chained == 2:
+        expected, size = omega.T @ expected, abs(omega.T) @ size
+    # The reference Gaussian is itself only accurate to a few eps, absolutely.
+    size = size + size.max(axis=1, keepdims=True)
+    assert actual.shape == expected.shape
+    assert np.isfinite(actual).all()
+    bound = chained * (np.sqrt(len(omega)) + 16) * np.finfo(actual.dtype).eps * size
+    assert (abs(actual - expected) <= bound).all()
+
+
+def assert_matches_numpy(result, A):
+    omega = reference_omega(A.shape[1], result.r, result.seed, result.distribution)
+    assert_product(result.B.compute(), A, omega)
+    if hasattr(result, "C"):
+        assert_product(result.C.compute(), A, omega, chained=2)
+
+
+def symmetric(n, seed=0):
+    M = np.random.default_rng(seed).normal(size=(n, n))
+    return M + M.T
+
+
+def with_eigenvalues(values, seed=0):
+    Q, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=(len(values),) * 2))
+    A = (Q * values) @ Q.T
+    return (A + A.T) / 2
+
+
+def rbf(X, sigma):
+    from scipy.spatial.distance import cdist
+
+    return np.exp(-cdist(X, X, "sqeuclidean") / (2 * sigma**2))
+
+
+def true_error(A, approx):
+    dense = approx.to_dask().compute().astype(float)
+    return np.linalg.norm(A - dense) / np.linalg.norm(A.astype(float))
+
+
+@contextlib.contextmanager
+def cluster(workers, threads=1, **options):
+    """Worker processes on loopback, and a client that is the current one."""
+    options = {"memory_limit": "2GB", "silence_logs": 50, **options}
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            **options,
+        ) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+@contextlib.contextmanager
+def dasks_own_count(client):
+    """Yield a dict that gets the bytes each worker received, from Dask's transfer log."""
+    client.run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
+    received = {}
+    yield received
+    total = lambda dask_worker: sum(e["total"] for e in dask_worker.transfer_incoming_log)  # noqa: E731
+    received.update(client.run(total))
+
+
+def scheduler_keys(client):
+    return client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)

@@ -1,0 +1,243 @@
+"""Inputs, placement, measurement and sharing, on three worker processes."""
+
+import asyncio
+import gc
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+from distributed import Client, futures_of, get_task_stream, wait, worker_client
+
+import dasknys as dn
+from tests.helpers import (
+    assert_matches_numpy,
+    assert_product,
+    dasks_own_count,
+    eventually,
+    rbf,
+    scheduler_keys,
+    symmetric,
+    true_error,
+)
+
+A = symmetric(600)
+X = np.random.default_rng(0).normal(size=(600, 4))
+KINDS = {
+    "numpy": lambda: A,
+    "sparse": lambda: scipy.sparse.csr_array(A),
+    "lazy": lambda: da.from_array(A, ((100, 1, 499), 250)),
+    "still persisting": lambda: (da.from_array(A, 170) * 1).persist(),
+    "derived": lambda: (lambda M: (M + M.T) / 2)(da.from_array(A, 200).persist()),
+    "rechunked": lambda: (da.from_array(A, (70, -1)) * 1).rechunk(250),
+    "shuffled": lambda: (da.from_array(A, (70, -1)) * 1).rechunk((-1, 100), method="p2p"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "options", [{}, {"algorithm": "redist"}, {"grids": ((1, 3, 1), (1, 1, 3))}]
+)
+def test_every_kind_of_input(client, kind, options):
+    assert_matches_numpy(dn.nystrom(KINDS[kind](), 64, seed=4, **options), A)
+
+
+def test_a_left_sketch_moves_only_partial_sums(client):
+    result = dn.sketch(dn.distribute(A), 40, seed=0, side="left")
+    assert_product(result.B.compute().T, A.T, result.omega.compute())
+    assert result.report.words == 2 * 200 * 40
+
+
+def test_a_large_numpy_input_stays_out_of_the_graph(client):
+    big = symmetric(1300)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "200kB"}):
+        approx = dn.nystrom(big, 40, seed=0)
+        dn.sketch(dn.kernel_matrix(big), 40)
+        dn.relative_error(big, approx)
+        approx @ big
+    assert approx.report.words < 40 * 40
+    assert_matches_numpy(approx, big)
+
+
+def test_A_is_spread_from_one_worker_only_when_that_pays(client):
+    first = min(client.nthreads())
+    big = symmetric(2400)
+    alone = da.from_delayed(
+        dask.delayed(client.scatter(big, workers=[first])), big.shape, float
+    ).persist()
+    assert dn.sketch(alone, 8).report.words == 0
+    result = dn.sketch(alone, 600, seed=0)
+    assert sorted(result.report.received) == pytest.approx([0, 800 * 2400, 800 * 2400], rel=1e-3)
+    assert_matches_numpy(result, big)
+
+
+def test_the_report_stays_right_past_1000_transfers_and_beside_other_work(client):
+    workers, size = sorted(client.nthreads()), 170
+    blocks = [
+        [
+            da.from_delayed(client.submit(np.ones, (3, 200), workers=workers[(i + j) % 3], pure=False), (3, 200), float)
+            for j in range(2 + i % 2)
+        ]
+        + [da.from_delayed(client.submit(np.ones, (3, 200), workers=workers[i % 3], pure=False), (3, 200), float)] * (1 - i % 2)
+        for i in range(2 * size)
+    ]  # fmt: skip
+    scattered = da.block(blocks).persist(optimize_graph=False)
+    wait(scattered)
+    stop = threading.Event()
+
+    def other_work():
+        while not stop.is_set():
+            made = client.submit(np.ones, 10**5, workers=workers[0], pure=False)
+            client.submit(np.sum, made, workers=workers[1]).result()
+
+    with ThreadPoolExecutor() as pool, get_task_stream() as stream:
+        running = pool.submit(other_work)
+        try:
+            report = dn.sketch(scattered, 5, seed=0).report
+        finally:
+            stop.set()
+        running.result()
+    assert sum("dasknys-send" in str(task["key"]) for task in stream.data) > 1000
+    assert sum(report.received) == size * (1 + 2) * 3 * 5
+    assert report.words == report.plan.words
+    assert {"generate", "first product", "communication", "second product"} <= report.seconds.keys()
+    assert 0 < report.seconds["communication"] < report.seconds["total"]
+
+
+def test_using_the_result_moves_no_block_of_B(client):
+    n, r = 6000, 20
+    K = dn.kernel_matrix(np.random.default_rng(0).normal(size=(n, 2)))
+    approx = dn.nystrom(K, r, seed=0)
+    sent = lambda dask_worker: dask_worker.transfer_outgoing_bytes_total  # noqa: E731
+    before = sum(client.run(sent).values())
+    _, U = approx.eigh(10)
+    assert approx.error < 0.01
+    assert sum(client.run(sent).values()) - before < n * r * 8 / 10
+    assert abs((U.T @ U).compute() - np.eye(10)).max() < 1e-13
+
+
+def test_results_are_usable_on_the_cluster(client):
+    K, dense = dn.kernel_matrix(X, sigma=2), rbf(X, 2)
+    approx = dn.nystrom(K, tol=1e-4, seed=0, grids=((1, 1, 3), (3, 1, 1)))
+    assert approx.r > 64
+    assert_matches_numpy(approx, dense)
+    assert dn.relative_error(K, approx) == pytest.approx(true_error(dense, approx), rel=1e-6)
+    solution = dn.solve(K, da.from_array(X, (250, 4)), 1e-2, approx=approx)
+    assert np.allclose(
+        solution.x.compute(), np.linalg.solve(dense + 1e-2 * np.eye(600), X), atol=1e-4
+    )
+
+
+def test_the_linear_kernel_moves_only_a_d_by_r_matrix(client):
+    with dasks_own_count(client) as received:
+        result = dn.sketch(dn.kernel_matrix(X[:, :3], "linear"), 50, seed=0)
+    assert max(received.values()) // 8 == result.report.plan.words == 2 * 2 * 50
+    assert_matches_numpy(result, X[:, :3] @ X[:, :3].T)
+
+
+def test_calls_from_several_threads_and_calls_that_differ_in_one_argument(client):
+    rows = dn.distribute(A)
+    base = {"r": 40, "seed": 1, "distribution": "rademacher", "algorithm": "no-redist"}
+    changes = [{}, {}, {"r": 41}, {"seed": 2}, {"distribution": "uniform"}, {"algorithm": "redist"}]
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(lambda change: dn.nystrom(rows, **base | change), changes))
+    del results[0]
+    gc.collect()
+    for result in results:
+        assert_matches_numpy(result, A)
+        assert result.report.words == result.report.plan.words
+
+
+@pytest.mark.parametrize("secede_first", [False, True])
+def test_a_call_from_inside_a_task(client, secede_first):
+    def task(rows):
+        def run():
+            approx = dn.nystrom(rows[0], 80, tol=10, seed=1)
+            return approx.B.compute(), approx.omega.compute()
+
+        if secede_first:
+            with worker_client():
+                return run()
+        return run()
+
+    # As many as there are threads, so that none is free unless the calls give theirs up.
+    futures = [client.submit(task, [A], pure=False) for _ in range(3)]
+    for B, omega in client.gather(futures):
+        assert_product(B, A, omega)
+
+
+def test_B_is_an_ordinary_dask_array_that_outlives_its_result(client):
+    result = dn.nystrom(dn.distribute(A), 40, seed=0)
+    B, C, omega = result.B, result.C, result.omega.compute()
+    del result
+    gc.collect()
+    for same in (B, B.persist(), dask.optimize(B)[0], (2 * B - B).rechunk(77), B.T.T):
+        assert_product(same.compute(), A, omega)
+    assert_product(dask.optimize(C)[0].persist().compute(), A, omega, chained=2)
+    assert_matches_numpy(dn.sketch(B, 5), B.compute())
+
+
+def test_an_asynchronous_client_is_refused(client):
+    async def attempt():
+        async with Client(
+            client.scheduler.address, asynchronous=True, set_as_default=False
+        ) as other:
+            with pytest.raises(TypeError, match="asynchronous"):
+                dn.sketch(A, 5, client=other)
+
+    asyncio.run(attempt())
+
+
+def test_a_client_that_is_not_the_current_one(client):
+    with Client(client.scheduler.address, set_as_default=False) as other:
+        result = dn.nystrom(A, 30, client=other)
+        assert all(future.client is other for future in futures_of(result.B))
+        assert result.error > 0.5
+
+
+def test_the_users_own_exception_arrives_as_itself(client):
+    def fail(*_):
+        raise ZeroDivisionError("mine")
+
+    broken = da.ones((90, 90), chunks=30).map_blocks(fail, dtype=float)
+    for matrix in (broken, broken.persist(), broken - broken.mean(), dn.kernel_matrix(X, fail)):
+        with pytest.raises(ZeroDivisionError, match="mine"):
+            dn.nystrom(matrix, 10)
+
+
+def test_an_oversized_job_is_refused_with_the_workers_limit(client):
+    with pytest.raises(MemoryError, match=r"2 GB \(2,000,000,000 bytes\) is available"):
+        dn.nystrom(da.zeros((10**6, 10**6), chunks=10**4), 200_000)
+
+
+def test_nothing_remains_after_50_calls(client):
+    def state():
+        def on_worker(dask_worker):
+            from threadpoolctl import threadpool_info
+
+            blas = min(library["num_threads"] for library in threadpool_info())
+            return sorted(dask_worker.plugins), blas, sorted(dask.config.config)
+
+        plugins = client.run_on_scheduler(lambda dask_scheduler: sorted(dask_scheduler.plugins))
+        return client.run(on_worker), plugins, repr(dask.config.config)
+
+    gc.collect()
+    eventually(lambda: not scheduler_keys(client))
+    before = state()
+    gc.disable()
+    try:
+        for k in range(50):
+            approx = dn.nystrom(A if k % 2 else da.from_array(A[:99, :99], 50), 8)
+        approx.eigh(2)
+        with pytest.raises(ValueError, match="not symmetric") as kept_alive:
+            dn.nystrom(np.triu(A), 8)
+        del approx
+        eventually(lambda: not scheduler_keys(client))
+    finally:
+        gc.enable()
+    eventually(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
+    assert kept_alive.traceback
+    assert state() == before

@@ -1,0 +1,45 @@
+from dataclasses import replace
+
+import numpy as np
+
+import dasknys as dn
+from dasknys._running import session
+from tests.helpers import with_eigenvalues
+
+A = with_eigenvalues((-0.5) ** np.arange(60))
+
+
+def test_views_start_no_work_and_show_what_is_known(monkeypatch):
+    approx = dn.nystrom(A, 30, seed=5)
+    objects = approx, approx.report, approx.report.plan, dn.sketch(A, 3)
+    with monkeypatch.context() as patch:
+        patch.setattr(session, "run", None)
+        assert all("<table>" in item._repr_html_() and "words" in repr(item) for item in objects)
+        assert "error" not in repr(approx)
+    assert f"{approx.error:.2e}" in approx._repr_html_()
+
+
+def test_text_in_html_is_escaped():
+    # A loaded store can hold any text.
+    html = replace(dn.plan_sketch((9, 9), 2, 2), reason="<script>", algorithm="<b>")._repr_html_()
+    assert "&lt;script&gt;" in html
+    assert "<b>" not in html
+
+
+def test_progress_is_silent_in_logs_unless_asked_for(capsys, monkeypatch):
+    monkeypatch.setattr("dasknys._frontend.progress._DELAY", 0)
+    dn.sketch(A, 3)
+    assert capsys.readouterr() == ("", "")
+    dn.sketch(A, 3, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_plots_show_the_data():
+    approx = dn.nystrom(A, 30, seed=5)
+    positive, negative = approx.plot_spectrum().get_lines()
+    assert np.allclose(positive.get_ydata()[:2], [1, 0.25], rtol=1e-3)
+    assert np.allclose(negative.get_ydata()[:2], [0.5, 0.125], rtol=1e-3)
+    for plan in (dn.plan_nystrom(5000, 50, 100), dn.plan_sketch((20, 900), 9, 100)):
+        lines = {line.get_label(): dict(line.get_xydata()) for line in plan.plot().get_lines()}
+        assert lines[plan.algorithm][100] == plan.words
+        assert lines["lower bound"][100] == plan.lower_bound > 0

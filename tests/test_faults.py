@@ -1,0 +1,191 @@
+"""A call returns the right answer or raises a clear error, whatever happens to the cluster."""
+
+import contextlib
+import gc
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import futures_of, wait
+
+import dasknys as dn
+from tests.faults import STEPS, hold_at
+from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
+
+pytestmark = pytest.mark.timeout(120)
+A = symmetric(640)
+# How long Dask goes on dialling a worker that has died.
+QUICK = {"distributed.comm.timeouts.connect": "3s"}
+
+
+@pytest.fixture(scope="module")
+def fragile():
+    with dask.config.set(QUICK), cluster(3) as client:
+        yield client
+
+
+@pytest.fixture
+def client(fragile):
+    """Nannies restart killed workers, so every test begins with three again."""
+    fragile.cluster.scale(3)
+    eventually(lambda: len(fragile.nthreads()) == 3, 60)
+    return fragile
+
+
+def recomputable():
+    return dn.distribute(da.from_array(A, (100, -1)))
+
+
+@contextlib.contextmanager
+def held_call(client, folder, step, matrix, **options):
+    """Yield the running call, and the address and process of the worker that is held."""
+    victim = max(client.nthreads())
+    client.run(hold_at, step, str(folder), workers=[victim])
+    with ThreadPoolExecutor() as pool:
+        call = pool.submit(dn.nystrom, matrix, 24, seed=0, **options)
+        try:
+            eventually(lambda: (folder / "reached").exists() or call.done(), 60)
+            yield call, victim, int((folder / "reached").read_text())
+        finally:
+            (folder / "resume").touch()
+
+
+def kill(client, address):
+    os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGKILL)
+    eventually(lambda: address not in client.nthreads())
+
+
+@pytest.mark.parametrize("algorithm", ["no-redist", "redist"])
+@pytest.mark.parametrize("step", STEPS)
+def test_a_worker_is_killed_in_each_phase(client, tmp_path, step, algorithm):
+    rows = recomputable()
+    with held_call(client, tmp_path, step, rows, algorithm=algorithm) as (call, _, pid):
+        os.kill(pid, signal.SIGKILL)
+    assert call.result().report.recovered
+    assert_matches_numpy(call.result(), A)
+    assert np.array_equal(rows.compute(), A)
+
+
+@pytest.mark.parametrize("kind", ["numpy", "lazy", "pinned by the user"])
+def test_each_recomputable_input_survives(client, tmp_path, kind):
+    matrix = A if kind == "numpy" else da.from_array(A, 100) * 1
+    if kind == "pinned by the user":
+        matrix = client.persist(matrix, workers=[max(client.nthreads())])
+    with held_call(client, tmp_path, "first product", matrix) as (call, _, pid):
+        os.kill(pid, signal.SIGKILL)
+    assert "recovered" in str(call.result().report)
+    assert_matches_numpy(call.result(), A)
+
+
+@pytest.mark.parametrize("how", ["restart", "retire"])
+def test_a_worker_is_restarted_or_retired(client, tmp_path, how):
+    with held_call(client, tmp_path, "first product", recomputable()) as (call, victim, _):
+        if how == "restart":
+            client.restart_workers([victim])
+        else:
+            client.retire_workers([victim], close_workers=False, remove=True)
+    assert call.result().report.recovered
+    assert_matches_numpy(call.result(), A)
+    if how == "retire":
+        client.cluster.scale(0)
+        eventually(lambda: not client.nthreads())
+
+
+def test_a_worker_that_joins_does_no_harm(client, tmp_path):
+    with held_call(client, tmp_path, "first product", recomputable()) as (call, *_):
+        client.cluster.scale(4)
+        client.wait_for_workers(4)
+    report = call.result().report
+    assert not report.recovered
+    assert report.words == report.plan.words
+    assert_matches_numpy(call.result(), A)
+
+
+def test_a_worker_dies_after_the_call(client):
+    approx = dn.nystrom(recomputable(), 24, seed=0)
+    error = approx.truncated().error
+    assert approx.rank
+    assert not approx.report.recovered
+    kill(client, client.who_has(futures_of(approx.B)).popitem()[1][0])
+    assert_matches_numpy(approx, A)
+    assert approx.error == pytest.approx(error)
+    assert approx.report.lost_workers == 1
+
+
+@pytest.mark.parametrize("when", ["before", "during", "after"])
+def test_lost_scattered_data_is_an_error_within_30_seconds(client, tmp_path, when):
+    rows = dn.distribute(A)
+    approx, started = dn.nystrom(rows, 24), time.monotonic()
+    if when == "during":
+        with held_call(client, tmp_path, "first product", rows) as (call, _, pid):
+            os.kill(pid, signal.SIGKILL)
+        uses = [call.result]
+    else:
+        kill(client, max(client.nthreads()))
+        uses = [lambda: dn.nystrom(rows, 24)]
+        if when == "after":
+            uses = [lambda: approx.eigh(2), lambda: approx.B]
+    for use in uses:
+        with pytest.raises(dn.ClusterError, match="scattered data"):
+            use()
+    assert time.monotonic() - started < 30
+
+
+def test_an_interrupt_stops_the_work_and_frees_the_memory(client, tmp_path):
+    def slow(block):
+        with open(tmp_path / "loads", "a") as file:
+            file.write(".")
+        time.sleep(0.2)
+        return block
+
+    def interrupt():
+        eventually((tmp_path / "loads").exists)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    gc.collect()
+    eventually(lambda: not scheduler_keys(client))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=interrupt).start()
+    with pytest.raises(KeyboardInterrupt) as kept_alive:
+        dn.nystrom(da.ones((3000, 3000), chunks=100).map_blocks(slow, dtype=float), 10)
+    signal.signal(signal.SIGINT, handler)
+    eventually(lambda: not scheduler_keys(client))
+    assert_matches_numpy(dn.nystrom(A, 24), A)
+    assert len((tmp_path / "loads").read_text()) < 100
+    assert kept_alive.traceback
+
+
+def test_no_workers_is_a_visible_wait_and_then_an_error():
+    with cluster(0) as empty:
+        with (
+            dask.config.set({"dasknys.timeout": "1s"}),
+            pytest.warns(UserWarning, match="waiting up to 1 s"),
+            pytest.raises(TimeoutError, match=r"no workers.*dasknys\.timeout"),
+        ):
+            dn.sketch(A, 5)
+        empty.cluster.adapt(minimum=0, maximum=1, interval="200ms", wait_count=100)
+        with pytest.warns(UserWarning, match="no workers"):
+            result = dn.sketch(da.from_array(A, 300), 5)
+        assert_matches_numpy(result, A)
+
+
+def test_a_task_that_no_worker_can_run_times_out(client):
+    stranded = client.persist(da.ones((50, 50)) + 1, resources={"absent": 1})
+    with dask.config.set({"dasknys.timeout": 1}), pytest.raises(TimeoutError, match="resource"):
+        dn.sketch(stranded, 5)
+
+
+def test_a_scheduler_that_goes_away_is_an_error(tmp_path):
+    with dask.config.set(QUICK), cluster(1) as doomed:
+        rows = da.from_array(A, 300).persist()
+        wait(rows)
+        with held_call(doomed, tmp_path, "first product", rows) as (call, *_):
+            doomed.sync(doomed.cluster.scheduler.close)
+            with pytest.raises(dn.ClusterError, match="scheduler has gone"):
+                call.result(60)

@@ -1,0 +1,105 @@
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.metrics import pairwise
+
+import dasknys as dn
+from tests.helpers import assert_matches_numpy, rbf
+
+X = np.random.default_rng(0).normal(size=(400, 6))
+CASES = [
+    ("rbf", {}, rbf(X, np.linalg.norm(X) / 20)),
+    ("rbf", {"sigma": 0.7}, rbf(X, 0.7)),
+    ("rbf", {"gamma": 0.3}, pairwise.rbf_kernel(X, gamma=0.3)),
+    ("linear", {}, X @ X.T),
+    ("laplacian", {}, pairwise.laplacian_kernel(X)),
+    ("laplacian", {"sigma": 4}, pairwise.laplacian_kernel(X, gamma=0.25)),
+    ("polynomial", {}, pairwise.polynomial_kernel(X)),
+    ("polynomial", {"degree": 2, "gamma": 2, "coef0": 0}, (2 * X @ X.T) ** 2),
+    (pairwise.cosine_similarity, {}, pairwise.cosine_similarity(X)),
+]
+
+
+@pytest.mark.parametrize(
+    "wrap", [np.array, scipy.sparse.csr_array, lambda x: da.from_array(x, (90, 4))]
+)
+@pytest.mark.parametrize(("kernel", "options", "expected"), CASES)
+def test_kernels_equal_scikit_learns(kernel, options, expected, wrap):
+    K = dn.kernel_matrix(wrap(X), kernel, chunks=150, **options)
+    assert np.allclose(K.compute(), expected, rtol=1e-12, atol=1e-12)
+    approx = dn.nystrom(K, 60, seed=0)
+    assert_matches_numpy(approx, expected)
+    assert dn.relative_error(K, approx) == pytest.approx(
+        dn.relative_error(expected, approx), abs=1e-12
+    )
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "linear"])
+def test_a_changed_kernel_matrix_is_not_taken_for_the_original(kernel):
+    K = dn.kernel_matrix(X, kernel, chunks=150)
+    changed = K.copy()
+    changed[0, 0] = 50
+    for matrix in (K + 1, K[:300, :300], changed, K.persist(), K.astype("f4")):
+        assert_matches_numpy(dn.nystrom(matrix, 10, seed=0), matrix.compute())
+    assert_matches_numpy(dn.nystrom(K, 10, grids=((2, 2, 1), (4, 1, 1))), K.compute())
+    assert np.allclose(dn.distribute(K, (2, 1, 2)).compute(), K.compute())
+
+
+def test_each_pair_is_evaluated_once():
+    counts = np.zeros((1000, 1000), int)
+
+    def counting(x, y):
+        counts[np.ix_(x[:, 0].astype(int), y[:, 0].astype(int))] += 1
+        return np.minimum(x, y.T)
+
+    approx = dn.nystrom(dn.kernel_matrix(np.arange(1000)[:, None], counting), 20)
+    approx.error, approx.eigh(3), approx @ np.ones(1000), approx.to_dask().sum().compute()
+    assert counts.max() == (counts | counts.T).min() == 1
+    assert counts.sum() < 0.6 * counts.size
+
+
+@pytest.mark.parametrize(("dtype", "far"), [("f8", 1e9), ("f4", 1e4)])
+def test_rbf_is_accurate_far_from_the_origin(dtype, far):
+    for shift in (far, far * (np.arange(400) % 3 - 1)[:, None]):
+        points = (X + shift).astype(dtype)
+        K = dn.kernel_matrix(points, sigma=1, chunks=150).compute()
+        assert K.dtype == dtype
+        assert abs(K - rbf(points.astype(float), 1)).max() < 1000 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_bytes_do_not_overflow(dtype):
+    limits = np.iinfo(dtype)
+    images = np.random.default_rng(0).choice([limits.min, limits.min + 1, limits.max], (80, 3072))
+    K = dn.kernel_matrix(images.astype(dtype), chunks=50).compute()
+    assert np.allclose(K, rbf(images, np.linalg.norm(images) / 80**0.5), rtol=1e-14, atol=0)
+    assert np.array_equal(
+        dn.kernel_matrix(images.astype(dtype), "linear").compute(), images @ images.T
+    )
+    assert np.array_equal(dn.kernel_matrix(images.astype(dtype), sigma=1).compute(), np.eye(80))
+
+
+def test_later_changes_to_X_do_not_reach_the_matrix():
+    points = X.copy()
+    K = dn.kernel_matrix(points, "linear")
+    points[:] = 0
+    assert_matches_numpy(dn.sketch(K, 5), X @ X.T)
+
+
+@pytest.mark.parametrize(
+    ("points", "options", "message"),
+    [
+        (X[0], {}, "X must be 2-D"),
+        (X * np.nan, {"sigma": 1}, "NaN"),
+        (X, {"kernel": "gauss"}, "one of rbf"),
+        (X, {"sigma": 1, "gamma": 1}, "only one"),
+        (X, {"sigma": -1}, "positive"),
+        (X, {"kernel": "linear", "sigma": 1}, "has no sigma"),
+        (X, {"kernel": lambda x, y: x.sum(1)}, "every pair"),
+        (X, {"kernel": lambda x, y: x[:, :1] - y[:, :1].T + 1}, "not symmetric"),
+    ],
+)
+def test_bad_kernels(points, options, message):
+    with pytest.raises(ValueError, match=message):
+        dn.nystrom(dn.kernel_matrix(points, **options), 5)

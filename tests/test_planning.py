@@ -1,0 +1,165 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+import dasknys as dn
+from dasknys._blocks.omega import Omega
+from dasknys._graphs import algorithms, checks
+from dasknys._graphs.graph import Graph, Held, Step, ancestry
+from dasknys._graphs.source import Job, Location, Source
+from dasknys._graphs.streaming import Pass
+from dasknys._planning import bounds, grids, placement, planner
+from dasknys._planning.boxes import Box, on_grid, shares_of
+
+
+def minimum(constraints):
+    """The least sum of x such that each (indices, bound) has prod(x[indices]) >= bound."""
+    size = 1 + max(max(indices) for indices, _ in constraints)
+    conditions = [
+        {"type": "ineq", "fun": lambda y, i=indices, b=bound: y[list(i)].sum() - math.log(b)}
+        for indices, bound in constraints
+    ]
+    objective = lambda y: np.logaddexp.reduce(y)  # noqa: E731
+    found = minimize(objective, np.full(size, 20.0), constraints=conditions, tol=1e-13)
+    return math.exp(found.fun)
+
+
+@pytest.mark.parametrize("P", [1, 30, 40, 41, 150, 240, 241, 5000])
+def test_sketch_bound_solves_its_optimisation_problem(P):
+    n1, n2, r = 40, 60, 10
+    accessed = minimum([((0, 1), n1 * n2 * r / P), ((0,), n1 * n2 / P), ((1,), n1 * r / P)])
+    owned = (n1 * n2 + n1 * r) / P
+    assert bounds.sketch_bound(n1, n2, r, P) + owned == pytest.approx(accessed, rel=1e-6)
+
+
+@pytest.mark.parametrize("P", [1, 10, 11, 40, 41, 120, 200, 201, 5000])
+def test_nystrom_bound_solves_its_optimisation_problem(P):
+    n, r = 40, 10
+    sizes = [((0,), n * n / P), ((1,), n * r / P), ((2,), r * r / P)]
+    accessed = minimum([((0, 1), n * n * r / P), ((1, 2), n * r * r / P), *sizes])
+    owned = sum(size for _, size in sizes)
+    assert bounds.nystrom_bound(n, r, P) + owned == pytest.approx(accessed, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(400, 50, 10), (50, 400, 10), (8, 400, 20)])
+@pytest.mark.parametrize("P", [1, 4, 30, 199, 5000])
+def test_matmul_bound_solves_its_optimisation_problem(shape, P):
+    faces = [((k,), math.prod(shape) / side / P) for k, side in enumerate(shape)]
+    accessed = minimum([((0, 1, 2), (math.prod(shape) / P) ** 2), *faces])
+    owned = sum(size for _, size in faces)
+    assert bounds.matmul_bound(*shape, P) + owned == pytest.approx(accessed, rel=1e-6)
+
+
+@given(st.integers(1, 12), st.integers(4, 30), st.integers(1, 4), st.integers(1, 48))
+def test_grid_search_equals_brute_force(n1, n2, r, P):
+    def words(p):
+        return (1 - 1 / p[2]) * n1 * n2 / (p[0] * p[1]) + (1 - 1 / p[1]) * n1 * r / (p[0] * p[2])
+
+    everything = list(itertools.product(range(1, n1 + 1), range(1, n2 + 1), range(1, r + 1)))
+    most = max(math.prod(p) for p in everything if math.prod(p) <= P)
+    [chosen] = dn.plan_sketch((n1, n2), r, P).grids
+    assert math.prod(chosen) == most
+    assert words(chosen) == pytest.approx(min(words(p) for p in everything if math.prod(p) == most))
+    assert words(chosen) >= bounds.sketch_bound(n1, n2, r, most) - 1e-9
+
+
+@pytest.mark.parametrize(("P", "grid"), [(4, (4, 1, 1)), (32, (8, 4, 1)), (256, (8, 16, 2))])
+def test_the_papers_sketch_grids_meet_the_bound(P, grid):
+    plan = dn.plan_sketch((8, 256), 32, P)
+    assert plan.grids == (grid,)
+    assert plan.words == plan.paper_words == pytest.approx(plan.lower_bound)
+
+
+@pytest.mark.parametrize(
+    ("n", "r", "P", "p", "q"),
+    [
+        (24, 8, 4, (4, 1, 1), (1, 1, 4)),
+        (24, 8, 16, (16, 1, 1), (2, 1, 8)),
+        (24, 8, 48, (24, 2, 1), (3, 2, 8)),
+        (24, 8, 384, (24, 8, 2), (6, 8, 8)),
+    ],
+)
+def test_the_papers_nystrom_grids_in_all_four_cases(n, r, P, p, q):
+    found = dn.plan_nystrom(n, r, P, algorithm="redist")
+    assert found.paper_words <= bounds.nystrom_bandwidth(n, r, p, q)
+    assert P > n or found.grids == (p, q)
+    assert found.paper_words >= found.lower_bound
+
+
+def test_latency_is_logarithmic_but_for_redistribution():
+    assert dn.plan_nystrom(10**4, 500, 128, algorithm="no-redist").paper_messages == 7
+    assert dn.plan_nystrom(10**4, 500, 128, algorithm="redist").paper_messages == 127
+    assert dn.plan_sketch((99, 99), 50, 40, grid=(1, 8, 5)).paper_messages == 3 + 3
+
+
+def test_the_crossover_is_at_n_over_r_and_twice_that_with_the_triangle():
+    def crossover(attribute):
+        def words(P, name):
+            return getattr(dn.plan_nystrom(50_000, 5000, P, algorithm=name), attribute)
+
+        return next(P for P in range(2, 99) if words(P, "redist") < words(P, "no-redist"))
+
+    assert crossover("paper_words") in (11, 12)
+    assert crossover("words") in (20, 21)
+
+
+def test_auto_weighs_tasks_as_well_as_words():
+    assert dn.plan_nystrom(20_000, 10_000, 8).algorithm == "redist"
+    plan = dn.plan_nystrom(50_000, 5000, 128)
+    assert plan.algorithm == "no-redist"
+    assert plan.alternatives[0].words < plan.words
+    for part in ("128 x 1 x 1", f"{plan.words:,}", "lower bound", "redist on", "tasks", "memory"):
+        assert part in str(plan)
+
+
+def build(n, r, p, q):
+    """The graph for an A that lies in p's layout, with no data behind it."""
+    shares = shares_of(on_grid(Box(range(n), range(n)), p, 0, 1))
+    data = {rank: Held(rank, rank) for _, rank in shares}
+    source = Source((n, n), np.dtype(float), [Job((box,), (rank,)) for box, rank in shares], data)
+    parcels = source.parcels({rank: Location((rank,), 8 * box.size) for box, rank in shares})
+    where = placement.on_a_grid(parcels, (n, n), range(r), p)
+    problem = planner.Problem((n, n), range(r), math.prod(p), 8, 0)
+    layout = planner.nystrom_plan(problem, where, "auto", q)[1]
+    graph, omega = Graph(), Omega(0, "rademacher")
+    B = algorithms.algorithm_1(Pass(graph, source, parcels), where, algorithms.generated(omega))
+    C = algorithms.algorithm_2(graph, B, layout, omega, source.dtype)
+    nodes = ancestry(checks.inspect(graph, B, C, layout.triangle))
+    return [node for node in nodes if isinstance(node, Step)]
+
+
+@given(st.data(), st.integers(1, 24))
+def test_a_plan_counts_the_tasks_of_its_graph(data, P):
+    p, q = (data.draw(st.sampled_from(list(grids.fitting(P, (P, P, P))))) for _ in "pq")
+    assert dn.plan_nystrom(1000, 100, P, grids=(p, q)).tasks == len(build(1000, 100, p, q))
+
+
+def test_graph_size_is_p_log_p_whatever_the_matrix():
+    rows = (256, 1, 1)
+    assert len(build(10**6, 1000, rows, rows)) == len(build(5000, 50, rows, rows))
+    assert len(build(10**6, 1000, (512, 1, 1), (512, 1, 1))) <= 20_000
+
+
+def test_a_plan_counts_messages_that_no_graph_could_hold():
+    plan = dn.plan_nystrom(10**6, 5000, 4096, algorithm="redist")
+    assert plan.tasks > 4096**2
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dn.plan_sketch((9, 9), 3, 4, grid=(3, 1, 1)), "needs 3 workers, and there are 4"),
+        (lambda: dn.plan_sketch((3, 9), 3, 4, grid=(4, 1, 1)), "3 rows of A into 4"),
+        (lambda: dn.plan_sketch(9, 3, 4), "pair"),
+        (lambda: dn.plan_nystrom(9, 3, 0), "workers must be a positive"),
+        (lambda: dn.plan_nystrom(9, 3, 2, dtype="int8"), "float64 or float32"),
+    ],
+)
+def test_bad_plans(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,113 @@
+"""Memory and threads, on real worker processes."""
+
+import threading
+import time
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import get_worker
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import dasknys as dn
+from dasknys._blocks import blas
+from tests.helpers import assert_product, cluster
+
+N, SIDE, LIMIT = 21_000, 1000, 440e6
+
+
+def numpy_blas_threads():
+    return min(item["num_threads"] for item in threadpool_info() if item["user_api"] == "blas")
+
+
+def pattern(counter, block_info=None):
+    """A block of the matrix i + j, which leaves a mark each time that it is made."""
+    (top, bottom), (left, right) = block_info[None]["array-location"]
+    with open(counter, "a") as file:
+        file.write(".")
+    return np.add.outer(np.arange(top, bottom, dtype=float), np.arange(left, right))
+
+
+@pytest.fixture(scope="module")
+def tight():
+    with cluster(2, memory_limit=LIMIT) as client:
+        yield client
+
+
+@pytest.mark.parametrize("form", ["plain", "symmetrised", "rechunked"])
+def test_a_lazy_matrix_of_four_times_the_memory_streams_in_one_pass(tight, tmp_path, form):
+    counter = tmp_path / "loads"
+    chunks = da.core.normalize_chunks((100, -1) if form == "rechunked" else SIDE, (N, N))
+    A = da.map_blocks(pattern, str(counter), chunks=chunks, meta=np.empty((0, 0)))
+    blocks = A.npartitions
+    A = {
+        "plain": A,
+        "symmetrised": (A + A.T) / 2,
+        "rechunked": A.rechunk((150, -1), method="tasks"),
+    }[form]
+    assert A.nbytes >= 4 * 2 * LIMIT
+
+    approx = dn.nystrom(A, 8, seed=0)
+    w, _ = approx.eigh(2)
+    assert approx.error < 1e-10
+    assert len(counter.read_text()) == blocks
+    index, omega = np.arange(N), approx.omega.compute()
+    assert np.allclose(approx.B.compute(), np.outer(index, omega.sum(0)) + index @ omega)
+    assert w.sum() == pytest.approx(2 * index.sum())
+    spilled = tight.run(lambda dask_worker: dict(dask_worker.data.cumulative_metrics))
+    assert not any("disk-write" in name for metrics in spilled.values() for name in metrics)
+    assert "paused" not in str(tight.get_events())
+
+
+@pytest.mark.parametrize("blas_before", [1, 5])
+def test_a_worker_uses_all_its_threads_and_no_more(blas_before):
+    def instrument():
+        from dasknys._blocks import signs
+
+        threadpool_limits(blas_before)
+        worker_notes = signs.notes = {"busy": 0, "most": 0, "blas": set()}
+        lock, multiply = threading.Lock(), signs.multiply
+
+        def watched(*args):
+            with lock:
+                worker_notes["busy"] += 1
+                worker_notes["most"] = max(worker_notes["most"], worker_notes["busy"])
+                worker_notes["blas"].add(numpy_blas_threads())
+            time.sleep(0.05)
+            multiply(*args)
+            with lock:
+                worker_notes["busy"] -= 1
+
+        signs.multiply = watched
+
+    def notes():
+        from dasknys._blocks import signs
+
+        return signs.notes, {item["num_threads"] for item in threadpool_info()}
+
+    A = da.ones((800, 300), chunks=200).map_blocks(
+        lambda b: b * get_worker().state.nthreads, dtype=float
+    )
+    with cluster(1, threads=3) as client:
+        client.run(instrument)
+        results = []
+        callers = [threading.Thread(target=lambda: results.append(dn.sketch(A, 64))) for _ in "ab"]
+        [caller.start() for caller in callers]
+        [caller.join() for caller in callers]
+        assert list(client.run(notes).values()) == [
+            ({"busy": 0, "most": 3, "blas": {1}}, {blas_before})
+        ]
+        assert len(results) == 2
+        assert_product(results[1].B.compute(), np.full(A.shape, 3), results[1].omega.compute())
+
+
+def test_blas_requests_may_end_in_any_order():
+    with threadpool_limits(4):
+        first, second = blas.threads(1), blas.threads(2)
+        first.__enter__()
+        assert numpy_blas_threads() == 1
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert numpy_blas_threads() == 2
+        second.__exit__(None, None, None)
+        assert numpy_blas_threads() == 4
