@@ -55,6 +55,7 @@ _MODULES = {
     "ConvergenceWarning": "_errors",
     "NystromApproximation": "_calls.approximation",
     "Plan": "_planning.plan",
+    "Solution": "_calls.solve",
     "load": "_frontend.store",
     "mpi_client": "_running.mpi",
     "plan_nystrom": "_planning.planner",

@@ -113,7 +113,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize("where", [[], ["--workers", "2"]])
 def test_progress_shows_on_a_terminal_and_ctrl_c_leaves_nothing(where):
-    np.save("many.npy", np.random.default_rng(0).normal(size=(150_000, 2)))
+    np.save("many.npy", np.random.default_rng(0).normal(size=(70_000, 2)))
     terminal, device = pty.openpty()
     arguments = ["nystrom", "many.npy", "--kernel", "rbf", "-r", "8", "-o", "out.zarr", *where]
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731

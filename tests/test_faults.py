@@ -20,8 +20,12 @@ from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_k
 
 pytestmark = pytest.mark.timeout(120)
 A = symmetric(640)
-# How long Dask goes on dialling a worker that has died.
-QUICK = {"distributed.comm.timeouts.connect": "3s"}
+QUICK = {
+    # How long Dask goes on dialling a worker that has died.
+    "distributed.comm.timeouts.connect": "3s",
+    # Or the cluster closes a Nanny whose worker happens to be down again at that moment.
+    "distributed.deploy.lost-worker-timeout": "1h",
+}
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +91,7 @@ def test_each_recomputable_input_survives(client, tmp_path, kind):
 def test_a_worker_is_restarted_or_retired(client, tmp_path, how):
     with held_call(client, tmp_path, "first product", recomputable()) as (call, victim, _):
         if how == "restart":
-            client.restart_workers([victim])
+            client.restart_workers([victim], timeout=60)
         else:
             client.retire_workers([victim], close_workers=False, remove=True)
     assert call.result().report.recovered

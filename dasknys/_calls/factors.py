@@ -43,7 +43,7 @@ class Factors:
 
     def C(self) -> da.Array:
         layer = {key: item for _, stored in self.rounds for key, item in stored.layer().items()}
-        name = self.rounds[-1][1].name
+        name = f"whole-{self.rounds[-1][1].name}"
         layout = [shape for shape, _ in self.rounds]
         layer[name, 0, 0] = Task((name, 0, 0), packed.unpack, layout, *map(TaskRef, layer))
         return da.Array(layer, name, ((self.r,), (self.r,)), meta=self.B.meta)

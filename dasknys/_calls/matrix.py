@@ -82,13 +82,11 @@ class Matrix:
         return arrays.zeros((0, 0), dtype or self.dtype, like)
 
     def in_row_blocks(self, height: int) -> da.Array:
+        chunks = da.core.normalize_chunks((height, -1), self.shape)
         if self.is_dask:
-            return self.array.rechunk((height, -1), method="tasks")
+            return lazy.in_rows(self.array, spans(chunks[0]))
         # By hand, because from_array would copy and hash the data.
-        name, chunks = (
-            f"rows-{uuid.uuid4().hex}",
-            da.core.normalize_chunks((height, -1), self.shape),
-        )
+        name = f"rows-{uuid.uuid4().hex}"
         layer = {
             (name, i, 0): DataNode((name, i, 0), self.array[rows.start : rows.stop, :])
             for i, rows in enumerate(spans(chunks[0]))
@@ -125,8 +123,7 @@ class Matrix:
 
     def _in_rows(self, rows: list[range], runner: Runner) -> tuple[Source, dict[Any, Any]]:
         if self.is_dask:
-            rechunked = self.array.rechunk((tuple(map(len, rows)), -1), method="tasks")
-            return _from_dask(rechunked, self.dtype, runner)
+            return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
         cols, workers = range(self.shape[1]), len(runner.workers)
         shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
         return host.from_memory(self.array, self.dtype, shares), {}

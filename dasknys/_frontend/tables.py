@@ -135,10 +135,14 @@ class _Table:
         return [row.cells[0] for row in self.rows]
 
     @cached_property
-    def _fractional(self) -> bool:
-        """Whether the values are written unlike whole-number labels."""
+    def _fractions(self) -> float:
+        """The share of the values that are written unlike whole-number labels."""
         sample = [cell for row in self.rows[1:20] for cell in row.cells[1:50]]
-        return 2 * sum(not cell.lstrip("+-").isdigit() for cell in sample) > len(sample)
+        return sum(not cell.lstrip("+-").isdigit() for cell in sample) / max(1, len(sample))
+
+    @property
+    def _fractional(self) -> bool:
+        return self._fractions > 0.5
 
     def split_header(self, header: bool | None, index: bool | None) -> tuple[list[str], list[Row]]:
         """The column labels, if there are any, and the rows of the matrix."""
@@ -224,7 +228,7 @@ class _Table:
             or (self._fractional and _are_identifiers(names) and others == columns)
         ):
             return False
-        if self._fractional and others == columns and _counts_up(names):
+        if self._fractions and others == columns and _counts_up(names):
             return True
         if self._fractional or others == columns:
             raise _ambiguous(f"the numbers on line {row.line}", "header")
@@ -249,7 +253,7 @@ class _Table:
         elif names and _NAME_OF_LABELS.fullmatch(names[0]):
             if _are_identifiers(labels):
                 return True
-        elif numbered and square and (self._fractional or names):
+        elif numbered and square and (self._fractions or names):
             return True
         elif not (
             (numbered and (square or self._fractional))

@@ -22,7 +22,7 @@ def from_memory(A: Block, dtype: np.dtype, shares: Sequence[Share]) -> Source:
     graph, jobs = Graph(), []
     data: dict[Key, Node] = {}
     # For a sparse matrix, `size` counts the stored entries.
-    bytes_per_entry = A.dtype.itemsize * A.size / math.prod(A.shape)
+    bytes_per_entry = dtype.itemsize * A.size / math.prod(A.shape)
     for (rows, cols), rank in shares:
         count = math.ceil(len(rows) * len(cols) * bytes_per_entry / _MESSAGE_BYTES)
         for part in split(rows, max(1, min(count, len(rows)))):

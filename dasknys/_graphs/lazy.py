@@ -5,6 +5,7 @@ load all of A as fast as they could.
 """
 
 import itertools
+import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,12 +14,15 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
-from dask.task_spec import Alias, DataNode, GraphNode
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
+from dasknys._blocks import arrays
+from dasknys._graphs.collectives import assemble
 from dasknys._graphs.graph import Held, Node
 from dasknys._graphs.source import Job, SharedTask, Source
-from dasknys._planning.boxes import Box, spans
+from dasknys._planning.boxes import Box, Tiling, spans
 
 Index = tuple[int, int]
 
@@ -43,9 +47,30 @@ class Recipe:
         return [values[key] for key in self.outputs]
 
 
-def from_dask(A: da.Array, dtype: np.dtype) -> Source:
+def _boxes(A: da.Array) -> dict[Index, Box]:
     rows, cols = (list(enumerate(spans(lengths))) for lengths in A.chunks)
-    boxes = {(i, j): Box(r, c) for (i, r), (j, c) in itertools.product(rows, cols) if r and c}
+    return {(i, j): Box(r, c) for (i, r), (j, c) in itertools.product(rows, cols) if r and c}
+
+
+def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
+    """Like `rechunk` to whole rows, but for blocks of any kind and never peer to peer."""
+    name, (indices, boxes) = f"rows-{uuid.uuid4().hex}", zip(*_boxes(X).items(), strict=True)
+    tiling, layer = Tiling(boxes), {}
+    for i, span in enumerate(rows):
+        window = Box(span, range(X.shape[1]))
+        met = list(tiling.meeting(window))
+        blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
+        layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
+    graph = HighLevelGraph.from_collections(name, layer, [X])  # type: ignore[arg-type]
+    return da.Array(graph, name, (tuple(map(len, rows)), (X.shape[1],)), meta=X._meta)
+
+
+def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Any]) -> Any:
+    return assemble(window, boxes, list(map(arrays.plain, blocks)))
+
+
+def from_dask(A: da.Array, dtype: np.dtype) -> Source:
+    boxes = _boxes(A)
     keys: dict[Index, Key] = {index: (A.name, *index) for index in boxes}
     # Futures vanish in the conversion, so what the tasks lack is in the workers' memory.
     tasks = convert_legacy_graph(dict(A.__dask_optimize__(A.dask, list(keys.values()))))

@@ -109,9 +109,12 @@ def waves(
     while start < len(jobs):
         stop = start
         made = nbytes = 0
-        while stop < len(jobs) and (nbytes < _WAVE_BYTES or made % threads):
+        while stop < len(jobs):
             if jobs[stop].transient:
-                made, nbytes = made + 1, nbytes + jobs[stop].size * itemsize
+                nbytes += jobs[stop].size * itemsize
+                if made and made % threads == 0 and nbytes > _WAVE_BYTES:
+                    break
+                made += 1
             stop += 1
         with cores.timed(LOAD):
             run = cores.each if made else map

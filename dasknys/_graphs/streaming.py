@@ -20,7 +20,9 @@ from dasknys._planning.placement import Order, Parcel
 # A link costs a round trip to the scheduler, so it should hold a second or two of work.
 _LINK_MULTIPLIES = 6e10
 _MOST_LINKS = 16
-_SHARED_BYTES = 64 << 20
+_SHARED_BYTES = 32 << 20
+# Making an entry of A, rather than finding it in memory, takes as long as this many multiplies.
+_MAKING = 200
 
 
 class Fold(NamedTuple):
@@ -91,7 +93,8 @@ class Pass:
 
     def _links(self, jobs: Sequence[Job], fold: Fold) -> list[list[Job]]:
         total = sum(job.size for job in jobs)
-        limit = total / max(1, min(_MOST_LINKS, math.floor(total * fold.work / _LINK_MULTIPLIES)))
+        work = total * fold.work + _MAKING * sum(job.size for job in jobs if job.transient)
+        limit = total / max(1, min(_MOST_LINKS, math.floor(work / _LINK_MULTIPLIES)))
         shared = self.source.shared
         if any(key in shared and not shared[key].literal for job in jobs for key in job.inputs):
             # A link holds all its inputs at once, and copies the running value.

@@ -1,6 +1,7 @@
 """Every use of the internals of Dask's client, scheduler and workers. Check this on an upgrade."""
 
 import asyncio
+import contextvars
 import threading
 import time
 import weakref
@@ -9,7 +10,7 @@ from concurrent.futures import Future as ThreadFuture
 from typing import Any, NamedTuple
 
 from dask.typing import Key
-from distributed import Client, Future, threadpoolexecutor
+from distributed import Client, Future, get_worker, threadpoolexecutor
 from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 from distributed.worker import thread_state
@@ -63,8 +64,15 @@ def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
     The note rides on the task's metadata to the scheduler. So measuring needs no plugin, no extra
     message, and not the worker's transfer log, which is shared and keeps only 1,000 entries.
     """
-    state = thread_state.execution_state
-    worker = state["worker"]
+    worker = get_worker()
+    context, state = contextvars.copy_context(), dict(vars(thread_state))
+
+    def start_thread() -> None:
+        # So that a user's loader can call get_worker() from any of our threads.
+        vars(thread_state).update(state)
+        for variable, value in context.items():
+            variable.set(value)
+
     task = worker.state.tasks.get(thread_state.key)
     with _turns_lock:
         turn = _turns.setdefault(worker, threading.Lock())
@@ -74,8 +82,7 @@ def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
         cancelled=lambda: (
             task is None or task.state == "cancelled" or worker.status == Status.closed
         ),
-        # So that a user's loader can call get_worker() from any of our threads.
-        start_thread=lambda: setattr(thread_state, "execution_state", state),
+        start_thread=start_thread,
     )
     with cores.granted(allowance), cores.timed(phase):
         result = function(*args)

@@ -1,0 +1,49 @@
+"""A user's script for mpirun: job.py WHAT [options of mpi_client as JSON]."""
+
+import json
+import os
+import sys
+import time
+
+import dask.array as da
+import psutil
+
+import dasknys as dn
+from tests.helpers import assert_matches_numpy, symmetric
+
+what, options = sys.argv[1], json.loads(sys.argv[2])
+if what == "late worker" and os.environ["PMI_RANK"] == "3":
+    options["worker_options"] = {"preload": ["import time; time.sleep(300)"]}
+if what == "absent rank" and os.environ["PMI_RANK"] == "3":
+    time.sleep(300)
+
+
+def listening():
+    sockets = psutil.Process().net_connections()
+    return [each.laddr.ip for each in sockets if each.status == "LISTEN"]
+
+
+def services(dask_scheduler):
+    return sorted(dask_scheduler.services), dask_scheduler.http_server.address
+
+
+with dn.mpi_client(**{"interface": "lo", **options}) as client:
+    if what == "raise":
+        busy = client.submit(time.sleep, 300)
+        raise ZeroDivisionError("from the script")
+    if what == "exit":
+        sys.exit(7)
+    A = symmetric(700)
+    for algorithm in ("no-redist", "redist"):
+        for matrix in (A, da.from_array(A, 200)):
+            approx = dn.nystrom(matrix, 64, algorithm=algorithm)
+            assert_matches_numpy(approx, A)
+            assert approx.report.words == approx.report.plan.words > 0
+    http = client.run(lambda dask_worker: dask_worker.http_server.address)
+    facts = {
+        "threads": client.nthreads(),
+        "listening": [ip for ips in client.run(listening).values() for ip in ips]
+        + client.run_on_scheduler(listening),
+        "http": [*http.values(), client.run_on_scheduler(services)[1]],
+    }
+print(json.dumps(facts))

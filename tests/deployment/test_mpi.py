@@ -1,0 +1,83 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.deployment
+
+
+def mpirun(what, *, ranks=4, launcher=(), environment=None, **options):
+    command = ["mpirun", "-np", str(ranks), *launcher, sys.executable, "-m", "tests.deployment.job"]
+    with subprocess.Popen(
+        [*command, what, json.dumps(options)],
+        cwd=ROOT, env=os.environ | (environment or {}), text=True,
+        stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+    ) as job:  # fmt: skip
+        try:
+            log = job.communicate(timeout=100)[0]
+        finally:
+            job.terminate()
+    return job.returncode, log
+
+
+def succeeded(status, log):
+    assert status == 0, log
+    assert "Traceback" not in log
+    [facts] = [json.loads(line) for line in log.splitlines() if line.startswith("{")]
+    return facts
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "ucx"])
+def test_both_algorithms_equal_numpy(protocol):
+    facts = succeeded(*mpirun("work", protocol=protocol))
+    assert [address.split("//")[0] for address in facts["threads"]] == [f"{protocol}:"] * 2
+    assert set(facts["threads"].values()) == {max(1, len(os.sched_getaffinity(0)) // 2)}
+    assert set(facts["http"]) == {"127.0.0.1"}
+    assert protocol == "ucx" or set(facts["listening"]) == {"127.0.0.1"}
+
+
+def test_dasks_tls_settings_pass_through(tmp_path):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=dasknys-test"
+    subprocess.run(
+        [*request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True
+    )
+    prefix = "DASK_DISTRIBUTED__COMM__"
+    settings = {f"{prefix}REQUIRE_ENCRYPTION": "True", f"{prefix}TLS__CA_FILE": str(certificate)}
+    for role in ("SCHEDULER", "WORKER", "CLIENT"):
+        settings |= {
+            f"{prefix}TLS__{role}__KEY": str(key),
+            f"{prefix}TLS__{role}__CERT": str(certificate),
+        }
+    facts = succeeded(*mpirun("work", environment=settings, threads=3))
+    assert all(address.startswith("tls://") for address in facts["threads"])
+    assert set(facts["threads"].values()) == {3}
+
+
+@pytest.mark.parametrize(
+    ("what", "options", "message"),
+    [
+        ("work", {"ranks": 2}, "at least 3 MPI ranks"),
+        ("work", {"interface": "absent0"}, "could not start: 'absent0' is not a valid"),
+        ("work", {"protocol": "tls"}, "the scheduler (rank 0) could not start"),
+        ("work", {"worker_options": {"nonsense": 1}}, "a worker (rank"),
+        ("work", {"gpu": True}, "could not start"),
+        ("late worker", {"timeout": 15}, "had not arrived after 15 s"),
+        ("absent rank", {"timeout": 5}, "had not arrived after 5 s"),
+        ("raise", {}, "ZeroDivisionError: from the script"),
+    ],
+)
+def test_a_failure_ends_the_job(what, options, message):
+    status, log = mpirun(what, environment={"CUDA_VISIBLE_DEVICES": ""}, **options)
+    assert status != 0
+    assert message in log
+
+
+def test_the_exit_status_is_the_scripts():
+    status, log = mpirun("exit")
+    assert status == 7
+    assert "Traceback" not in log
