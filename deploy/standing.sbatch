@@ -20,7 +20,7 @@ set -euo pipefail
 # The first node also takes ranks 0 and 1, the scheduler and the client, which are mostly idle.
 SLURM_HOSTFILE=$(mktemp)
 export SLURM_HOSTFILE
-trap 'rm -f "$SLURM_HOSTFILE"' EXIT
+trap 'rm -f "$SLURM_HOSTFILE" "$SCHEDULER_FILE"' EXIT
 scontrol show hostnames |
     awk -v each="$WORKERS_PER_NODE" '{ for (k = 0; k < each + 2 * (NR == 1); k++) print }' \
     > "$SLURM_HOSTFILE"

@@ -76,14 +76,13 @@ def test_A_is_spread_from_one_worker_only_when_that_pays(client):
 
 def test_the_report_stays_right_past_1000_transfers_and_beside_other_work(client):
     workers, size = sorted(client.nthreads()), 170
-    blocks = [
-        [
-            da.from_delayed(client.submit(np.ones, (3, 200), workers=workers[(i + j) % 3], pure=False), (3, 200), float)
-            for j in range(2 + i % 2)
-        ]
-        + [da.from_delayed(client.submit(np.ones, (3, 200), workers=workers[i % 3], pure=False), (3, 200), float)] * (1 - i % 2)
-        for i in range(2 * size)
-    ]  # fmt: skip
+
+    def block(worker):
+        made = client.submit(np.ones, (3, 200), workers=workers[worker % 3], pure=False)
+        return da.from_delayed(made, (3, 200), float)
+
+    # Block rows lie on two workers and on three in turn, so each needs a sum of its own.
+    blocks = [[block(i), block(i + 1), block(i + 2 * (i % 2))] for i in range(2 * size)]
     scattered = da.block(blocks).persist(optimize_graph=False)
     wait(scattered)
     stop = threading.Event()

@@ -119,8 +119,10 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
-    # A batch system's SIGTERM should clean up as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous = signal.getsignal(signal.SIGTERM)
+    # SIGTERM should clean up as Ctrl-C does; but an MPI launcher ends all ranks at once itself.
+    if options.command != "cluster" and not getattr(options, "mpi", False):
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from dasknys._frontend import commands
 

@@ -82,6 +82,8 @@ def cluster(options: Namespace) -> None:
         partial.touch(0o600)
         client.write_scheduler_file(str(partial))
         partial.replace(path)
+        # A user's client.shutdown() is the normal end, not a lost connection to complain of.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         print(f"Ready: Client(scheduler_file={str(path.absolute())!r})", flush=True)
         try:
             while client.status == "running":

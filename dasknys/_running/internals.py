@@ -97,6 +97,11 @@ def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
     return result
 
 
+def close_worker(dask_worker: Any) -> None:
+    """Close after answering, and without waiting for tasks that nobody wants any more."""
+    dask_worker.loop.call_later(0.1, dask_worker.close, executor_wait=False, timeout=1)
+
+
 # On the scheduler
 
 
@@ -156,7 +161,7 @@ def conclude(keys: Sequence[Key], token: str, dask_scheduler: Any) -> tuple[set[
 
 
 def wind_down(dask_scheduler: Any) -> None:
-    """Close the workers now, and the scheduler once they and the clients have left."""
+    """Close once the workers and the clients have left."""
 
     async def close() -> None:
         deadline = time.monotonic() + 5
@@ -166,8 +171,6 @@ def wind_down(dask_scheduler: Any) -> None:
             await asyncio.sleep(0.05)
         await dask_scheduler.close()
 
-    for address in list(dask_scheduler.workers):
-        dask_scheduler.close_worker(address)
     dask_scheduler._ongoing_background_tasks.call_soon(close)
 
 

@@ -2,10 +2,11 @@
 
 import atexit
 import contextlib
-import faulthandler
 import logging
 import os
+import signal
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -78,6 +79,7 @@ def mpi_client(
         raise
 
     role = {_SCHEDULER: "the scheduler", _CLIENT: "the client"}.get(world.rank, "a worker")
+    _pump.start(world)
     try:
         places = world.allgather(Place(socket.gethostname(), _bound_cpus()))
         host = get_ip_interface(interface) if interface else ""
@@ -89,8 +91,8 @@ def mpi_client(
             memory_limit = own_memory if memory_limit is None else memory_limit
             if gpu:
                 _choose_gpu(position)
-        if world.rank != _CLIENT and dask.config.get("logging", None) is None:
-            logging.getLogger("distributed").setLevel(logging.WARNING)
+        if world.rank != _CLIENT:
+            _serve_quietly()
         address = dashboard if isinstance(dashboard, str) else f"{host}:{8787 if dashboard else 0}"
         dask_mpi.initialize(
             interface=interface,
@@ -109,6 +111,7 @@ def mpi_client(
         client = Client(dask.config.get("scheduler_address"))
         client.wait_for_workers(world.size - _FIRST_WORKER)
         client.run_on_scheduler(_stop_watchdog)
+        _pump.stop()
         _watchdog.stop()
     except Exception as error:
         cause = f" ({error.__cause__})" if error.__cause__ else ""
@@ -130,6 +133,14 @@ def share_of_node(places: list[Place], rank: int) -> tuple[int, int, int]:
     return max(1, len(own.cpus) // rivals), MEMORY_LIMIT // len(neighbours), neighbours.index(rank)
 
 
+def _serve_quietly() -> None:
+    """The scheduler's and the workers' output shares one log with the script's."""
+    if dask.config.get("logging", None) is None:
+        logging.getLogger("distributed").setLevel(logging.WARNING)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+
+
 def _bound_cpus() -> frozenset[int]:
     bound = getattr(os, "sched_getaffinity", None)
     return frozenset(bound(0) if bound else range(os.cpu_count() or 1))
@@ -148,7 +159,16 @@ def _choose_gpu(position: int) -> None:
 class _Watchdog:
     """Ends the job if start-up takes too long, even while the main thread is stuck in MPI."""
 
+    # MPI_Init holds the GIL while it waits for the other ranks, so only a process can end it.
+    _OUTSIDE = (
+        "import os, select, sys\n"
+        "if not select.select([0], [], [], float(sys.argv[1]))[0]:\n"
+        "    print(sys.argv[2], file=sys.stderr, flush=True)\n"
+        "    select.select([], [], [], 0.5)\n"
+        "    os.kill(int(sys.argv[3]), 9)"
+    )
     _timer: threading.Timer | None = None
+    _process: subprocess.Popen[bytes] | None = None
 
     def start(self, seconds: float) -> None:
         message = (
@@ -158,24 +178,62 @@ class _Watchdog:
         self._timer = threading.Timer(seconds, _abort, [message])
         self._timer.daemon = True
         self._timer.start()
-        # For a rank that blocks while it holds the GIL, as MPI_Init can.
-        faulthandler.dump_traceback_later(seconds + 15, exit=True, file=2)
+        arguments = str(seconds + 5), _last_words(message), str(os.getpid())
+        self._process = subprocess.Popen(
+            [sys.executable, "-ISc", self._OUTSIDE, *arguments], stdin=subprocess.PIPE
+        )
 
     def stop(self) -> None:
-        faulthandler.cancel_dump_traceback_later()
+        if self._process:
+            self._process.kill()
+            self._process.communicate()
+            self._process = None
         if self._timer:
             self._timer.cancel()
 
 
-_watchdog = _Watchdog()
+class _Pump:
+    """Keeps MPI's messages moving during start-up.
+
+    A rank can leave dask-mpi's barrier with its last message still queued. It then runs Dask and
+    never calls MPI again, and the scheduler would wait in that barrier for ever.
+    """
+
+    def __init__(self) -> None:
+        self._stopped = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def start(self, world: Any) -> None:
+        def poll() -> None:
+            pause = 0.01
+            while not self._stopped.wait(pause):
+                world.Iprobe()
+                pause = min(5.0, 1.05 * pause)
+
+        mpi = sys.modules["mpi4py.MPI"]
+        if mpi.Query_thread() == mpi.THREAD_MULTIPLE:
+            self._thread = threading.Thread(target=poll, daemon=True)
+            self._thread.start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+        if self._thread:
+            self._thread.join()
+
+
+_watchdog, _pump = _Watchdog(), _Pump()
 
 
 def _stop_watchdog() -> None:
     _watchdog.stop()
 
 
+def _last_words(message: str) -> str:
+    return f"dasknys: {message.rstrip('.')}. Ending the job."
+
+
 def _abort(message: str) -> NoReturn:
-    print(f"dasknys: {message.rstrip('.')}. Ending the job.", file=sys.stderr, flush=True)
+    print(_last_words(message), file=sys.stderr, flush=True)
     time.sleep(0.5)  # for the launcher to forward the message
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and hasattr(mpi, "COMM_WORLD"):
@@ -194,6 +252,7 @@ def _shut_down(client: Client) -> None:
             last = client if client.status == "running" else Client(timeout=3)
             last.run(logging.disable, on_error="ignore")
             last.run_on_scheduler(logging.disable)
+            last.run(internals.close_worker, on_error="ignore")
             ask(last, internals.wind_down)
             last.close()
         client.close()
@@ -212,6 +271,7 @@ def _meet(world: Any) -> None:
 
 
 def _leave(world: Any) -> NoReturn:
+    _pump.stop()
     _meet(world)
     sys.modules["mpi4py.MPI"].Finalize()
     sys.stdout.flush()

@@ -1,5 +1,6 @@
 """A user's script for mpirun: job.py WHAT [options of mpi_client as JSON]."""
 
+import importlib
 import json
 import os
 import sys
@@ -20,7 +21,18 @@ if what == "absent rank" and os.environ["PMI_RANK"] == "3":
 
 def listening():
     sockets = psutil.Process().net_connections()
-    return [each.laddr.ip for each in sockets if each.status == "LISTEN"]
+    return [each.laddr for each in sockets if each.status == "LISTEN"]
+
+
+def opened_by_dask():
+    return [address.ip for address in listening() if address not in sys.modules["__main__"].of_mpi]
+
+
+of_mpi = []
+if what == "work" and options.get("protocol") == "tcp":
+    # MPI opens sockets of its own, and does not let us choose where.
+    importlib.import_module("mpi4py.MPI")
+    of_mpi = listening()
 
 
 def services(dask_scheduler):
@@ -42,8 +54,8 @@ with dn.mpi_client(**{"interface": "lo", **options}) as client:
     http = client.run(lambda dask_worker: dask_worker.http_server.address)
     facts = {
         "threads": client.nthreads(),
-        "listening": [ip for ips in client.run(listening).values() for ip in ips]
-        + client.run_on_scheduler(listening),
+        "listening": [ip for ips in client.run(opened_by_dask).values() for ip in ips]
+        + client.run_on_scheduler(opened_by_dask),
         "http": [*http.values(), client.run_on_scheduler(services)[1]],
     }
 print(json.dumps(facts))

@@ -1,0 +1,1 @@
+"""Measurements that write their figures into docs/. Run them all with `make bench`."""

@@ -1,0 +1,175 @@
+"""Where the time goes, and how it grows: python -m benchmarks.profiles"""
+
+import time
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import dasknys as dn
+from benchmarks.harness import ROUNDS, cluster, interleaved, publish, spread, table
+from benchmarks.speed import N, kernel, wait_for
+from dasknys._blocks import products
+from dasknys._blocks.omega import Omega
+from dasknys._running import cluster as running
+from dasknys._running import internals
+from tests.test_planning import build
+
+PHASES = "generate", "first product", "communication", "second product", "total"
+
+
+def sign_product():
+    """On one core, with no Dask. Generating the signs is included."""
+    rows, omega = [], Omega(0, "rademacher")
+    for dtype in map(np.dtype, ("float64", "float32")):
+        A, cells = np.random.default_rng(0).random((1500, N), dtype), []
+        for r in (64, 120, 500, 1200):
+            S, out = np.ones((N, r), dtype), np.zeros((len(A), r), dtype)
+            arguments = [products.Term(A, 0, out, 0, r)], products.Columns(omega, range(r)), dtype
+            with threadpool_limits(1):
+                calls = {
+                    "BLAS": partial(np.matmul, A, S),
+                    "signs": partial(products.accumulate, *arguments),
+                }
+                times = interleaved(calls, pause=0)
+            rate = 2e-9 * A.size * r / np.median(times["BLAS"])
+            cells.append(f"{spread(times['BLAS'] / times['signs'])} of {rate:.0f} GFLOP/s")
+        rows.append([dtype, *cells])
+    publish(
+        "kernel", table(["Speed over BLAS's", "r = 64", "r = 120", "r = 500", "r = 1,200"], *rows)
+    )
+
+
+def phases(client, A):
+    rows = []
+    for r in (500, 1200):
+        reports = {"no-redist": [], "redist": []}
+        for _ in range(ROUNDS):
+            for name, found in reports.items():
+                found.append(dn.nystrom(A, r, algorithm=name, client=client).report)
+        for name, found in reports.items():
+            medians = [np.median([report.seconds[phase] for report in found]) for phase in PHASES]
+            rows.append(
+                [f"{name}, r = {r:,}", *(f"{s:.3f}" for s in medians), f"{found[0].words:,}"]
+            )
+    publish("phases", table(["Seconds", *PHASES, "words"], *rows))
+
+
+def generate_or_send(client):
+    first, second = sorted(client.nthreads())
+
+    def on(worker, function, *args):
+        return client.submit(function, *args, workers=[worker], pure=False)
+
+    def generate(distribution, r):
+        omega, started = Omega(0, distribution), time.perf_counter()
+        for top in range(0, N, 2000):
+            window = range(top, top + 2000), range(r)
+            signs = distribution == "rademacher"
+            omega.sign_codes(*window) if signs else omega.block(*window, np.dtype(float))
+        return time.perf_counter() - started
+
+    def send(r):
+        made = on(first, np.ones, (N, r))
+        on(second, len, made).result()
+        log = lambda dask_worker: dask_worker.transfer_incoming_log[-1]["duration"]  # noqa: E731
+        return client.run(log, workers=[second])[second]
+
+    rows, kinds = [], ("rademacher", "uniform", "gaussian")
+    for r in (500, 5000):
+        seconds = [
+            [*(on(second, generate, d, r).result() for d in kinds), send(r)] for _ in range(5)
+        ]
+        rows.append([f"r = {r:,}", *(spread(1e3 * column, 0) for column in np.array(seconds).T)])
+    header = ["Milliseconds", *(f"generate {kind}" for kind in kinds), "send as float64"]
+    publish("omega", table(header, *rows))
+
+
+def cost_of_measuring(client, A):
+    """Everything that exists for the report, timed directly: it is too small to see in a ratio."""
+    conclude, spent = internals.conclude, []
+    ask = running.ask
+
+    def timed_ask(client, function, *args):
+        started = time.perf_counter()
+        answer = ask(client, function, *args)
+        spent.extend([time.perf_counter() - started] * (function is conclude))
+        return answer
+
+    def wrapper_seconds():
+        started = time.perf_counter()
+        internals.run_on_worker("other", int)
+        return time.perf_counter() - started
+
+    running.ask = timed_ask
+    reports = [dn.nystrom(A, 500, client=client).report for _ in range(ROUNDS)]
+    running.ask = ask
+    each = np.median([client.submit(wrapper_seconds, pure=False).result() for _ in range(9)])
+    totals = np.array([report.seconds["total"] for report in reports])
+    return 100 * (np.array(spent) + each * reports[0].plan.tasks) / totals
+
+
+def overheads(client, A):
+    small = dn.distribute(kernel(round(N / 10**0.5)), client=client)
+    growth = interleaved({M.shape: partial(dn.nystrom, M, 500, client=client) for M in (A, small)})
+    tiny = wait_for(client, client.persist([kernel(4000, chunks=40)]))[0]
+    omega = client.persist(da.random.default_rng(0).normal(size=(4000, 100), chunks=(40, -1)))
+    chunks = interleaved(
+        {
+            "ours": partial(dn.nystrom, tiny, 100, client=client),
+            "theirs": lambda: client.compute(omega.T @ (tiny @ omega)).result(),
+        },
+        rounds=2,
+    )
+    tiny = None
+    rows = (512, 1, 1)
+    tasks = len(build(10**6, 1000, rows, rows))
+    planning = interleaved(
+        {
+            "sketch": partial(dn.plan_sketch, (10**6, 10**6), 1000, 4096),
+            "nystrom": partial(dn.plan_nystrom, 10**6, 1000, 4096),
+            "graph": partial(build, 10**6, 1000, rows, rows),
+        }
+    )
+    publish(
+        "overheads",
+        table(
+            ["Case", "Measured", "Target"],
+            [
+                "Ten times the entries of A: time",
+                spread(growth[A.shape] / growth[small.shape], 1),
+                "≤ 10",
+            ],
+            [
+                "10,000 chunks of 40 x 40, r = 100: speed over dask.array's",
+                spread(chunks["theirs"] / chunks["ours"], 1),
+                "≥ 0.5",
+            ],
+            [
+                "Measuring for the report: % of a run at r = 500",
+                spread(cost_of_measuring(client, A)),
+                "≤ 2",
+            ],
+            ["`plan_sketch`, n = 10⁶, P = 4,096: seconds", spread(planning["sketch"]), "≤ 1"],
+            ["`plan_nystrom`, the same: seconds", spread(planning["nystrom"]), "≤ 1"],
+            [
+                f"Building No-Redist's {tasks:,} tasks at P = 512: seconds",
+                spread(planning["graph"]),
+                "≤ 2",
+            ],
+        ),
+    )
+
+
+def main():
+    sign_product()
+    with cluster(2) as client:
+        A = dn.distribute(kernel(), client=client)
+        phases(client, A)
+        generate_or_send(client)
+        overheads(client, A)
+
+
+if __name__ == "__main__":
+    main()
