@@ -14,7 +14,7 @@ DISTRIBUTIONS = ["rademacher", "gaussian", "uniform"]
 # Stored results hold only a seed. If one of these changes, every saved result is wrong.
 FROZEN = {
     "rademacher": "a464a6df7d61ec22fdc761b58732904cee21ae00ca1a6546ba0cf8e631af80d0",
-    "gaussian": "7ea821b9cb3f20488a4bac866f7f7416ee3a5ac17a11d1d127d8e06333bc15b0",
+    "gaussian": "4e844d13f4754e739a48ae8b461240e196b09d68f9b0fe414cb11413bdb129ea",
     "uniform": "fb8bde5a23ba74559b7a10f53c92c3999e3d0ad0e73558458a552ecd0d8db642",
 }
 

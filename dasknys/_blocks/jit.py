@@ -11,7 +11,8 @@ import numba
 import numba.extending
 
 # Division by zero need not raise here, and the check would keep loops from vectorising.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+# The kernels allocate nothing, so they can do without atomic reference counts (_nrt).
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic

@@ -16,7 +16,7 @@ from dasknys._blocks.arrays import Block
 
 # A distribution's position here is the third word of its Philox counters.
 DISTRIBUTIONS = ("rademacher", "gaussian", "uniform")
-_ENTRIES_PER_PIECE = 1 << 16
+_ENTRIES_PER_PIECE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,10 @@ class Omega:
         return arrays.to_device(transposed.T, like)
 
     def sign_codes(self, rows: range, cols: range) -> np.ndarray:
-        """Rademacher Ω[rows, cols] at five signs a byte, as `signs.multiply` reads them."""
+        """Rademacher Ω[rows, cols] in groups of five signs, as `signs.multiply` reads them."""
         from dasknys._blocks import signs
 
-        codes = np.empty((-(-len(rows) // signs.STEP), len(cols), signs.TABLES), np.uint8)
+        codes = np.empty((-(-len(rows) // signs.STEP), len(cols), signs.TABLES), np.uint16)
         # The encoder reads a whole last step, and one word past it.
         padded = range(rows.start, rows.stop + signs.STEP + 64)
         signs.encode(self._words(padded, cols, 256), rows.start % 256, codes)

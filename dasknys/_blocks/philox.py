@@ -25,7 +25,9 @@ def _high_product(_: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = ir.IntType(128)
         product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
-        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+        high = builder.trunc(builder.lshr(product, wide(64)), args[0].type)
+        # An empty barrier. No vector unit has this product, and LLVM's emulation is slow.
+        return builder.asm(ir.FunctionType(high.type, [high.type]), "", "=r,0", [high], False)
 
     return types.uint64(types.uint64, types.uint64), emit
 
@@ -58,18 +60,19 @@ def to_uniform(words: Any, out: Any) -> None:
 
 # The C library's log, sin and cos do not vectorise, and differ in the last bit between platforms.
 # These series use only IEEE operations, and their remainders are below 2^-53.
-_ATANH = tuple(1 / k for k in range(21, 0, -2))
-_SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(17, 0, -2))
-_COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(16, -1, -2))
+_ATANH = tuple(1 / k for k in range(19, 0, -2))
+_SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(15, 0, -2))
+_COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(18, -1, -2))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @inlined
 def _polynomial(coefficients: Any, x: float) -> float:
-    total = 0.0
-    for k in range(len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
+    """Of an even number of coefficients, highest first. Two chains halve the latency."""
+    odd, even, square = coefficients[0], coefficients[1], x * x
+    for k in range(1, len(coefficients) // 2):
+        odd, even = odd * square + coefficients[2 * k], even * square + coefficients[2 * k + 1]
+    return odd * x + even
 
 
 @inlined

@@ -12,7 +12,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 
 # Below these sizes, building the tables costs more than they save, and BLAS is faster.
-_FEWEST_SIGN_COLUMNS = 56
+_FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
 _FEWEST_SIGN_ROWS = 12
 # Entries in a panel of floats, and in a product or a converted piece of A. A GPU needs larger
 # products to reach its speed.
@@ -46,9 +46,9 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
         return
     like, r = terms[0].out, max(term.width for term in terms)
     scratch = _HOST_SCRATCH if arrays.on_host(like) else _DEVICE_SCRATCH
-    by_signs = _signs_are_faster(terms, operand, r)
+    by_signs = _signs_are_faster(terms, operand, r, dtype)
     # A panel of codes has to stay in the L2 cache beside the running sums.
-    depth = (2560 if r <= 640 else 1280) if by_signs else min(max(256, scratch // r), scratch >> 9)
+    depth = (4000 if r <= 640 else 2000) if by_signs else min(max(256, scratch // r), scratch >> 9)
     tallest = max(32, scratch // (1024 if by_signs else max(r, 1024)))
 
     for panel_terms in _by_panel(terms, depth):
@@ -68,11 +68,13 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
         arrays.synchronise(like)
 
 
-def _signs_are_faster(terms: Sequence[Term], operand: Columns | Block, r: int) -> bool:
+def _signs_are_faster(
+    terms: Sequence[Term], operand: Columns | Block, r: int, dtype: np.dtype
+) -> bool:
     return (
         isinstance(operand, Columns)
         and operand.omega.distribution == "rademacher"
-        and r >= _FEWEST_SIGN_COLUMNS
+        and r >= _FEWEST_SIGN_COLUMNS[dtype.name]
         and all(isinstance(term.block, np.ndarray) for term in terms)
         and max(len(term.block) for term in terms) >= _FEWEST_SIGN_ROWS
     )

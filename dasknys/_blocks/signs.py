@@ -5,7 +5,9 @@ tabulated; a column of S then takes one look-up and one addition where a matrix 
 multiply-adds. The tables hold signed sums, so the rounding is that of an ordinary product: tables
 of 0/1 sums with a correction afterwards would lose a factor of about 30.
 
-Four tables (16 KiB) are live at a time. That leaves half of a 32 KiB L1 cache to the running sums.
+Four tables (16 KiB) are live at a time, which leaves half of a 32 KiB L1 cache to the running sums.
+Tables of four to seven bits, three to twelve at a time, on vectors of 64 to 256 bytes, were no
+faster on AVX-512, and most were slower at small r.
 """
 
 from typing import Any
@@ -14,7 +16,7 @@ import numpy as np
 from numba import types
 
 from dasknys._blocks.jit import compiled, inlined
-from dasknys._blocks.simd import VECTOR_BYTES, load, load_columns, prefetch, store
+from dasknys._blocks.simd import VECTOR_BYTES, lanes_of, load, load_columns, prefetch, store
 
 BITS = 5
 TABLES = 4
@@ -24,9 +26,9 @@ _TABLE_BYTES = VECTOR_BYTES << BITS
 _MOST_COLUMNS = 1280
 
 
-@compiled(types.void(types.uint64[:, ::1], types.intp, types.uint8[:, :, ::1]))
+@compiled(types.void(types.uint64[:, ::1], types.intp, types.uint16[:, :, ::1]))
 def encode(words: Any, first_bit: int, codes: Any) -> None:
-    """Regroup each column's stream of bits: `codes[s, c, t]` gets rows 20s + 5t to 20s + 5t + 4."""
+    """`codes[s, c, t]` gets the byte offset, in the tables, of column c's rows 20s + 5t on."""
     for column in range(codes.shape[1]):
         for step in range(codes.shape[0]):
             position = first_bit + step * STEP
@@ -35,22 +37,24 @@ def encode(words: Any, first_bit: int, codes: Any) -> None:
             carried = (words[column, word + 1] << np.uint64(1)) << (np.uint64(63) - shift)
             bits = (words[column, word] >> shift) | carried
             for table in range(TABLES):
-                codes[step, column, table] = (bits >> np.uint64(table * BITS)) & np.uint64(31)
+                entry = np.intp(bits >> np.uint64(table * BITS)) & 31
+                codes[step, column, table] = table * _TABLE_BYTES + entry * VECTOR_BYTES
 
 
 @inlined
 def _pack(A: Any, row: int, column: int, packed: Any) -> None:
     """Copy STEP columns into one vector each, with zeros for whatever lies outside A."""
-    lanes = VECTOR_BYTES // A.itemsize
+    lanes = lanes_of(A)
+    itemsize = VECTOR_BYTES // lanes
     source = np.intp(A.ctypes.data) + row * A.strides[0] + column * A.strides[1]
     target = np.intp(packed.ctypes.data)
     inside = row + lanes <= A.shape[0] and 0 <= column <= A.shape[1] - STEP
-    if inside and A.strides[1] == A.itemsize:
+    if inside and A.strides[1] == itemsize:
         for c in range(0, STEP, 4):
-            four = load_columns(A, source + c * A.itemsize, A.strides[0])
+            four = load_columns(A, source + c * itemsize, A.strides[0])
             for k in range(4):
                 store(target + (c + k) * VECTOR_BYTES, four[k])
-    elif inside and A.strides[0] == A.itemsize:
+    elif inside and A.strides[0] == itemsize:
         for c in range(STEP):
             store(target + c * VECTOR_BYTES, load(A, source + c * A.strides[1]))
     else:
@@ -76,17 +80,18 @@ def _tabulate(like: Any, columns: int, table: int, zero: Any) -> None:
 
 
 @inlined
-def _look_up(like: Any, tables: int, codes: Any, step: int, column: Any) -> Any:
-    first = load(like, tables + codes[step, column, 0] * VECTOR_BYTES)
-    for t in range(1, TABLES):
-        entry = tables + t * _TABLE_BYTES + codes[step, column, t] * VECTOR_BYTES
-        first = first + load(like, entry)
-    return first
+def _add_look_ups(like: Any, tables: int, codes: Any, sums: int) -> None:
+    """The loop that takes the time. `codes` is flat, so that its stride is a constant."""
+    for c in range(len(codes) // TABLES):
+        found = load(like, tables + codes[np.uintp(TABLES * c)])
+        for t in range(1, TABLES):
+            found = found + load(like, tables + codes[np.uintp(TABLES * c + t)])
+        store(sums + c * VECTOR_BYTES, load(like, sums + c * VECTOR_BYTES) + found)
 
 
 def _signature(dtype: Any) -> Any:
     block = types.Array(dtype, 2, "A", readonly=True)
-    codes = types.uint8[:, :, ::1]
+    codes = types.uint16[:, ::1]
     return types.void(block, codes, types.intp, types.intp, dtype[:, :], dtype[::1])
 
 
@@ -94,7 +99,7 @@ def _signature(dtype: Any) -> Any:
 def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any) -> None:
     height, width = A.shape
     r = out.shape[1]
-    lanes = VECTOR_BYTES // A.itemsize
+    lanes = lanes_of(A)
     tables = np.intp(scratch.ctypes.data)
     packed = scratch[(TABLES << BITS) * lanes :][: STEP * lanes]
     sums = scratch[((TABLES << BITS) + STEP) * lanes :][: r * lanes]
@@ -102,11 +107,9 @@ def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any
     packed[:] = 0
     zero = load(A, packed_at)
 
-    # The next piece of A is `runs` contiguous runs. Fetching one run between two groups of
-    # look-ups hides the memory's latency without filling the CPU's miss buffers.
+    # The next piece of A, in `runs` contiguous runs, is fetched during the look-ups.
     by_rows = abs(A.strides[1]) <= abs(A.strides[0])
     runs, run_stride = (lanes, A.strides[0]) if by_rows else (STEP, A.strides[1])
-    group = -(-r // runs)
     first_step, end_step = offset // STEP, -(-(offset + width) // STEP)
 
     for row in range(0, height, lanes):
@@ -121,14 +124,9 @@ def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any
             )
             ahead = np.intp(A.ctypes.data) + next_row * A.strides[0] + next_column * A.strides[1]
             for run in range(runs):
-                for line in (0, 64, 128, 159):
+                for line in (31, 95, 159):
                     prefetch(ahead + run * run_stride + line)
-                # Sweep back and forth: the sums used last are still in the L1 cache.
-                start = group * (run if step & 1 else runs - 1 - run)
-                for c in range(start, min(start + group, r)):
-                    total = sums_at + c * VECTOR_BYTES
-                    found = _look_up(A, tables, codes, step, np.uintp(left + c))
-                    store(total, load(A, total) + found)
+            _add_look_ups(A, tables, codes[step, TABLES * left : TABLES * (left + r)], sums_at)
         rows = min(lanes, height - row)
         # In short runs of columns, so that the sums are read from the L1 cache.
         for start in range(0, r, 64):
@@ -148,4 +146,6 @@ def multiply(A: np.ndarray, codes: np.ndarray, offset: int, out: np.ndarray) -> 
     start = -raw.ctypes.data % VECTOR_BYTES
     scratch = raw[start : start + len(raw) - VECTOR_BYTES].view(out.dtype)
     for left in range(0, r, width):
-        _multiply(A, codes, offset, left, out[:, left : left + width], scratch)
+        _multiply(
+            A, codes.reshape(len(codes), -1), offset, left, out[:, left : left + width], scratch
+        )

@@ -5,6 +5,7 @@ Addresses are integers, in bytes, and nothing here checks bounds.
 """
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -36,9 +37,19 @@ def _read(builder: Any, address: Any, vector_type: Any) -> Any:
     return builder.load(builder.inttoptr(address, vector_type.as_pointer()), align=4)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     mask = ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
     return builder.shuffle_vector(first, second, mask)
+
+
+@intrinsic
+def lanes_of(_: Any, like: Any) -> Any:
+    """A constant, unlike anything computed from `like.itemsize`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, Vector(like.dtype).lanes)
+
+    return types.intp(like), emit
 
 
 @intrinsic
@@ -57,20 +68,38 @@ def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
     vector = Vector(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        quad = ir.VectorType(context.get_value_type(vector.dtype), 4)
-        offsets = (builder.mul(args[2], args[2].type(row)) for row in range(vector.lanes))
-        parts = [_read(builder, builder.add(args[1], offset), quad) for offset in offsets]
-        while len(parts) > 2:
-            both = range(2 * parts[0].type.count)
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_shuffle(builder, left, right, both) for left, right in pairs]
-        lanes = 4 * vector.lanes
-        even, odd = (_shuffle(builder, parts[0], parts[1], range(k, lanes, 2)) for k in (0, 1))
-        columns = [
-            _shuffle(builder, half, half, range(k, lanes // 2, 2))
-            for k in (0, 1)
-            for half in (even, odd)
-        ]
+        # Transpose squares of 16 bytes a side: every instruction set shuffles those cheaply.
+        side = 128 // vector.dtype.bitwidth
+        short = ir.VectorType(context.get_value_type(vector.dtype), side)
+
+        def gather(first_row: int, column: int) -> Any:
+            start = builder.add(args[1], args[1].type(16 * column // side))
+            rows = map(args[2].type, range(first_row, vector.lanes, side))
+            parts = [
+                _read(builder, builder.add(start, builder.mul(args[2], k)), short) for k in rows
+            ]
+            while len(parts) > 1:
+                both = range(2 * parts[0].type.count)
+                parts = [
+                    _shuffle(builder, parts[k], parts[k + 1], both) for k in range(0, len(parts), 2)
+                ]
+            return parts[0]
+
+        def interleave(left: Any, right: Any, half: int) -> Any:
+            starts = [
+                k // side * side + half * side // 2 + k % side // 2 for k in range(vector.lanes)
+            ]
+            return _shuffle(
+                builder, left, right, [s + k % 2 * vector.lanes for k, s in enumerate(starts)]
+            )
+
+        columns = []
+        for column in range(0, 4, side):
+            square = [gather(row, column) for row in range(side)]
+            for _ in range(side // 2):
+                pairs = zip(square[: side // 2], square[side // 2 :], strict=True)
+                square = [interleave(x, y, half) for x, y in pairs for half in (0, 1)]
+            columns += square
         return context.make_tuple(builder, signature.return_type, columns)
 
     return types.UniTuple(vector, 4)(like, types.intp, types.intp), emit
