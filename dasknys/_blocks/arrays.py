@@ -106,17 +106,21 @@ def synchronise(like: Block) -> None:
         namespace(like).cuda.get_current_stream().synchronize()
 
 
-def norm(x: Block) -> float:
-    """The Frobenius norm, free of overflow. NaN or infinity if an entry is."""
+def largest(x: Block) -> float:
+    """The largest magnitude of an entry. NaN if an entry is."""
     if 0 in x.shape:
         return 0.0
-    xp = namespace(x)
-    largest = max(abs(float(xp.max(x))), abs(float(xp.min(x))))
-    if not 0 < largest < np.inf:
-        return largest
+    return max(abs(float(namespace(x).max(x))), abs(float(namespace(x).min(x))))
+
+
+def norm(x: Block) -> float:
+    """The Frobenius norm, free of overflow. NaN or infinity if an entry is."""
+    xp, scale = namespace(x), largest(x)
+    if not 0 < scale < np.inf:
+        return scale
     height = max(1, (1 << 16) // x.shape[1]) if xp is np else x.shape[0]
     squares = 0.0
     for top in range(0, x.shape[0], height):
-        rows = cast(x[top : min(top + height, x.shape[0]), :], np.dtype(float)) / largest
+        rows = cast(x[top : min(top + height, x.shape[0]), :], np.dtype(float)) / scale
         squares += float(xp.sum(rows * rows))
-    return largest * squares**0.5
+    return scale * squares**0.5

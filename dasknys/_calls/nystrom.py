@@ -111,8 +111,8 @@ class _Job:
 
         graph = Graph()
         B = self._product.build(graph, where, algorithms.generated(omega))
-        C = algorithms.algorithm_2(graph, B, layout, omega, matrix.dtype)
-        inspection = checks.inspect(graph, B, C, layout.triangle)
+        C, partial_sums = algorithms.algorithm_2(graph, B, layout, omega, matrix.dtype)
+        inspection = checks.inspect(graph, B, partial_sums, layout.triangle)
         if earlier:
             B = tall.whole_rows(graph, [*earlier._B.pieces(graph, runner), *B], like=B)
         keep = [*as_blocks(graph, "B", B), *(piece.node for piece in C)]

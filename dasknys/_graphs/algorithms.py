@@ -46,8 +46,11 @@ def algorithm_1(A: Pass, placement: Placement, operand: Operand) -> list[Piece]:
 
 def algorithm_2(
     graph: Graph, B: Sequence[Piece], layout: CoreLayout, omega: Omega, dtype: np.dtype
-) -> list[Piece]:
-    """What Algorithm 2 does after Algorithm 1's steps: the same steps again, for Cᵀ = BᵀΩ."""
+) -> tuple[list[Piece], list[Piece]]:
+    """What Algorithm 2 does after Algorithm 1's steps: the same steps again, for Cᵀ = BᵀΩ.
+
+    Returns Cᵀ, and the partial sums that make it up, for the checks.
+    """
     if layout.B is not None:
         # B_i'k'^(j') = Redistribute(B̂), which has nothing to do if the grids are equal
         B = redistribute(graph, B, layout.B)
@@ -65,7 +68,8 @@ def algorithm_2(
             arguments = tops, blocks, omega, layout.triangle or group.box, dtype
             partial_sums[group, rank] = graph.add("core", rank, SECOND, _project, *arguments)
     # C_j'k'^(i') = Reduce-Scatter(C̄_j'k', Ψ_*j'k')
-    return _reduce(graph, layout.C, partial_sums)
+    C = _reduce(graph, layout.C, partial_sums)
+    return C, [Piece(group.box, node) for (group, _), node in partial_sums.items()]
 
 
 def through_factor(X: Pass, placement: Placement, operand: Operand) -> list[Piece]:

@@ -16,14 +16,17 @@ from dasknys._planning.triangle import STRIP, Triangle
 
 class Findings(NamedTuple):
     B_norm: float
-    C_norm: float
+    C_largest: float
     border: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def inspect(
     graph: Graph, B: Sequence[Piece], C: Sequence[Piece] = (), triangle: Triangle | None = None
 ) -> list[Node]:
-    """One task on each rank that holds some of B or C."""
+    """One task on each rank that holds some of B, or a partial sum of C.
+
+    The checks are linear, so they need not wait for C's Reduce-Scatter.
+    """
     held: dict[int, tuple[Nodes, list[Box], Nodes]] = {
         piece.rank: (Nodes(), [], Nodes()) for piece in (*B, *C)
     }
@@ -39,15 +42,17 @@ def _inspect(
     B: Sequence[Block], boxes: Sequence[Box], C: Sequence[Block], triangle: Triangle | None
 ) -> Findings:
     with arrays.quietly():
-        norms = [math.hypot(*map(arrays.norm, blocks)) for blocks in (B, C)]
+        B_norm, C_largest = math.hypot(*map(arrays.norm, B)), sum(map(arrays.largest, C))
     border = [
         packed.border(block, box, triangle, STRIP) for block, box in zip(C, boxes, strict=True)
     ]
-    return Findings(norms[0], norms[1], border)
+    return Findings(B_norm, C_largest, border)
 
 
 def require_finite(findings: Sequence[Findings], dtype: np.dtype) -> None:
-    if not all(math.isfinite(found.B_norm) and math.isfinite(found.C_norm) for found in findings):
+    C_bound = sum(found.C_largest for found in findings)
+    B_is_finite = all(math.isfinite(found.B_norm) for found in findings)
+    if not (B_is_finite and C_bound <= float(np.finfo(dtype).max)):
         raise ValueError(
             f"A holds NaN or infinity, or entries so large that their sums overflow {dtype}. "
             "Replace them, for instance with numpy.nan_to_num, or scale A down."
@@ -62,8 +67,8 @@ def require_symmetric(findings: Sequence[Findings], n: int, r: int, dtype: np.dt
     strip = min(STRIP, r)
     across, down = np.zeros((2, strip, r))
     for rows, cols, values in (part for found in findings for part in found.border):
-        across[rows[rows < strip], cols[rows < strip]] = values[rows < strip]
-        down[cols[cols < strip], rows[cols < strip]] = values[cols < strip]
+        across[rows[rows < strip], cols[rows < strip]] += values[rows < strip]
+        down[cols[cols < strip], rows[cols < strip]] += values[cols < strip]
     asymmetry = arrays.norm(across - down) / math.sqrt(strip * (r - 1)) / size
     # Room for data that was once float32, and for the rounding of the two products.
     if asymmetry > 1e-5 + math.sqrt(n) * float(np.finfo(dtype).eps):

@@ -196,7 +196,7 @@ def _core_layout(problem: Problem, first: Placement, q: Grid) -> CoreLayout:
         C = [Group(Box(range(half.size), range(1)), tuple(ranks))]
     else:
         C = on_grid(Box(cols, range(cols.stop)), q, 2, 1)
-    checkers = holders | {share.rank for share in shares_of(C)}
+    checkers = holders | set(ranks)
     cost += Cost(tasks=len(ranks) + len(checkers)) + costs.reduce_scatter(C)
     return CoreLayout(q, B, C, half, cost)
 

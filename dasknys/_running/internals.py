@@ -235,10 +235,15 @@ async def finish(client: Client, kept: Sequence[Future], fetched: Sequence[Futur
         if future.status != "finished":
             await future._result()
 
-    waits = [asyncio.ensure_future(settle(future)) for future in (*kept, *fetched)]
+    async def values() -> list[Any]:
+        for future in fetched:
+            await settle(future)
+        return list(await client.gather(list(fetched), asynchronous=True)) if fetched else []
+
+    jobs: list[Any] = [*map(settle, (*kept, *fetched)), values()]
+    waits = list(map(asyncio.ensure_future, jobs))
     try:
-        await asyncio.gather(*waits)
+        return (await asyncio.gather(*waits))[-1]
     finally:
         for wait in waits:
             wait.cancel()
-    return list(await client.gather(list(fetched), asynchronous=True)) if fetched else []
