@@ -115,6 +115,12 @@ def largest(x: Block) -> float:
 
 def norm(x: Block) -> float:
     """The Frobenius norm, free of overflow. NaN or infinity if an entry is."""
+    if isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.itemsize >= 4:
+        # One fast pass will do unless the squares leave the range of the dtype.
+        with quietly():
+            squares = float(np.einsum("ij,ij->i", x, x).sum(dtype=float))
+        if float(np.finfo(x.dtype).tiny) ** 0.5 < squares < np.inf:
+            return squares**0.5
     xp, scale = namespace(x), largest(x)
     if not 0 < scale < np.inf:
         return scale

@@ -97,7 +97,7 @@ class ClusterRunner(Runner):
             if any(not states[key] and self._status(key) != "pending" for key in unready):
                 raise ClusterError(LOST_DATA)
             watch.tend(unready, "no token")
-            time.sleep(watch.interval / 10)
+            time.sleep(watch.interval / 20)
         locations = {}
         for key, (_, addresses, nbytes) in zip(keys, found if keys else (), strict=True):
             self._holders[key] = set(addresses)
@@ -241,7 +241,7 @@ class _Watch:
 
     @property
     def interval(self) -> float:
-        return min(2.0, 0.25 + (time.monotonic() - self._started) / 10)
+        return min(2.0, 0.5 + (time.monotonic() - self._started) / 5)
 
     def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> int:
         health = ask(self._runner.client, internals.tend, keys, token, counted)
