@@ -129,7 +129,9 @@ def build(n, r, p, q):
     graph, omega = Graph(), Omega(0, "rademacher")
     B = algorithms.algorithm_1(Pass(graph, source, parcels), where, algorithms.generated(omega))
     C, partial_sums = algorithms.algorithm_2(graph, B, layout, omega, source.dtype)
-    nodes = ancestry([*(piece.node for piece in C), *checks.inspect(graph, B, partial_sums, layout.triangle)])
+    nodes = ancestry(
+        [*(piece.node for piece in C), *checks.inspect(graph, B, partial_sums, layout.triangle)]
+    )
     return [node for node in nodes if isinstance(node, Step)]
 
 

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients against the true A."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -87,8 +88,11 @@ def solve(
 
     def work(runner: Runner) -> tuple[Solution, str]:
         multiply = _multiplier(matrix, runner, columns.shape[1])
-        shifted = lambda x: multiply(x) + mu * x  # noqa: E731
-        return _conjugate_gradients(shifted, precondition, columns / scale, rtol, limit)
+        # The residual measures progress here, not how far each pass over A has come.
+        show, runner.progress = runner.progress, lambda fraction: None
+        return _conjugate_gradients(
+            lambda x: multiply(x) + mu * x, precondition, columns / scale, rtol, limit, show
+        )
 
     solution, obstacle = session.run(work, client, label="solve", progress=progress)
     if not solution.converged:
@@ -122,7 +126,12 @@ def _multiplier(matrix: Matrix, runner: Runner, width: int) -> Operator:
 
 
 def _conjugate_gradients(
-    multiply: Operator, precondition: Operator, b: np.ndarray, rtol: float, limit: int
+    multiply: Operator,
+    precondition: Operator,
+    b: np.ndarray,
+    rtol: float,
+    limit: int,
+    show: Callable[[float], None],
 ) -> tuple[Solution, str]:
     """Each column runs its own recurrence, and drops out when it has converged."""
     sizes = np.maximum(np.linalg.norm(b, axis=0), np.finfo(float).tiny)
@@ -147,7 +156,9 @@ def _conjugate_gradients(
                 break
             x[:, active] += now / curvature * direction
             residual[:, active] -= now / curvature * image
-            going = np.linalg.norm(residual[:, active], axis=0) > rtol * sizes[active]
+            reached = np.linalg.norm(residual[:, active], axis=0) / sizes[active]
+            show(math.log(np.clip(reached.max(), rtol, 1)) / math.log(rtol))
+            going = reached > rtol
             active, direction, before = active[going], direction[:, going], now[going]
         # The recurrence drifts from the true residual, so measure that and restart if need be.
         worst, residual = errors.max(), b - multiply(x)

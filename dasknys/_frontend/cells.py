@@ -156,6 +156,12 @@ def numbers(row: Row, cells: Sequence[str], first: int, decimal: str) -> np.ndar
     return np.array([_number(row, k, cells[k], decimal) for k in range(first, len(cells))])
 
 
+def approximate(cells: Sequence[str]) -> np.ndarray:
+    """The cells that are plain numbers, with either decimal mark."""
+    dotted = (cell.replace(",", ".") for cell in cells if is_number(cell))
+    return np.array([float(c) for c in dotted if c.count(".") < 2 and not _NOT_PLAIN.search(c)])
+
+
 def _number(row: Row, column: int, cell: str, decimal: str) -> float:
     if _NUMBER[decimal].fullmatch(cell):
         digits = re.sub(rf"[^0-9eEdD+\-−{decimal}]", "", cell)

@@ -20,6 +20,7 @@ _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 
 
 def parse_matrix_market(text: str) -> Any:
+    text = text.replace("\xa0", " ")
     banner = re.match(
         r"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)", text, re.I
     )

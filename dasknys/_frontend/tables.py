@@ -15,6 +15,7 @@ import numpy as np
 
 from dasknys._frontend.cells import (
     Row,
+    approximate,
     find_decimal,
     is_missing,
     is_number,
@@ -57,7 +58,14 @@ def parse_table(
                 f"{'missing' if len(cells) < table.width else 'extra'}. Correct the row.{hint}"
             )
         matrix[k] = numbers(row, cells, first, decimal)
+    if first and len(body) > 2 and re.fullmatch(r"(grand )?total|sum", body[-1].cells[0], re.I):
+        _require_no_total(matrix, body[-1])
     return matrix
+
+
+def _require_no_total(matrix: np.ndarray, last: Row) -> None:
+    if np.allclose(matrix[:-1].sum(axis=0), matrix[-1], rtol=1e-3):
+        raise ValueError(f"line {last.line} is the sum of the rows above it. Remove that line.")
 
 
 def _ambiguous(what: str, option: str) -> ValueError:
@@ -97,7 +105,7 @@ class _Table:
     @classmethod
     def find(cls, everything: Sequence[Row]) -> "_Table":
         plain = [row for row in everything if not row.is_comment]
-        widths = Counter(len(cells) for row in plain if is_number((cells := row.cells)[-1]))
+        widths = Counter(len(cells) for row in plain if any(map(is_number, cells := row.cells)))
         if not widths:
             raise ValueError("it holds no rows of numbers. Check delimiter= and format=.")
         width = max(widths, key=lambda count: (widths[count], count))
@@ -157,6 +165,11 @@ class _Table:
                 continue
             if not names and self._is_damaged_row(cells, fits) and not (header and fits):
                 raise self._damaged(row)
+            if row is self.preamble[-1] and self._names_empty_columns(cells):
+                raise ValueError(
+                    f"line {self.rows[0].line}, column {self.width + 1} is empty, though line "
+                    f"{row.line} names that column. Fill it in, or remove it."
+                )
             if fits and not names:
                 names = cells
                 if header is False and len(cells) == self.width and any(map(is_number, cells)):
@@ -166,6 +179,11 @@ class _Table:
         if header and not names:
             return self.rows[0].cells, self.rows[1:]
         return names, self.rows
+
+    def _names_empty_columns(self, cells: Sequence[str]) -> bool:
+        first = self.rows[0]
+        padded = first.delimiter != " " and first.text.count(first.delimiter) >= self.width
+        return padded and len(cells) > self.width
 
     def _is_damaged_row(self, cells: Sequence[str], fits: bool) -> bool:
         """Whether a row above the matrix may be its first row, with a bad cell or too few."""
@@ -202,11 +220,12 @@ class _Table:
         if len(cells) == self.width - 1:
             # No corner cell, or else a ragged row.
             numbered = _counts_up(cells) and (_counts_up(labels) or all(map(is_text, labels)))
-            return _same_labels(cells, labels) or (numbered and len(cells) > 1)
+            return self._mirrors(cells, marked=True) or (numbered and len(cells) > 1)
         corner, names = cells[0], cells[1:]
         if len(cells) != self.width or not names:
             return False
-        if not is_number(corner) and _same_labels(names, labels):
+        marked = not corner or bool(_NAME_OF_LABELS.fullmatch(corner))
+        if (marked or is_text(corner)) and self._mirrors(names, marked):
             return True
         if not corner:
             if all(map(is_text, labels)) or _counts_up(names) or _counts_up(labels):
@@ -233,6 +252,22 @@ class _Table:
         if self._fractional or others == columns:
             raise _ambiguous(f"the numbers on line {row.line}", "header")
         return False
+
+    def _mirrors(self, names: Sequence[str], marked: bool) -> bool:
+        """Whether these numbers label both the columns and the rows.
+
+        That they match is not enough: so do the first row and column of a symmetric matrix with a
+        damaged corner. They must also be unlike the values. `marked` says the corner is a usual one.
+        """
+        if not _same_labels(names, self._labels[1:]):
+            return False
+        if _counts_up(names) or (self._fractions > 0 and _are_identifiers(names)):
+            return True
+        labels = approximate(names)
+        values = approximate([cell for row in self.rows[1:50] for cell in row.cells[1:]])
+        ordered = len(labels) > 2 and bool(np.all(np.diff(labels) > 0))
+        apart = len(labels) > 0 and np.median(labels) > 2 * abs(values).max(initial=0)
+        return len(labels) < len(names) or (marked and (ordered or bool(apart)))
 
     def has_index(self, names: Sequence[str], body: Sequence[Row]) -> bool:
         labels = self._labels[-len(body) :]
