@@ -104,7 +104,7 @@ class NystromApproximation(Sketch):
         F = self._factors.F.array().rechunk({0: 4096}, method="tasks")
         return da.blockwise(
             _outer, "ij", _scale_columns(F, self._factors.signs), "ik", F, "jk",
-            concatenate=False, meta=self._B.meta,
+            concatenate=False, align_arrays=False, meta=self._B.meta,
         )  # fmt: skip
 
     def __matmul__(self, x: Any) -> Any:

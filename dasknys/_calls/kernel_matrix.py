@@ -80,7 +80,7 @@ def kernel_matrix(
     )
     K: da.Array = da.blockwise(
         _tile, "ij", rows, "ik", rows, "jk", kernel=function,
-        concatenate=False, meta=points.meta(), name=f"kernel-{uuid.uuid4().hex}",
+        concatenate=False, align_arrays=False, meta=points.meta(), name=f"kernel-{uuid.uuid4().hex}",
     )  # fmt: skip
     return Origin(points, function).attach(K)
 

@@ -1,0 +1,159 @@
+"""The project as a newcomer meets it: the docs' code, the examples, the layers and the wheel."""
+
+import ast
+import graphlib
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+import dasknys as dn
+from dasknys._frontend.cli import main
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["_errors", "_hooks", "_blocks", "_planning", "_graphs", "_running", "_calls", "_frontend"]
+
+
+def fenced(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def python(*arguments, cwd=None):
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    python("-c", "\n".join(fenced(page, "python")))
+    for line in "".join(fenced(page, "sh")).splitlines():
+        if line.startswith("dasknys "):
+            assert main(line.split()[1:]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve_and_figures_are_filled_in(page):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+    assert not re.search(r"-->\s*<!-- end", page.read_text())
+
+
+def test_the_api_page_matches_the_code():
+    text = (ROOT / "docs/api.md").read_text()
+    for name in dn.__all__:
+        item = getattr(dn, name)
+        if inspect.isfunction(item):
+            [listed] = re.findall(rf"^\| `{name}\((.*?)\)`", text, re.M)
+            assert re.findall(r"\w+", listed) == list(inspect.signature(item).parameters)
+        else:
+            members = [] if issubclass(item, Exception) else [*vars(item), *item.__annotations__]
+            for member in [name, *(each for each in members if not each.startswith("_"))]:
+                assert f"`{member}" in text
+
+
+def test_the_demo():
+    estimate, true = re.findall(
+        r"error (\S+) estimated, (\S+) true", python(ROOT / "examples/demo.py")
+    )[0]
+    assert float(estimate) == pytest.approx(float(true), rel=0.25)
+    assert float(true) < 1e-3
+
+
+def test_the_cifar_example_on_records_of_the_same_layout(tmp_path):
+    rng = np.random.default_rng(0)
+    for batch in (1, 2):
+        records = np.repeat(rng.integers(0, 256, (100, 30), "u1"), 103, axis=1)[:, :3073]
+        records.tofile(tmp_path / f"data_batch_{batch}.bin")
+    printed = python(ROOT / "examples/cifar10_errors.py", tmp_path, "-r", "40")
+    linear, smooth, narrow = map(float, re.findall(r"r = 40 +(\S+)", printed))
+    assert "n = 200" in printed
+    assert linear < 1e-12 < smooth < 0.05
+    assert narrow == pytest.approx((1 - 40 / 200) ** 0.5, rel=0.01)
+
+
+def test_the_kernel_ridge_example():
+    found = re.findall(
+        r"(\d+) iterations, accuracy (\S+)", python(ROOT / "examples/kernel_ridge.py")
+    )
+    (plain, _), (preconditioned, accuracy) = found
+    assert int(preconditioned) < int(plain) / 5
+    assert float(accuracy) > 0.97
+
+
+def test_the_scaling_example(tmp_path):
+    assert "indefinite: True" in python(ROOT / "examples/mds.py", tmp_path / "mds.png")
+    assert (tmp_path / "mds.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert "Nyström approximation" in str(outputs)
+    assert "Traceback" not in str(outputs)
+
+
+def imports():
+    """For each module of the package, all that it imports, inside functions too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "dasknys").rglob("*.py")
+        if not path.name.startswith("__")
+    }
+    found = {name: set() for name in modules}
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names} & modules.keys()
+                found[name] |= inner or {node.module}
+    return found
+
+
+def test_imports_point_down_and_never_in_a_circle():
+    unknown = {
+        "_blocks": {"dask", "distributed"},
+        "_planning": {"dask", "distributed", "numpy"},
+        "_graphs": {"distributed"},
+    }
+    graph = imports()
+    for module, needs in graph.items():
+        layer = module.split(".")[1]
+        assert not {need.split(".")[0] for need in needs} & unknown.get(layer, set()), module
+        for need in needs & graph.keys():
+            assert LAYERS.index(need.split(".")[1]) <= LAYERS.index(layer), (module, need)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build")
+    shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
+    python(
+        "-c",
+        "from setuptools.build_meta import build_wheel; build_wheel('..')",
+        cwd=tmp_path / "source",
+    )
+    [wheel] = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+        assert {"dasknys/py.typed", "dasknys/_blocks/omega.cu"} <= set(archive.namelist())
+    code = (
+        "import dasknys as d; print(d.__file__, d.nystrom([[2, 1], [1, 2]], 2).eigh()[0].round(6))"
+    )
+    assert (
+        python("-c", code, cwd=tmp_path / "site")
+        == f"{tmp_path}/site/dasknys/__init__.py [3. 1.]\n"
+    )
