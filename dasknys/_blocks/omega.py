@@ -7,7 +7,6 @@ Numba is imported on first use, so that a scheduler or a planner never pays for 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -34,10 +33,10 @@ class Omega:
         if arrays.is_cupy(like):
             return cuda.generate(self._key_and_stream, rows, cols, dtype)
         transposed = np.empty((len(cols), len(rows)), dtype)
-        width = max(1, _ENTRIES_PER_PIECE // max(1, len(rows)))
+        width = max(1, -(-len(cols) // cores.current().threads))
 
         def fill(left: int) -> None:
-            transposed[left : left + width] = self._columns(rows, cols[left : left + width])
+            self._fill(transposed[left : left + width], rows, cols[left : left + width])
 
         cores.each(fill, range(0, len(cols), width))
         return arrays.to_device(transposed.T, like)
@@ -49,26 +48,34 @@ class Omega:
         codes = np.empty((-(-len(rows) // signs.STEP), len(cols), signs.TABLES), np.uint16)
         # The encoder reads a whole last step, and one word past it.
         padded = range(rows.start, rows.stop + signs.STEP + 64)
-        signs.encode(self._words(padded, cols, 256), rows.start % 256, codes)
+        signs.encode(self._sign_words(padded, cols), rows.start % 256, codes)
         return codes
 
-    def _words(self, rows: range, cols: range, rows_per_counter: int) -> np.ndarray:
+    def _sign_words(self, rows: range, cols: range) -> np.ndarray:
         from dasknys._blocks import philox
 
-        first, end = rows.start // rows_per_counter, -(-rows.stop // rows_per_counter)
+        first, end = rows.start // 256, -(-rows.stop // 256)
         words = np.empty((len(cols), 4 * (end - first)), np.uint64)
         philox.fill_words(*self._key_and_stream, np.uint64(first), np.uint64(cols.start), words)
         return words
 
-    def _columns(self, rows: range, cols: range) -> Any:
+    def _fill(self, out: np.ndarray, rows: range, cols: range) -> None:
+        """Write the transpose of Ω[rows, cols]."""
         from dasknys._blocks import philox
 
         if self.distribution == "rademacher":
-            octets = self._words(rows, cols, 256).astype("<u8", copy=False).view(np.uint8)
-            bits = np.unpackbits(octets, axis=1, bitorder="little").view(np.int8)
-            return 2 * bits[:, rows.start % 256 :][:, : len(rows)] - 1
-        words = self._words(rows, cols, 4)
-        values = np.empty(words.shape)
+            octets = self._sign_words(rows, cols).astype("<u8", copy=False).view(np.uint8)
+            bits = np.unpackbits(octets, axis=1, bitorder="little")
+            np.multiply(bits[:, rows.start % 256 :][:, : len(rows)], 2, out=out)
+            out -= 1
+            return
         transform = philox.to_gaussian if self.distribution == "gaussian" else philox.to_uniform
-        transform(words, values)
-        return values[:, rows.start % 4 :][:, : len(rows)]
+        first, length = rows.start // 4, 4 * (-(-rows.stop // 4) - rows.start // 4)
+        width = max(1, _ENTRIES_PER_PIECE // max(1, length))
+        # Allocated once: under a Nanny's malloc settings, every new array costs page faults.
+        words, values = np.empty((width, length), np.uint64), np.empty((width, length))
+        for left in range(0, len(cols), width):
+            count, start = min(width, len(cols) - left), (np.uint64(first), np.uint64(cols[left]))
+            philox.fill_words(*self._key_and_stream, *start, words[:count])
+            transform(words[:count], values[:count])
+            out[left : left + count] = values[:count, rows.start % 4 :][:, : len(rows)]

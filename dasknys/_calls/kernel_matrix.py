@@ -79,8 +79,8 @@ def kernel_matrix(
         1.0 if coef0 is None else float(coef0),
     )
     K: da.Array = da.blockwise(
-        _tile, "ij", rows, "ik", rows, "jk", kernel=function,
-        concatenate=False, align_arrays=False, meta=points.meta(), name=f"kernel-{uuid.uuid4().hex}",
+        _tile, "ij", rows, "ik", rows, "jk", kernel=function, concatenate=False,
+        align_arrays=False, meta=points.meta(), name=f"kernel-{uuid.uuid4().hex}",
     )  # fmt: skip
     return Origin(points, function).attach(K)
 

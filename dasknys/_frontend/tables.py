@@ -257,7 +257,7 @@ class _Table:
         """Whether these numbers label both the columns and the rows.
 
         That they match is not enough: so do the first row and column of a symmetric matrix with a
-        damaged corner. They must also be unlike the values. `marked` says the corner is a usual one.
+        damaged corner. They must also be unlike the values. `marked`: the corner is a usual one.
         """
         if not _same_labels(names, self._labels[1:]):
             return False

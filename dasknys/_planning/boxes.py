@@ -67,6 +67,8 @@ class Group:
     @functools.cached_property
     def shares(self) -> list[Share]:
         """One for each rank, in order. Some are empty if the block is very small."""
+        if len(self.ranks) == 1:
+            return [Share(self.box, self.ranks[0])]
         rows, cols = self.box
         parts = split(self.box[self.axis], len(self.ranks))
         boxes = (Box(rows, part) if self.axis else Box(part, cols) for part in parts)
@@ -74,7 +76,7 @@ class Group:
 
 
 def shares_of(groups: Iterable[Group]) -> list[Share]:
-    return [share for group in groups for share in group.shares if share.box.size]
+    return [share for group in groups for share in group.shares if all(share.box)]
 
 
 def on_grid(matrix: Box, grid: Grid, row_axis: int, col_axis: int) -> list[Group]:

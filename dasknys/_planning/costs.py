@@ -23,9 +23,10 @@ class Cost:
     tasks: int = 0
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(
-            self.received + other.received, self.held + other.held, self.tasks + other.tasks
-        )
+        total = Cost(self.received.copy(), self.held.copy(), self.tasks + other.tasks)
+        total.received.update(other.received)
+        total.held.update(other.held)
+        return total
 
     @property
     def words(self) -> int:
@@ -57,13 +58,17 @@ def reduce_scatter(groups: Iterable[Group]) -> Cost:
     cost = Cost()
     for group in groups:
         size = len(group.ranks)
+        if size == 1:
+            cost.held[group.ranks[0]] += group.box.size
+            continue
         cost.tasks += 2 * size * rounds(size)
         edges = [0, *itertools.accumulate([share.box.size for share in group.shares] * 2)]
-        for position, rank in enumerate(group.ranks):
-            cost.held[rank] += group.box.size if size == 1 else 3 * group.box.size // 2
-            for distance in (1 << k for k in range(rounds(size))):
-                count = min(distance, size - distance)
-                cost.received[rank] += edges[position + count] - edges[position]
+        # How many segments, from its own on, a rank receives in each round.
+        counts = [min(1 << k, size - (1 << k)) for k in range(rounds(size))]
+        held = 3 * group.box.size // 2
+        for i, rank in enumerate(group.ranks):
+            cost.held[rank] += held
+            cost.received[rank] += sum([edges[i + count] - edges[i] for count in counts])
     return cost
 
 
