@@ -147,6 +147,8 @@ def _connect(options: Namespace) -> Iterator[Client | None]:
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
         silence_logs=logging.CRITICAL,
+        # A terminal sends Ctrl-C to the workers too. This process closes them, without tracebacks.
+        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
     )
     with local, Client(local) as client:
         yield client
