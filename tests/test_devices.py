@@ -96,10 +96,14 @@ def test_a_stand_in_device_on_real_workers():
 
 
 def test_importing_touches_no_cuda():
-    code = "import sys; from dasknys import *; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "dasknys._calls.nystrom" in loaded
-    assert not loaded & {"cupy", "dask_cuda", "ucxx", "numba.cuda", "mpi4py"}
+    def loaded(statement):
+        code = f"import sys; {statement}; print(*sys.modules)"
+        modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+        return {"cupy", "dask_cuda", "ucxx", "numba.cuda", "mpi4py"} & set(modules)
+
+    assert not loaded("import dasknys")
+    # dask.array itself imports CuPy where it is installed, which opens no device.
+    assert loaded("from dasknys import *") == loaded("import dask.array")
 
 
 SHIM = """

@@ -13,7 +13,8 @@ import dasknys as dn
 from dasknys._blocks import blas
 from tests.helpers import assert_product, cluster
 
-N, SIDE, LIMIT = 21_000, 1000, 440e6
+# The limit includes about 230 MB of interpreter and libraries.
+N, SIDE, LIMIT = 24_600, 1000, 600e6
 
 
 def numpy_blas_threads():
