@@ -1,5 +1,6 @@
 """Start dask-mpi so that a job either works or ends promptly: a hung job burns an allocation."""
 
+import array
 import atexit
 import contextlib
 import logging
@@ -117,9 +118,14 @@ def mpi_client(
         cause = f" ({error.__cause__})" if error.__cause__ else ""
         _abort(f"{role} (rank {world.rank}) could not start: {error}{cause}")
 
-    atexit.register(_meet, world)
+    status = 0
+    # sys.last_value is set by an exception that nothing caught.
+    atexit.register(lambda: _meet(world, status or int(hasattr(sys, "last_value"))))
     try:
         yield client
+    except SystemExit as stop:
+        status = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        raise
     finally:
         _shut_down(client)
 
@@ -260,21 +266,26 @@ def _shut_down(client: Client) -> None:
         logger.setLevel(level)
 
 
-def _meet(world: Any) -> None:
-    """A barrier that sleeps: MPI's own would spin on the cores while the script goes on."""
+def _meet(world: Any, status: int = 0) -> int:
+    """Wait for the script to end, asleep, and learn its exit status if it is known.
+
+    Every rank then exits with it, because a launcher can miss the status of a single rank.
+    """
+    own, agreed = array.array("i", [status]), array.array("i", [0])
     if not sys.modules["mpi4py.MPI"].Is_finalized():
-        request, patience = world.Ibarrier(), time.monotonic() + 60
+        request, patience = world.Iallreduce(own, agreed), time.monotonic() + 60
         while not request.Test():
             time.sleep(0.05)
             if world.rank == _CLIENT and time.monotonic() > patience:
                 _abort("the cluster did not shut down")
+    return agreed[0]
 
 
 def _leave(world: Any) -> NoReturn:
     _pump.stop()
-    _meet(world)
+    status = _meet(world)
     sys.modules["mpi4py.MPI"].Finalize()
     sys.stdout.flush()
     sys.stderr.flush()
     # Not sys.exit, which would wait for abandoned tasks and run the script's own handlers.
-    os._exit(0)
+    os._exit(status)
