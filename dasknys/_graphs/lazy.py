@@ -61,7 +61,7 @@ def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
         met = list(tiling.meeting(window))
         blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
         layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
-    graph = HighLevelGraph.from_collections(name, layer, [X])  # type: ignore[list-item]
+    graph = HighLevelGraph.from_collections(name, layer, [X])  # type: ignore[arg-type, list-item]
     return da.Array(graph, name, (tuple(map(len, rows)), (X.shape[1],)), meta=X._meta)
 
 
