@@ -1,5 +1,6 @@
 import os
 
+import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +19,13 @@ def _compiled_once():
     """Fill Numba's cache here, rather than on several workers at the same time."""
     import dasknys._blocks.philox
     import dasknys._blocks.signs  # noqa: F401
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_client_is_left_as_the_default():
+    """Blame the module that leaves one, and not every module that follows it."""
+    yield
+    assert dask.config.config.pop("scheduler", None) is None
 
 
 @pytest.fixture(scope="module")

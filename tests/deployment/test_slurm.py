@@ -113,7 +113,8 @@ def test_a_client_connects_to_the_standing_cluster(slurm, tmp_path):
     with submitted("standing.sbatch", tmp_path, SCHEDULER_FILE=path, WORKERS_PER_NODE=1):
         eventually(path.exists, 120)
         assert path.stat().st_mode & 0o077 == 0
-        with Client(scheduler_file=str(path)) as client:
+        # Shut down inside its own `with` block, a Client would stay Dask's default scheduler.
+        with contextlib.closing(Client(scheduler_file=str(path))) as client:
             nodes = client.run(lambda: os.environ["SLURMD_NODENAME"])
             assert sorted(nodes.values()) == ["n1", "n2"]
             assert_matches_numpy(dn.nystrom(A, 64), A)
