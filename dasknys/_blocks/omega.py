@@ -45,7 +45,7 @@ class Omega:
         """Rademacher Ω[rows, cols] in groups of five signs, as `signs.multiply` reads them."""
         from dasknys._blocks import signs
 
-        codes = np.empty((-(-len(rows) // signs.STEP), len(cols), signs.TABLES), np.uint16)
+        codes = np.empty((-(-len(rows) // signs.STEP), len(cols)), np.uint64)
         # The encoder reads a whole last step, and one word past it.
         padded = range(rows.start, rows.stop + signs.STEP + 64)
         signs.encode(self._sign_words(padded, cols), rows.start % 256, codes)

@@ -14,6 +14,8 @@ from dasknys._blocks.omega import Omega
 # Below these sizes, building the tables costs more than they save, and BLAS is faster.
 _FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
 _FEWEST_SIGN_ROWS = 12
+# Rows in a panel of signs. The sums are written out once for each, so shallow panels are slow.
+_SIGN_DEPTH = 6000
 # Entries in a panel of floats, and in a product or a converted piece of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
@@ -47,9 +49,8 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     like, r = terms[0].out, max(term.width for term in terms)
     scratch = _HOST_SCRATCH if arrays.on_host(like) else _DEVICE_SCRATCH
     by_signs = _signs_are_faster(terms, operand, r, dtype)
-    # A panel of codes has to stay in the L2 cache beside the running sums.
-    depth = (4000 if r <= 640 else 2000) if by_signs else min(max(256, scratch // r), scratch >> 9)
-    tallest = max(32, scratch // (1024 if by_signs else max(r, 1024)))
+    depth = _SIGN_DEPTH if by_signs else min(max(256, scratch // r), scratch >> 9)
+    tallest = max(32, scratch // (4096 if by_signs else max(r, 1024)))
 
     for panel_terms in _by_panel(terms, depth):
         first = min(term.inner for term in panel_terms)

@@ -7,7 +7,8 @@ of 0/1 sums with a correction afterwards would lose a factor of about 30.
 
 Four tables (16 KiB) are live at a time, which leaves half of a 32 KiB L1 cache to the running sums.
 Tables of four to seven bits, three to twelve at a time, on vectors of 64 to 256 bytes, were no
-faster on AVX-512, and most were slower at small r.
+faster on AVX-512, and most were slower at small r. Tables without their negated halves gain up to a
+tenth, but need the columns sorted by their signs at every step.
 """
 
 from typing import Any
@@ -26,9 +27,9 @@ _TABLE_BYTES = VECTOR_BYTES << BITS
 _MOST_COLUMNS = 1280
 
 
-@compiled(types.void(types.uint64[:, ::1], types.intp, types.uint16[:, :, ::1]))
+@compiled(types.void(types.uint64[:, ::1], types.intp, types.uint64[:, ::1]))
 def encode(words: Any, first_bit: int, codes: Any) -> None:
-    """`codes[s, c, t]` gets the byte offset, in the tables, of column c's rows 20s + 5t on."""
+    """Quarter t of `codes[s, c]` is the tables' byte offset for column c's rows 20s + 5t on."""
     for column in range(codes.shape[1]):
         for step in range(codes.shape[0]):
             position = first_bit + step * STEP
@@ -36,9 +37,11 @@ def encode(words: Any, first_bit: int, codes: Any) -> None:
             # Two shifts, because one by 64 is undefined.
             carried = (words[column, word + 1] << np.uint64(1)) << (np.uint64(63) - shift)
             bits = (words[column, word] >> shift) | carried
+            code = 0
             for table in range(TABLES):
                 entry = np.intp(bits >> np.uint64(table * BITS)) & 31
-                codes[step, column, table] = table * _TABLE_BYTES + entry * VECTOR_BYTES
+                code |= (table * _TABLE_BYTES + entry * VECTOR_BYTES) << 16 * table
+            codes[step, column] = code
 
 
 @inlined
@@ -81,17 +84,39 @@ def _tabulate(like: Any, columns: int, table: int, zero: Any) -> None:
 
 @inlined
 def _add_look_ups(like: Any, tables: int, codes: Any, sums: int) -> None:
-    """The loop that takes the time. `codes` is flat, so that its stride is a constant."""
-    for c in range(len(codes) // TABLES):
-        found = load(like, tables + codes[np.uintp(TABLES * c)])
-        for t in range(1, TABLES):
-            found = found + load(like, tables + codes[np.uintp(TABLES * c + t)])
+    """The loop that takes the time. Loads limit it, so a column's four offsets come in one."""
+    for c in range(len(codes)):
+        code = codes[c]
+        found = load(like, tables + np.intp(code & np.uint64(0xFFFF)))
+        for _ in range(1, TABLES):
+            code >>= np.uint64(16)
+            found = found + load(like, tables + np.intp(code & np.uint64(0xFFFF)))
         store(sums + c * VECTOR_BYTES, load(like, sums + c * VECTOR_BYTES) + found)
+
+
+@inlined
+def _write_out(sums: Any, out: Any, row: int) -> None:
+    """Add the sums, a vector for each column, to the rows of `out` from `row` on."""
+    lanes, (height, r) = lanes_of(out), out.shape
+    itemsize, done = VECTOR_BYTES // lanes, 0
+    if row + lanes <= height and out.strides[1] == itemsize:
+        done = r - r % lanes
+        for lane in range(0, lanes, 4):
+            source = np.intp(sums.ctypes.data) + lane * itemsize
+            target = np.intp(out.ctypes.data) + (row + lane) * out.strides[0]
+            for c in range(0, done, lanes):
+                four = load_columns(out, source + c * VECTOR_BYTES, VECTOR_BYTES)
+                for k in range(4):
+                    at = target + k * out.strides[0] + c * itemsize
+                    store(at, load(out, at) + four[k])
+    for c in range(done, r):
+        for lane in range(min(lanes, height - row)):
+            out[row + lane, c] += sums[c * lanes + lane]
 
 
 def _signature(dtype: Any) -> Any:
     block = types.Array(dtype, 2, "A", readonly=True)
-    codes = types.uint16[:, ::1]
+    codes = types.uint64[:, ::1]
     return types.void(block, codes, types.intp, types.intp, dtype[:, :], dtype[::1])
 
 
@@ -107,7 +132,7 @@ def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any
     packed[:] = 0
     zero = load(A, packed_at)
 
-    # The next piece of A, in `runs` contiguous runs, is fetched during the look-ups.
+    # The next piece of A, in `runs` contiguous runs, is fetched while this one is tabulated.
     by_rows = abs(A.strides[1]) <= abs(A.strides[0])
     runs, run_stride = (lanes, A.strides[0]) if by_rows else (STEP, A.strides[1])
     first_step, end_step = offset // STEP, -(-(offset + width) // STEP)
@@ -117,22 +142,17 @@ def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any
         for step in range(first_step, end_step):
             column = step * STEP - offset
             _pack(A, row, column, packed)
-            for t in range(TABLES):
-                _tabulate(A, packed_at + t * BITS * VECTOR_BYTES, tables + t * _TABLE_BYTES, zero)
             next_row, next_column = (
                 (row, column + STEP) if step + 1 < end_step else (row + lanes, 0)
             )
             ahead = np.intp(A.ctypes.data) + next_row * A.strides[0] + next_column * A.strides[1]
-            for run in range(runs):
-                for line in (31, 95, 159):
-                    prefetch(ahead + run * run_stride + line)
-            _add_look_ups(A, tables, codes[step, TABLES * left : TABLES * (left + r)], sums_at)
-        rows = min(lanes, height - row)
-        # In short runs of columns, so that the sums are read from the L1 cache.
-        for start in range(0, r, 64):
-            for lane in range(rows):
-                for c in range(start, min(start + 64, r)):
-                    out[np.uintp(row + lane), np.uintp(c)] += sums[np.uintp(c * lanes + lane)]
+            for t in range(TABLES):
+                _tabulate(A, packed_at + t * BITS * VECTOR_BYTES, tables + t * _TABLE_BYTES, zero)
+                for run in range(t * runs // TABLES, (t + 1) * runs // TABLES):
+                    for line in (31, 95, 159):
+                        prefetch(ahead + run * run_stride + line)
+            _add_look_ups(A, tables, codes[step, left : left + r], sums_at)
+        _write_out(sums, out, row)
 
 
 def multiply(A: np.ndarray, codes: np.ndarray, offset: int, out: np.ndarray) -> None:
@@ -146,6 +166,4 @@ def multiply(A: np.ndarray, codes: np.ndarray, offset: int, out: np.ndarray) -> 
     start = -raw.ctypes.data % VECTOR_BYTES
     scratch = raw[start : start + len(raw) - VECTOR_BYTES].view(out.dtype)
     for left in range(0, r, width):
-        _multiply(
-            A, codes.reshape(len(codes), -1), offset, left, out[:, left : left + width], scratch
-        )
+        _multiply(A, codes, offset, left, out[:, left : left + width], scratch)
