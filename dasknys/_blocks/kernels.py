@@ -56,9 +56,15 @@ class Kernel:
             return _exponential(exponent)
         x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
         centre = xp.mean(x, axis=0)
-        u, v = _both(lambda rows: (rows - centre) * math.sqrt(2 * self.gamma), x, y)
+
+        def scaled(rows: Block) -> Block:
+            centred = rows - centre
+            centred *= math.sqrt(2 * self.gamma)
+            return centred
+
+        u, v = _both(scaled, x, y)
         exponent = u @ v.T
-        half_u, half_v = _both(lambda rows: xp.sum(rows * rows, axis=1) / 2, u, v)
+        half_u, half_v = _both(lambda rows: _squared_lengths(rows) / 2, u, v)
         exponent -= half_u[:, None]
         exponent -= half_v[None, :]
         # Cancellation leaves an error of about `spread` eps, which matters only to close pairs.
@@ -74,6 +80,12 @@ class Kernel:
 def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:
     converted = convert(x)
     return converted, converted if y is x else convert(y)
+
+
+def _squared_lengths(rows: Block) -> Block:
+    xp = arrays.namespace(rows)
+    # vecdot needs no temporary array, but CuPy lacks it.
+    return np.vecdot(rows, rows) if xp is np else xp.sum(rows * rows, axis=1)
 
 
 def _exponential(exponent: Block) -> Block:
@@ -114,7 +126,7 @@ def _squared_distances(x: Block, y: Block, i: Block, j: Block) -> Block:
     for start in range(0, count, batch):
         pairs = slice(start, min(start + batch, count))
         difference = xp.take(x, i[pairs], axis=0) - xp.take(y, j[pairs], axis=0)
-        parts.append(xp.sum(difference * difference, axis=1))
+        parts.append(_squared_lengths(difference))
     return arrays.concatenate(parts)
 
 

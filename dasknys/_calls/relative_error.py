@@ -5,7 +5,7 @@ from typing import Any
 
 from dasknys._calls.approximation import NystromApproximation
 from dasknys._calls.matrix import Matrix
-from dasknys._graphs import residual
+from dasknys._graphs import checks, residual
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._planning import placement
@@ -42,5 +42,5 @@ def relative_error(A: Any, approx: NystromApproximation, *, progress: bool | Non
     parts = session.run(work, client, label="relative_error", progress=progress)
     difference, size = (math.hypot(*norms) for norms in zip(*parts, strict=True))
     if not math.isfinite(size):
-        raise ValueError("A holds NaN or infinity. Replace them, for instance with nan_to_num.")
+        raise ValueError(checks.NOT_FINITE)
     return difference / size if size else math.inf if difference else 0.0

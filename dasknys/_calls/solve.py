@@ -18,7 +18,7 @@ from dasknys._calls.matrix import Matrix
 from dasknys._calls.nystrom import nystrom
 from dasknys._calls.relative_error import require_approximation
 from dasknys._errors import ConvergenceWarning
-from dasknys._graphs import tall
+from dasknys._graphs import checks, tall
 from dasknys._graphs.graph import Graph
 from dasknys._planning.planner import positive
 from dasknys._running import session
@@ -117,9 +117,9 @@ def _multiplier(matrix: Matrix, runner: Runner, width: int) -> Operator:
         blocks = runner.run(graph, [], tall.each(graph, "host", pieces, arrays.to_host)).fetched
         y = np.empty_like(x)
         for (box, _), block in zip(pieces, blocks, strict=True):
-            y[box.rows.start : box.rows.stop, box.cols.start : box.cols.stop] = block
+            y[box.slices] = block
         if not np.isfinite(y).all():
-            raise ValueError("A holds NaN or infinity. Replace them, for instance with nan_to_num.")
+            raise ValueError(checks.NOT_FINITE)
         return y
 
     return multiply

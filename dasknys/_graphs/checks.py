@@ -13,6 +13,8 @@ from dasknys._graphs.graph import OTHER, Graph, Node, Nodes, Piece
 from dasknys._planning.boxes import Box
 from dasknys._planning.triangle import STRIP, Triangle
 
+NOT_FINITE = "A holds NaN or infinity. Replace them, for instance with numpy.nan_to_num."
+
 
 class Findings(NamedTuple):
     B_norm: float

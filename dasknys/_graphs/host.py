@@ -26,9 +26,10 @@ def from_memory(A: Block, dtype: np.dtype, shares: Sequence[Share]) -> Source:
     for (rows, cols), rank in shares:
         count = math.ceil(len(rows) * len(cols) * bytes_per_entry / _MESSAGE_BYTES)
         for part in split(rows, max(1, min(count, len(rows)))):
-            node = graph.send("input", rank, A[part.start : part.stop, cols.start : cols.stop])
+            box = Box(part, cols)
+            node = graph.send("input", rank, A[box.slices])
             data[node.key] = node
-            jobs.append(Job((Box(part, cols),), (node.key,)))
+            jobs.append(Job((box,), (node.key,)))
     return Source(A.shape, dtype, jobs, data)
 
 

@@ -3,6 +3,7 @@
 A chain needs no barrier, bounds the blocks that exist at once, and shows progress.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from dask.typing import Key
 
 from dasknys._blocks import arrays, cores
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.collectives import assemble
+from dasknys._graphs.collectives import fill
 from dasknys._graphs.graph import COMMUNICATION, LOAD, Graph, Node, Nodes, Piece
 from dasknys._graphs.source import Job, Source, waves
 from dasknys._planning.boxes import Box, Group, shares_of
@@ -143,23 +144,10 @@ def _cut_out(job: Job, keys: Sequence[Key], values: Sequence[Any]) -> list[Block
 
 
 def _store(box: Box, jobs: Sequence[Job], keys: Sequence[Key], values: Sequence[Any]) -> Block:
-    whole, sparse = None, []
     with cores.thread_pool():
-        for tiles in waves(jobs, dict(zip(keys, values, strict=True)), 8):
-            for part, block in tiles:
-                if part == box and not jobs[0].window:
-                    return block
-                if arrays.is_sparse(block) and whole is None:
-                    sparse.append((part, block))
-                    continue
-                if whole is None:
-                    whole = arrays.zeros(box.shape, block.dtype, block)
-                whole[part.within(box)] = arrays.dense(block)
-    if whole is None:
-        return assemble(box, [part for part, _ in sparse], [block for _, block in sparse])
-    for part, block in sparse:
-        whole[part.within(box)] = arrays.dense(block)
-    return whole
+        tiles = itertools.chain.from_iterable(waves(jobs, dict(zip(keys, values, strict=True)), 8))
+        is_whole = jobs[0].boxes == (box,) and not jobs[0].window
+        return next(tiles)[1] if is_whole else fill(box, tiles)
 
 
 def _link(

@@ -42,6 +42,11 @@ class Box(NamedTuple):
     def corner(self) -> tuple[int, int]:
         return self.rows.start, self.cols.start
 
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        """The index of this box in the whole matrix."""
+        return slice(self.rows.start, self.rows.stop), slice(self.cols.start, self.cols.stop)
+
     def __and__(self, other: "Box") -> "Box":
         return Box(overlap(self.rows, other.rows), overlap(self.cols, other.cols))
 
