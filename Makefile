@@ -3,6 +3,14 @@ BIN := .venv/bin
 # dask-cuda pins an older Dask, so this second environment also tests the oldest one we support.
 CLUSTER := .venv-cluster/bin
 SYSTEM_PACKAGES := g++ iproute2 libpmi2-0 munge openssl slurm-client slurmctld slurmd
+# Compiling every installed module takes longer than the rest of the install, and few get imported.
+INSTALL := -m pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+# Two files at a time, since many tests wait on workers. A file's tests share a cluster.
+PYTEST := -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+debian = dpkg -s $(1) >/dev/null 2>&1 || { apt-get update -q && \
+	DEBIAN_FRONTEND=noninteractive apt-get install -qy $(1); }
 
 .PHONY: demo test lint test-cluster test-gpu bench
 
@@ -10,7 +18,7 @@ demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
 test: .venv/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python $(PYTEST)
 
 lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .
@@ -18,15 +26,15 @@ lint: .venv/.lint .venv/.test
 	$(BIN)/mypy
 
 test-cluster: .venv-cluster/.installed
-	dpkg -s $(SYSTEM_PACKAGES) >/dev/null 2>&1 || { apt-get update -q && \
-		DEBIAN_FRONTEND=noninteractive apt-get install -qy $(SYSTEM_PACKAGES); }
-	.ci/isolated $(CLUSTER)/python -m pytest -m "deployment or not deployment"
+	$(call debian,$(SYSTEM_PACKAGES))
+	.ci/isolated $(CLUSTER)/python $(PYTEST) -m "deployment or not deployment"
 
 test-gpu: .venv-cluster/.installed
 	$(CLUSTER)/python -m pytest -m gpu
 
 # CIFAR=folder and FASHION=file add the benchmarks on those data sets.
 bench: .venv/.bench
+	command -v ip >/dev/null || $(call debian,iproute2)
 	.ci/isolated $(BIN)/python -m benchmarks $(if $(CIFAR),--cifar $(CIFAR)) \
 		$(if $(FASHION),--fashion $(FASHION))
 
@@ -34,11 +42,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@
 
 .venv-cluster/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-cluster
-	$(CLUSTER)/python -m pip install --quiet --editable ".[test,mpi,ucx,cuda12]" \
+	$(CLUSTER)/python $(INSTALL) ".[test,mpi,ucx,cuda12]" \
 		dask==2026.7.1 mpich nvidia-cuda-nvrtc-cu12
 	touch $@

@@ -14,7 +14,7 @@ from dasknys._blocks import products
 from dasknys._blocks.omega import Omega
 from dasknys._running import cluster as running
 from dasknys._running import internals
-from tests.test_planning import build
+from tests.graphs import build
 
 PHASES = "generate", "first product", "communication", "second product", "total"
 
