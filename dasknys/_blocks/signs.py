@@ -37,7 +37,7 @@ def encode(words: Any, first_bit: int, codes: Any) -> None:
             # Two shifts, because one by 64 is undefined.
             carried = (words[column, word + 1] << np.uint64(1)) << (np.uint64(63) - shift)
             bits = (words[column, word] >> shift) | carried
-            code = 0
+            code = np.intp(0)
             for table in range(TABLES):
                 entry = np.intp(bits >> np.uint64(table * BITS)) & 31
                 code |= (table * _TABLE_BYTES + entry * VECTOR_BYTES) << 16 * table
