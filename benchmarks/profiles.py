@@ -4,14 +4,16 @@ import time
 from functools import partial
 
 import dask.array as da
+import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dasknys as dn
 from benchmarks.harness import ROUNDS, cluster, interleaved, publish, spread, table
 from benchmarks.speed import N, kernel, wait_for
-from dasknys._blocks import products
+from dasknys._blocks import products, signs
 from dasknys._blocks.omega import Omega
+from dasknys._blocks.simd import VECTOR_BYTES, lanes_of
 from dasknys._running import cluster as running
 from dasknys._running import internals
 from tests.graphs import build
@@ -19,23 +21,37 @@ from tests.graphs import build
 PHASES = "generate", "first product", "communication", "second product", "total"
 
 
+@numba.njit
+def look_ups_alone(rows, codes, scratch):
+    """The sign product's inner loop, on tables that cost nothing to make."""
+    tables = -(-np.intp(scratch.ctypes.data) // VECTOR_BYTES) * VECTOR_BYTES
+    sums = tables + (signs.TABLES << signs.BITS) * VECTOR_BYTES
+    for _ in range(0, rows, lanes_of(scratch)):
+        for step in codes:
+            signs._add_look_ups(scratch, tables, step, sums)
+
+
 def sign_product():
     """On one core, with no Dask. Generating the signs is included."""
     rows, omega = [], Omega(0, "rademacher")
     for dtype in map(np.dtype, ("float64", "float32")):
-        A, cells = np.random.default_rng(0).random((1500, N), dtype), []
+        A, scratch = np.random.default_rng(0).random((1504, N), dtype), np.zeros(1 << 16, dtype)
+        whole, inner = [dtype], [f"{dtype}, look-ups alone"]
         for r in (64, 120, 500, 1200):
             S, out = np.ones((N, r), dtype), np.zeros((len(A), r), dtype)
             arguments = [products.Term(A, 0, out, 0, r)], products.Columns(omega, range(r)), dtype
+            codes = omega.sign_codes(range(N), range(r))
+            calls = {
+                "BLAS": partial(np.matmul, A, S),
+                "signs": partial(products.accumulate, *arguments),
+                "look-ups": partial(look_ups_alone, len(A), codes, scratch),
+            }
             with threadpool_limits(1):
-                calls = {
-                    "BLAS": partial(np.matmul, A, S),
-                    "signs": partial(products.accumulate, *arguments),
-                }
                 times = interleaved(calls, pause=0)
             rate = 2e-9 * A.size * r / np.median(times["BLAS"])
-            cells.append(f"{spread(times['BLAS'] / times['signs'])} of {rate:.0f} GFLOP/s")
-        rows.append([dtype, *cells])
+            whole.append(f"{spread(times['BLAS'] / times['signs'])} of {rate:.0f} GFLOP/s")
+            inner.append(spread(times["BLAS"] / times["look-ups"]))
+        rows += [whole, inner]
     publish(
         "kernel", table(["Speed over BLAS's", "r = 64", "r = 120", "r = 500", "r = 1,200"], *rows)
     )
@@ -66,8 +82,8 @@ def generate_or_send(client):
         omega, started = Omega(0, distribution), time.perf_counter()
         for top in range(0, N, 2000):
             window = range(top, top + 2000), range(r)
-            signs = distribution == "rademacher"
-            omega.sign_codes(*window) if signs else omega.block(*window, np.dtype(float))
+            packed = distribution == "rademacher"
+            omega.sign_codes(*window) if packed else omega.block(*window, np.dtype(float))
         return time.perf_counter() - started
 
     def send(r):

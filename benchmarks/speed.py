@@ -23,12 +23,12 @@ def kernel(n=N, **options):
     return dn.kernel_matrix(np.random.default_rng(0).normal(size=(n, 20)), **options)
 
 
-def floor(A, r):
-    """NumPy on two threads, with Ω given for free."""
+def floor(A, r, threads=2):
+    """NumPy, with Ω given for free."""
     omega = np.random.default_rng(0).normal(size=(len(A), r)).astype(A.dtype)
 
     def call():
-        with threadpool_limits(2):
+        with threadpool_limits(threads):
             return omega.T @ (A @ omega)
 
     return call
@@ -164,6 +164,8 @@ def variations(client, A, rows):
     with cluster(1) as other:
         whole = dn.distribute(kernel(), client=other)
         yield ratio("2 workers: speed over 1 worker's", ours(whole, other), ours(rows), 1.8)
+    one, two = interleaved({threads: floor(A, 500, threads) for threads in (1, 2)}).values()
+    yield ["For comparison, the floor on 2 threads over 1", spread(one / two), "", ""]
 
     small = dn.distribute(kernel(500), client=client)
     calls = {
