@@ -97,9 +97,18 @@ def _panel(
         panel = arrays.cast(arrays.to_device(operand[rows.start : rows.stop, :], like), dtype)
 
     def multiply(block: Block, offset: int, out: Block) -> None:
-        out += block @ panel[offset : offset + block.shape[1], : out.shape[1]]
+        out += _product(block, panel[offset : offset + block.shape[1], : out.shape[1]])
 
     return multiply
+
+
+def _product(block: Block, panel: Block) -> Block:
+    # OpenBLAS's DGEMM makes a tall, narrow product 5 to 20% faster as its transpose. For wider
+    # ones, and in float32, that is slower.
+    narrow = panel.shape[1] <= min(512, block.shape[0])
+    if narrow and isinstance(block, np.ndarray) and block.dtype == np.float64:
+        return (panel.T @ block.T).T
+    return block @ panel
 
 
 def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:

@@ -240,7 +240,7 @@ async def finish(client: Client, kept: Sequence[Future], fetched: Sequence[Futur
             await settle(future)
         return list(await client.gather(list(fetched), asynchronous=True)) if fetched else []
 
-    jobs: list[Any] = [*map(settle, (*kept, *fetched)), values()]
+    jobs: list[Any] = [*map(settle, kept), values()]
     waits = list(map(asyncio.ensure_future, jobs))
     try:
         return (await asyncio.gather(*waits))[-1]
