@@ -35,6 +35,7 @@ def sign_product():
     """On one core, with no Dask. Generating the signs is included."""
     rows, omega = [], Omega(0, "rademacher")
     for dtype in map(np.dtype, ("float64", "float32")):
+        # A whole number of vectors of rows, so that all three calls do the same work.
         A, scratch = np.random.default_rng(0).random((1504, N), dtype), np.zeros(1 << 16, dtype)
         whole, inner = [dtype], [f"{dtype}, look-ups alone"]
         for r in (64, 120, 500, 1200):

@@ -111,8 +111,8 @@ def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     for left in range(0, x.shape[1], 1024):
         u, v = _both(lambda rows, left=left: rows[:, left : left + 1024] - centre, x, y)  # type: ignore[misc]
         total += u @ v.T
-        half_x += np.vecdot(u, u) / 2
-        half_y += np.vecdot(v, v) / 2
+        half_x += _squared_lengths(u) / 2
+        half_y += _squared_lengths(v) / 2
     total -= half_x[:, None]
     total -= half_y
     total *= 2

@@ -7,8 +7,8 @@ of 0/1 sums with a correction afterwards would lose a factor of about 30.
 
 Four tables (16 KiB) are live at a time, which leaves half of a 32 KiB L1 cache to the running sums.
 Tables of four to seven bits, three to twelve at a time, on vectors of 64 to 256 bytes, were no
-faster on AVX-512, and most were slower at small r. Tables without their negated halves gain up to a
-tenth, but need the columns sorted by their signs at every step.
+faster on AVX-512, and most were slower at small r. Tables without their negated halves gain up to
+15%, but need the columns sorted by their signs at every step.
 """
 
 from typing import Any

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from dasknys._frontend.cells import (
+    WHITESPACE,
     Row,
     approximate,
     find_decimal,
@@ -182,7 +183,7 @@ class _Table:
 
     def _names_empty_columns(self, cells: Sequence[str]) -> bool:
         first = self.rows[0]
-        padded = first.delimiter != " " and first.text.count(first.delimiter) >= self.width
+        padded = first.delimiter != WHITESPACE and first.text.count(first.delimiter) >= self.width
         return padded and len(cells) > self.width
 
     def _is_damaged_row(self, cells: Sequence[str], fits: bool) -> bool:
@@ -283,7 +284,7 @@ class _Table:
         if len(names) == self.width - 1:
             if _counts_up(labels) or (square and _are_identifiers(labels)):
                 return True
-            if len(body) == self.width and body[0].delimiter == " ":
+            if len(body) == self.width and body[0].delimiter == WHITESPACE:
                 return False  # a title of that many words, above a square matrix
         elif names and _NAME_OF_LABELS.fullmatch(names[0]):
             if _are_identifiers(labels):
