@@ -10,20 +10,22 @@ from typing import TYPE_CHECKING, Any
 from dasknys import _hooks
 
 if TYPE_CHECKING:
-    from dasknys._calls.approximation import NystromApproximation
-    from dasknys._calls.distribute import distribute
-    from dasknys._calls.kernel_matrix import kernel_matrix
-    from dasknys._calls.nystrom import nystrom
-    from dasknys._calls.random_matrix import random_matrix
-    from dasknys._calls.relative_error import relative_error
-    from dasknys._calls.report import Report
-    from dasknys._calls.sketch import Sketch, sketch
-    from dasknys._calls.solve import Solution, solve
     from dasknys._errors import ClusterError, ConvergenceWarning
-    from dasknys._frontend.read import read_matrix
-    from dasknys._frontend.store import load
+    from dasknys._methods.distribute import distribute
+    from dasknys._methods.kernel_matrix import kernel_matrix
+    from dasknys._methods.nystrom import nystrom
+    from dasknys._methods.random_matrix import random_matrix
+    from dasknys._methods.relative_error import relative_error
+    from dasknys._methods.sketch import sketch
+    from dasknys._methods.solve import solve
+    from dasknys._methods.store import load
     from dasknys._planning.plan import Plan
     from dasknys._planning.planner import plan_nystrom, plan_sketch
+    from dasknys._readers.read import read_matrix
+    from dasknys._results.approximation import NystromApproximation
+    from dasknys._results.report import Report
+    from dasknys._results.sketch import Sketch
+    from dasknys._results.solution import Solution
     from dasknys._running.mpi import mpi_client
 
 __version__ = "0.1.0"
@@ -53,23 +55,25 @@ __all__ = [
 _MODULES = {
     "ClusterError": "_errors",
     "ConvergenceWarning": "_errors",
-    "NystromApproximation": "_calls.approximation",
+    "NystromApproximation": "_results.approximation",
     "Plan": "_planning.plan",
-    "Solution": "_calls.solve",
-    "load": "_frontend.store",
+    "Report": "_results.report",
+    "Sketch": "_results.sketch",
+    "Solution": "_results.solution",
+    "load": "_methods.store",
     "mpi_client": "_running.mpi",
     "plan_nystrom": "_planning.planner",
     "plan_sketch": "_planning.planner",
-    "read_matrix": "_frontend.read",
+    "read_matrix": "_readers.read",
 }
 
 _hooks.providers.update(
-    as_html="dasknys._frontend.display:as_html",
-    as_text="dasknys._frontend.display:as_text",
-    plot_plan="dasknys._frontend.plots:plot_plan",
-    plot_spectrum="dasknys._frontend.plots:plot_spectrum",
-    progress="dasknys._frontend.progress:progress",
-    save="dasknys._frontend.store:save",
+    as_html="dasknys._display.views:as_html",
+    as_text="dasknys._display.views:as_text",
+    plot_plan="dasknys._results.plots:plot_plan",
+    plot_spectrum="dasknys._results.plots:plot_spectrum",
+    progress="dasknys._display.progress:progress",
+    save="dasknys._methods.store:save",
 )
 
 
@@ -82,6 +86,6 @@ if not TYPE_CHECKING:  # or a user's type checker would accept any misspelt name
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module 'dasknys' has no attribute {name!r}")
-        module = _MODULES.get(name, f"_calls.{name.lower()}")
+        module = _MODULES.get(name, f"_methods.{name}")
         globals()[name] = getattr(importlib.import_module(f"dasknys.{module}"), name)
         return globals()[name]

@@ -1,6 +1,6 @@
 import sys
 
-from dasknys._frontend.cli import main
+from dasknys._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import dasknys as dn
-from dasknys._frontend.cli import main
+from dasknys._cli.main import main
 from tests.helpers import assert_matches_numpy, cluster, eventually, rbf
 
 X = np.random.default_rng(0).normal(size=(300, 3))

@@ -27,7 +27,7 @@ def test_text_in_html_is_escaped():
 
 
 def test_progress_is_silent_in_logs_unless_asked_for(capsys, monkeypatch):
-    monkeypatch.setattr("dasknys._frontend.progress._DELAY", 0)
+    monkeypatch.setattr("dasknys._display.progress._DELAY", 0)
     dn.sketch(A, 3)
     assert capsys.readouterr() == ("", "")
     dn.sketch(A, 3, progress=True)

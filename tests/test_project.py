@@ -15,11 +15,24 @@ import pytest
 from nbclient import NotebookClient
 
 import dasknys as dn
-from dasknys._frontend.cli import main
+from dasknys._cli.main import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_errors", "_hooks", "_blocks", "_planning", "_graphs", "_running", "_calls", "_frontend"]
+LAYERS = [
+    "_errors",
+    "_hooks",
+    "_display",
+    "_blocks",
+    "_planning",
+    "_graphs",
+    "_running",
+    "_inputs",
+    "_readers",
+    "_results",
+    "_methods",
+    "_cli",
+]
 
 
 def fenced(page, language):

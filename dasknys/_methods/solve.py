@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import dask.array as da
@@ -11,39 +11,22 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.core import DOUBLE
-from dasknys._calls.approximation import NystromApproximation
-from dasknys._calls.arguments import checked_vectors, host_columns, real
-from dasknys._calls.first_product import FirstProduct
-from dasknys._calls.matrix import Matrix
-from dasknys._calls.nystrom import nystrom
-from dasknys._calls.relative_error import require_approximation
 from dasknys._errors import ConvergenceWarning
 from dasknys._graphs import checks, tall
 from dasknys._graphs.graph import Graph
+from dasknys._inputs.arguments import checked_vectors, host_columns, real
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods.first_product import FirstProduct
+from dasknys._methods.nystrom import nystrom
+from dasknys._methods.relative_error import require_approximation
 from dasknys._planning.planner import positive
+from dasknys._results.approximation import NystromApproximation
+from dasknys._results.solution import Solution
 from dasknys._running import session
 from dasknys._running.runner import Runner
 
 Operator = Callable[[np.ndarray], np.ndarray]
 _DEFAULT_R = 500
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The result of `solve`.
-
-    Attributes
-    ----------
-    x : of the shape and kind of b, in float64.
-    iterations : each was one pass over A, shared by all right-hand sides.
-    residual : the largest ‖b - (A + mu I) x‖ / ‖b‖ of a right-hand side, computed afresh from x.
-    converged : whether `residual` is at most `rtol`.
-    """
-
-    x: Any
-    iterations: int
-    residual: float
-    converged: bool
 
 
 def solve(

@@ -8,14 +8,14 @@ import dask.array as da
 
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
-from dasknys._calls.approximation import NystromApproximation
-from dasknys._calls.distribute import store
-from dasknys._calls.factors import Factors
-from dasknys._calls.matrix import Matrix
-from dasknys._calls.report import Report
-from dasknys._calls.sketch import Sketch
 from dasknys._graphs.packed import Round
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods.distribute import store
 from dasknys._planning.plan import Plan
+from dasknys._results.approximation import NystromApproximation
+from dasknys._results.factors import Factors
+from dasknys._results.report import Report
+from dasknys._results.sketch import Sketch
 from dasknys._running import session
 
 

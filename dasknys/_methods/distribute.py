@@ -6,14 +6,14 @@ from typing import Any
 import dask.array as da
 
 from dasknys._blocks import arrays
-from dasknys._calls.first_product import available_bytes, require_room
-from dasknys._calls.matrix import Matrix
-from dasknys._calls.stored import Stored, as_blocks
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs.matrix import Matrix
 from dasknys._planning import grids, placement
 from dasknys._planning.boxes import Box, Grid, on_grid
+from dasknys._results.stored import Stored, as_blocks
 from dasknys._running import session
+from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
 

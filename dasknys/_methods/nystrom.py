@@ -7,20 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 from dasknys._blocks.omega import Omega
-from dasknys._calls.approximation import NystromApproximation
-from dasknys._calls.arguments import checked_omega, real
-from dasknys._calls.factors import Factors
-from dasknys._calls.first_product import FirstProduct
-from dasknys._calls.matrix import Matrix
-from dasknys._calls.report import measured
-from dasknys._calls.sketch import holders_of
-from dasknys._calls.stored import Stored, as_blocks
 from dasknys._errors import ConvergenceWarning
 from dasknys._graphs import algorithms, checks, tall
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.packed import Round
+from dasknys._inputs.arguments import checked_omega, real
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import planner
 from dasknys._planning.boxes import Grid
+from dasknys._results.approximation import NystromApproximation
+from dasknys._results.factors import Factors
+from dasknys._results.report import measured
+from dasknys._results.sketch import holders_of
+from dasknys._results.stored import Stored, as_blocks
 from dasknys._running import session
 from dasknys._running.runner import Runner
 

@@ -12,8 +12,8 @@ from distributed import futures_of
 
 from dasknys._blocks import arrays
 from dasknys._blocks.kernels import Kernel
-from dasknys._graphs import host, lazy
 from dasknys._graphs.source import Source
+from dasknys._inputs import host, lazy
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
 from dasknys._planning.placement import Parcel
 from dasknys._running.runner import Runner

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._calls.approximation import NystromApproximation
 from dasknys._errors import require
 from dasknys._planning.plan import Plan
 from dasknys._planning.planner import plan_nystrom, plan_sketch
+from dasknys._results.approximation import NystromApproximation
 
 
 def _axes(ax: Any) -> Any:

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from dasknys._calls.matrix import Matrix
-from dasknys._frontend import containers
-from dasknys._frontend.containers import Candidate, Candidates
-from dasknys._frontend.matrix_market import parse_matrix_market
-from dasknys._frontend.tables import parse_table
-from dasknys._frontend.text import read_text
+from dasknys._inputs.matrix import Matrix
 from dasknys._planning.planner import positive
+from dasknys._readers import containers
+from dasknys._readers.containers import Candidate, Candidates
+from dasknys._readers.matrix_market import parse_matrix_market
+from dasknys._readers.tables import parse_table
+from dasknys._readers.text import read_text
 
 _EXTENSIONS = {
     "npy": [".npy"],

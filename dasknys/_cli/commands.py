@@ -16,15 +16,15 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from dasknys._blocks import arrays
-from dasknys._calls import nystrom as nystrom_call
-from dasknys._calls import sketch as sketch_call
-from dasknys._calls.kernel_matrix import kernel_matrix
-from dasknys._calls.restore import describe
+from dasknys._display.views import as_text
 from dasknys._errors import ClusterError, require
-from dasknys._frontend import store
-from dasknys._frontend.display import as_text
-from dasknys._frontend.read import read_matrix
+from dasknys._methods import nystrom as nystrom_call
+from dasknys._methods import sketch as sketch_call
+from dasknys._methods import store
+from dasknys._methods.kernel_matrix import kernel_matrix
+from dasknys._methods.restore import describe
 from dasknys._planning.planner import plan_nystrom, plan_sketch, positive
+from dasknys._readers.read import read_matrix
 from dasknys._running.mpi import mpi_client
 
 _READING = (

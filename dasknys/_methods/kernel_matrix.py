@@ -10,8 +10,8 @@ import dask.array as da
 
 from dasknys._blocks import arrays
 from dasknys._blocks.kernels import NAMES, Kernel
-from dasknys._calls.arguments import real
-from dasknys._calls.matrix import Matrix, Origin
+from dasknys._inputs.arguments import real
+from dasknys._inputs.matrix import Matrix, Origin
 from dasknys._planning.planner import positive
 from dasknys._running import session
 

@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from dasknys._errors import require
-from dasknys._frontend.on_disk import Hdf5Dataset, RawFile, lazy_array
+from dasknys._readers.on_disk import Hdf5Dataset, RawFile, lazy_array
 
 
 class Candidate(NamedTuple):

@@ -14,11 +14,11 @@ import dask.array as da
 import numpy as np
 
 from dasknys._blocks import arrays
-from dasknys._calls import restore
-from dasknys._calls.approximation import NystromApproximation
-from dasknys._calls.sketch import Sketch
 from dasknys._errors import require
-from dasknys._frontend.on_disk import Window, lazy_array
+from dasknys._methods import restore
+from dasknys._readers.on_disk import Window, lazy_array
+from dasknys._results.approximation import NystromApproximation
+from dasknys._results.sketch import Sketch
 
 FORMAT_VERSION = 1
 _CHUNK_BYTES = 16 << 20

@@ -12,13 +12,13 @@ from dask.task_spec import Task, TaskRef
 
 from dasknys._blocks import core, cores
 from dasknys._blocks.core import DOUBLE, Spectrum, Truncation
-from dasknys._calls.first_product import available_bytes, require_room
-from dasknys._calls.stored import Stored, as_blocks
 from dasknys._graphs import packed, tall
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece
 from dasknys._graphs.packed import Round
 from dasknys._planning.boxes import Box
+from dasknys._results.stored import Stored, as_blocks
 from dasknys._running import session
+from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
 T = TypeVar("T")

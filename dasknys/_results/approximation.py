@@ -10,12 +10,12 @@ from dasknys import _hooks
 from dasknys._blocks import arrays
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
-from dasknys._calls.arguments import checked_vectors, host_columns, real
-from dasknys._calls.factors import Factors
-from dasknys._calls.report import Report
-from dasknys._calls.sketch import Sketch
-from dasknys._calls.stored import Stored
+from dasknys._inputs.arguments import checked_vectors, host_columns, real
 from dasknys._planning.planner import positive
+from dasknys._results.factors import Factors
+from dasknys._results.report import Report
+from dasknys._results.sketch import Sketch
+from dasknys._results.stored import Stored
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 from distributed.system import MEMORY_LIMIT
 
-from dasknys._calls.first_product import require_room
+from dasknys._running.memory import require_room
 
 _INTEGER = r"[+-]?[0-9]+"
 _REAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"

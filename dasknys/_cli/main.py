@@ -124,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command != "cluster" and not getattr(options, "mpi", False):
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from dasknys._frontend import commands
+        from dasknys._cli import commands
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-from dasknys._calls.approximation import NystromApproximation
-from dasknys._calls.matrix import Matrix
 from dasknys._graphs import checks, residual
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
+from dasknys._results.approximation import NystromApproximation
 from dasknys._running import session
 from dasknys._running.runner import Runner
 

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dasknys._frontend.cells import (
+from dasknys._readers.cells import (
     WHITESPACE,
     Row,
     approximate,

@@ -1,17 +1,13 @@
-"""Ω as a lazy Dask array."""
+"""The Ω that a seed stands for."""
 
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.task_spec import Task
 
-from dasknys._blocks import arrays
-from dasknys._blocks.omega import Omega
-from dasknys._calls.arguments import checked_omega
-from dasknys._planning.boxes import spans
+from dasknys._inputs.arguments import checked_omega
 from dasknys._planning.planner import positive
+from dasknys._results.lazy_omega import lazy_omega
 
 
 def random_matrix(
@@ -35,16 +31,3 @@ def random_matrix(
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32; got {np.dtype(dtype)}.")
     return lazy_omega(checked_omega(seed, distribution, r), (n, r), np.empty((0, 0), dtype), chunks)
-
-
-def lazy_omega(omega: Omega, shape: tuple[int, int], meta: Any, chunks: Any = "auto") -> da.Array:
-    """Its blocks are of the kind and dtype of `meta`."""
-    chunks = da.core.normalize_chunks(chunks, shape, dtype=meta.dtype)
-    on_gpu = arrays.is_cupy(meta)
-    name = "omega-" + tokenize(omega.seed, omega.distribution, chunks, meta.dtype, on_gpu)
-    layer = {
-        (name, i, j): Task((name, i, j), omega.block, rows, cols, meta.dtype, meta)
-        for i, rows in enumerate(spans(chunks[0]))
-        for j, cols in enumerate(spans(chunks[1]))
-    }
-    return da.Array(layer, name, chunks, meta=meta)

@@ -3,29 +3,17 @@
 from collections import Counter
 
 from dasknys._blocks import arrays
-from dasknys._calls.matrix import Matrix
 from dasknys._graphs import algorithms
 from dasknys._graphs.graph import Graph, Piece
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
 from dasknys._planning.boxes import Grid
 from dasknys._planning.placement import Placement
-from dasknys._planning.plan import Plan, format_bytes
+from dasknys._planning.plan import Plan
 from dasknys._planning.planner import Problem
+from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
-
-
-def available_bytes(runner: Runner, like: object) -> int:
-    on_gpus = arrays.is_cupy(like)
-    return min((on_gpus and worker.device_memory) or worker.memory for worker in runner.workers)
-
-
-def require_room(needed: float, available: float, what: str, remedy: str) -> None:
-    if needed > available:
-        raise MemoryError(
-            f"{what} needs {format_bytes(needed)} ({int(needed):,} bytes) on one worker, and "
-            f"{format_bytes(available)} ({int(available):,} bytes) is available. {remedy}"
-        )
 
 
 class FirstProduct:

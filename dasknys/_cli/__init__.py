@@ -1,0 +1,1 @@
+"""The `dasknys` command: another way in to the public calls."""

@@ -1,0 +1,1 @@
+"""Text, HTML and progress, from titles and rows. Imports nothing of ours."""

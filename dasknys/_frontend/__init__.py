@@ -1,1 +1,0 @@
-"""Files, the command line and display. Knows nothing of grids or tasks."""

@@ -1,0 +1,75 @@
+"""B = AΩ."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+from dasknys._graphs import algorithms, checks
+from dasknys._graphs.graph import Graph
+from dasknys._inputs.arguments import checked_omega
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods.first_product import FirstProduct
+from dasknys._planning import grids, planner
+from dasknys._planning.boxes import Grid
+from dasknys._results.report import measured
+from dasknys._results.sketch import Sketch, holders_of
+from dasknys._results.stored import Stored, as_blocks
+from dasknys._running import session
+from dasknys._running.runner import Runner
+
+
+def sketch(
+    A: Any,
+    r: int,
+    *,
+    seed: int | None = None,
+    distribution: str = "auto",
+    side: str = "right",
+    grid: Grid | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Sketch:
+    """Compute B = AΩ for a dense random Ω with r columns: the paper's Algorithm 1.
+
+    It does the work now, and returns once B is in the workers' memory.
+
+    Parameters
+    ----------
+    A : a real 2-D Dask, NumPy, CuPy or SciPy sparse array. A lazy one is read once.
+    r : from 1 to the number of rows of Ω.
+    seed, distribution : see `random_matrix`. Without a seed, one is drawn and recorded.
+    side : "left" computes ΩᵀA, as the transpose of AᵀΩ; `grid` and the plan then describe Aᵀ.
+    grid : (p1, p2, p3), which cut A's rows, A's columns and Ω's columns. Without it, each block
+        of A is multiplied where it lies.
+    client : by default the current `Client`; with none, this process's threads do the work.
+    progress : whether to show a bar. By default long calls do, in a notebook or a terminal.
+    """
+    started = time.perf_counter()
+    if side not in ("right", "left"):
+        raise ValueError(f"side must be 'right' (AΩ) or 'left' (ΩᵀA); got {side!r}.")
+    matrix = Matrix(A).transposed() if side == "left" else Matrix(A)
+    r = planner.checked_r(r, matrix.shape[1])
+    omega = checked_omega(seed, distribution, r)
+    ranks = 1 if grid is None else math.prod(grids.checked_first(grid, None, matrix.shape, r))
+
+    def work(runner: Runner) -> Sketch:
+        workers = len(runner.workers)
+        named = None if grid is None else grids.checked_first(grid, workers, matrix.shape, r)
+        product = FirstProduct(matrix, runner, named, r)
+        problem, where = product.problem(range(r)), product.place(range(r))
+        plan = planner.sketch_plan(problem, where)
+        product.require_fit(plan, problem)
+
+        graph = Graph()
+        B = product.build(graph, where, algorithms.generated(omega))
+        outcome = runner.run(graph, as_blocks(graph, "B", B), checks.inspect(graph, B))
+        stored = Stored.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
+        checks.require_finite(outcome.fetched, matrix.dtype)
+
+        plan, elapsed = replace(plan, tasks=outcome.tasks), time.perf_counter() - started
+        report = measured(plan, runner.measurement, matrix.dtype.itemsize, elapsed)
+        return Sketch(stored, omega, report, side, holders_of(B, runner))
+
+    client = session.find_client(client, matrix.futures)
+    return session.run(work, client, ranks=ranks, label="sketch", progress=progress)
