@@ -16,7 +16,7 @@ from dasknys._blocks.omega import Omega
 from dasknys._blocks.simd import VECTOR_BYTES, lanes_of
 from dasknys._running import cluster as running
 from dasknys._running import internals
-from tests.graphs import build
+from tests.graphs.build import build
 
 PHASES = "generate", "first product", "communication", "second product", "total"
 

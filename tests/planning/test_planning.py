@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import dasknys as dn
 from dasknys._planning import bounds, grids
-from tests.graphs import build
+from tests.graphs.build import build
 
 
 def minimum(constraints):

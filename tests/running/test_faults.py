@@ -15,8 +15,8 @@ import pytest
 from distributed import futures_of, wait
 
 import dasknys as dn
-from tests.faults import STEPS, hold_at
 from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
+from tests.running.holds import STEPS, hold_at
 
 pytestmark = pytest.mark.timeout(120)
 A = symmetric(640)
