@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dasknys._blocks import arrays, cores, cuda
+from dasknys._blocks import allowance, arrays, cuda
 from dasknys._blocks.arrays import Block
 
 # A distribution's position here is the third word of its Philox counters.
@@ -33,12 +33,12 @@ class Omega:
         if arrays.is_cupy(like):
             return cuda.generate(self._key_and_stream, rows, cols, dtype)
         transposed = np.empty((len(cols), len(rows)), dtype)
-        width = max(1, -(-len(cols) // cores.current().threads))
+        width = max(1, -(-len(cols) // allowance.current().threads))
 
         def fill(left: int) -> None:
             self._fill(transposed[left : left + width], rows, cols[left : left + width])
 
-        cores.each(fill, range(0, len(cols), width))
+        allowance.each(fill, range(0, len(cols), width))
         return arrays.to_device(transposed.T, like)
 
     def sign_codes(self, rows: range, cols: range) -> np.ndarray:

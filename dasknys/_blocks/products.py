@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays, cores
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 
@@ -55,7 +55,7 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     for panel_terms in _by_panel(terms, depth):
         first = min(term.inner for term in panel_terms)
         rows = range(first, max(term.inner + term.block.shape[1] for term in panel_terms))
-        with cores.timed("generate"):
+        with allowance.timed("generate"):
             multiply = _panel(operand, rows, dtype, like, by_signs)
             arrays.synchronise(like)
 
@@ -65,7 +65,7 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
                     target = out[top : top + block.shape[0], :width]
                     multiply(arrays.cast(block, dtype), inner - first, target)
 
-        cores.each(work, _by_output_rows(panel_terms, tallest))
+        allowance.each(work, _by_output_rows(panel_terms, tallest))
         arrays.synchronise(like)
 
 
@@ -127,7 +127,7 @@ def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
 
 def _by_output_rows(terms: Sequence[Term], tallest: int) -> list[list[Term]]:
     """Cut the terms into pieces that write different rows, so threads need no locks."""
-    threads = cores.current().threads
+    threads = allowance.current().threads
     if threads > 1:
         rows = sum(height for *_, height in {(id(t.out), t.top, t.block.shape[0]) for t in terms})
         # Several pieces a thread even out their speeds.

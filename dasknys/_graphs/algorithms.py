@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import arrays, cores
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._blocks.products import Columns, Term, accumulate
@@ -36,7 +36,7 @@ def algorithm_1(A: Pass, placement: Placement, operand: Operand) -> list[Piece]:
     work = A.deliver(placement.orders)
     if placement.A is not None and placement.grid[2] > 1:
         # A_ij = All-Gather(A_ij^(k), Π_ij*)
-        gathered = _gather(A.graph, A.store(work, placement.A), placement.A)
+        gathered = _gather(A.graph, A.assemble(work, placement.A), placement.A)
         work = {piece.rank: [A.job_for(piece)] for piece in gathered}
     # B̄_ik = A_ij Ω_jk
     partial_sums = _multiply(A, work, placement.B, operand)
@@ -175,6 +175,6 @@ def _project(
         for top, block in zip(tops, blocks, strict=True)
         for start, stop, width in steps
     ]
-    with cores.thread_pool():
+    with allowance.thread_pool():
         accumulate(terms, Columns(omega, cols), dtype)
     return packed.pack(out, part) if isinstance(part, Triangle) else out

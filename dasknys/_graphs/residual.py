@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dasknys._blocks import arrays, cores
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
 from dasknys._graphs.graph import FIRST, Node, Nodes, Piece
@@ -56,7 +56,7 @@ def _add_norms(
 
     found = [previous or (0.0, 0.0)]
     for tiles in waves:
-        found += cores.each(
+        found += allowance.each(
             compare,
             (
                 (Box(box.rows[i : i + _SIDE], box.cols[j : j + _SIDE]), box, block)

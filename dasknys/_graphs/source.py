@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.typing import Key
 
-from dasknys._blocks import arrays, cores
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._graphs.graph import LOAD, Held, Node
 from dasknys._planning.boxes import Box
@@ -105,7 +105,7 @@ def waves(
     jobs: Sequence[Job], values: Mapping[Key, Any], itemsize: int
 ) -> Iterator[list[tuple[Box, Block]]]:
     """Load the jobs a few at a time. The list is emptied before the next wave is made."""
-    threads, start = cores.current().threads, 0
+    threads, start = allowance.current().threads, 0
     while start < len(jobs):
         stop = start
         made = nbytes = 0
@@ -116,8 +116,8 @@ def waves(
                     break
                 made += 1
             stop += 1
-        with cores.timed(LOAD):
-            run = cores.each if made else map
+        with allowance.timed(LOAD):
+            run = allowance.each if made else map
             tiles = [
                 t for loaded in run(lambda job: job.load(values), jobs[start:stop]) for t in loaded
             ]

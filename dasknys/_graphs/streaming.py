@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 
-from dasknys._blocks import arrays, cores
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._graphs.collectives import fill
 from dasknys._graphs.graph import COMMUNICATION, LOAD, Graph, Node, Nodes, Piece
@@ -57,7 +57,7 @@ class Pass:
                 work.setdefault(rank, []).append(job)
         return work
 
-    def store(self, work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> list[Piece]:
+    def assemble(self, work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> list[Piece]:
         """Each rank's share of A as one block."""
         pieces = []
         for box, rank in shares_of(groups):
@@ -65,7 +65,7 @@ class Pass:
             node = self._nodes.get(jobs[0].inputs[0]) if jobs[0].inputs else None
             if node is None or node.owner != rank or jobs[0].make or jobs[0].boxes != (box,):
                 keys, nodes = self._inputs(jobs, rank, None)
-                node = self.graph.add("store", rank, LOAD, _store, box, jobs, keys, nodes)
+                node = self.graph.add("assemble", rank, LOAD, _assemble, box, jobs, keys, nodes)
             pieces.append(Piece(box, node))
         return pieces
 
@@ -143,8 +143,8 @@ def _cut_out(job: Job, keys: Sequence[Key], values: Sequence[Any]) -> list[Block
     return [arrays.copy(block) if job.window else block for _, block in tiles]
 
 
-def _store(box: Box, jobs: Sequence[Job], keys: Sequence[Key], values: Sequence[Any]) -> Block:
-    with cores.thread_pool():
+def _assemble(box: Box, jobs: Sequence[Job], keys: Sequence[Key], values: Sequence[Any]) -> Block:
+    with allowance.thread_pool():
         tiles = itertools.chain.from_iterable(waves(jobs, dict(zip(keys, values, strict=True)), 8))
         is_whole = jobs[0].boxes == (box,) and not jobs[0].window
         return next(tiles)[1] if is_whole else fill(box, tiles)
@@ -159,7 +159,7 @@ def _link(
     itemsize: int,
     *args: Any,
 ) -> Any:
-    with cores.thread_pool():
+    with allowance.thread_pool():
         return function(
             previous, waves(jobs, dict(zip(keys, values, strict=True)), itemsize), *args
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import arrays, cores
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
 from dasknys._graphs.collectives import crop, redistribute
@@ -54,7 +54,7 @@ def _sum(terms: Sequence[Block]) -> Block:
 def times(block: Block, small: Block, dtype: np.dtype) -> Block:
     """`block @ small`, computed in float64 and stored as `dtype`."""
     out = arrays.zeros((block.shape[0], small.shape[1]), dtype, block)
-    with cores.all_threads():
+    with allowance.all_threads():
         for rows in _slabs(block):
             out[rows, :] = arrays.cast(arrays.cast(block[rows, :], DOUBLE) @ small, dtype)
     return out
@@ -62,7 +62,7 @@ def times(block: Block, small: Block, dtype: np.dtype) -> Block:
 
 def gram(block: Block) -> Block:
     block = arrays.cast(block, DOUBLE)
-    with cores.all_threads():
+    with allowance.all_threads():
         return block.T @ block
 
 
@@ -86,13 +86,13 @@ def apply_low_rank(
 
 
 def _project(block: Block, x: np.ndarray) -> Block:
-    with cores.all_threads():
+    with allowance.all_threads():
         return block.T @ arrays.to_device(x, block)
 
 
 def _expand(block: Block, weights: np.ndarray, coefficients: Block) -> np.ndarray:
     scaled = coefficients * arrays.to_device(weights[:, None], block)
-    with cores.all_threads():
+    with allowance.all_threads():
         return arrays.to_host(block @ scaled)
 
 
@@ -148,7 +148,7 @@ def _factorise(block: Block, width: int) -> tuple[Block, Block]:
     if block.shape[1] < width:
         padding = arrays.zeros((block.shape[0], width - block.shape[1]), DOUBLE, block)
         block = arrays.concatenate([block, padding], 1)
-    with cores.all_threads():
+    with allowance.all_threads():
         Q, R = arrays.namespace(block).linalg.qr(block)
     return Q, R
 
@@ -162,7 +162,7 @@ def _small_eigenpairs(
 ) -> tuple[np.ndarray, Block]:
     R = factors[1][:, : len(signs)]
     xp = arrays.namespace(R)
-    with cores.all_threads():
+    with allowance.all_threads():
         values, vectors = xp.linalg.eigh((R * arrays.to_device(signs, R)) @ R.T)
     values = arrays.to_host(values)
     order = np.argsort(-abs(values), kind="stable")[:k]
@@ -177,7 +177,7 @@ def residual_sums(block: Block, probes: Block) -> tuple[float, float, float]:
     """‖block‖; and per column of E = block @ probes, in units of ‖block‖², ‖E‖² and <E, block>."""
     size, xp = arrays.norm(block), arrays.namespace(block)
     squares = products = 0.0
-    with cores.all_threads():
+    with allowance.all_threads():
         for rows in _slabs(block):
             slab = arrays.cast(block[rows, :], DOUBLE) / (size or 1)
             residual = slab @ probes

@@ -13,7 +13,7 @@ from distributed import futures_of
 from dasknys._blocks import arrays
 from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
-from dasknys._inputs import host, lazy
+from dasknys._inputs import in_memory, lazy
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
 from dasknys._planning.placement import Parcel
 from dasknys._running.runner import Runner
@@ -105,16 +105,16 @@ class Matrix:
         """With `factored`, a linear kernel opens as its points, for products through X(XᵀΩ)."""
         workers = len(runner.workers)
         if self.kernel and self._points:
-            rows = host.tile_rows(self.shape[0], workers, runner.workers[0].threads)
+            rows = in_memory.tile_rows(self.shape[0], workers, runner.workers[0].threads)
             source, handles = self._points._in_rows(rows, runner)
             if not factored:
-                source = host.from_kernel(self.kernel, source, workers)
+                source = in_memory.from_kernel(self.kernel, source, workers)
         elif self.is_dask:
             source, handles = _from_dask(self.array, self.dtype, runner)
         else:
             whole = Box(range(self.shape[0]), range(self.shape[1]))
             shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
-            source, handles = host.from_memory(self.array, self.dtype, shares), {}
+            source, handles = in_memory.from_memory(self.array, self.dtype, shares), {}
         return Opened(source, source.parcels(runner.locate(source.data.values(), handles)))
 
     @property
@@ -126,7 +126,7 @@ class Matrix:
             return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
         cols, workers = range(self.shape[1]), len(runner.workers)
         shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
-        return host.from_memory(self.array, self.dtype, shares), {}
+        return in_memory.from_memory(self.array, self.dtype, shares), {}
 
 
 def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> tuple[Source, dict[Any, Any]]:

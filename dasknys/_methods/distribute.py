@@ -11,8 +11,8 @@ from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import grids, placement
 from dasknys._planning.boxes import Box, Grid, on_grid
-from dasknys._results.stored import Stored, as_blocks
-from dasknys._running import session
+from dasknys._results.held import HeldMatrix, as_blocks
+from dasknys._running import launch
 from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
@@ -24,15 +24,15 @@ def distribute(A: Any, grid: Grid | None = None, *, client: Any = None) -> da.Ar
     Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype.
     """
     matrix = Matrix(A)
-    return store(matrix, grid, session.find_client(client, matrix.futures)).array()
+    return hold(matrix, grid, launch.find_client(client, matrix.futures)).array()
 
 
-def store(matrix: Matrix, grid: Any, client: Any) -> Stored:
+def hold(matrix: Matrix, grid: Any, client: Any) -> HeldMatrix:
     limits = {"rows of A": matrix.shape[0], "columns of A": matrix.shape[1]}
     ranks = 1 if grid is None else math.prod(grids.checked(grid, None, limits))
     sparse = arrays.is_sparse(matrix.like)
 
-    def work(runner: Runner) -> Stored:
+    def work(runner: Runner) -> HeldMatrix:
         workers = len(runner.workers)
         layout = (workers, 1, 1) if grid is None else grids.checked(grid, workers, limits)
         if runner.client is not None and not sparse:
@@ -46,8 +46,10 @@ def store(matrix: Matrix, grid: Any, client: Any) -> Stored:
         groups = on_grid(Box(range(matrix.shape[0]), range(matrix.shape[1])), layout, 0, 1)
         graph = Graph()
         over_A = Pass(graph, source, parcels)
-        pieces = over_A.store(over_A.deliver(placement.orders_for(parcels, groups)), groups)
+        pieces = over_A.assemble(over_A.deliver(placement.orders_for(parcels, groups)), groups)
         outcome = runner.run(graph, as_blocks(graph, "A", pieces), [])
-        return Stored.of(f"A-{graph.token}", pieces, outcome.kept, matrix.own_meta(), runner.client)
+        return HeldMatrix.of(
+            f"A-{graph.token}", pieces, outcome.kept, matrix.own_meta(), runner.client
+        )
 
-    return session.run(work, client, ranks=ranks)
+    return launch.run(work, client, ranks=ranks)

@@ -13,7 +13,7 @@ from dasknys._blocks.kernels import NAMES, Kernel
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrix import Matrix, Origin
 from dasknys._planning.planner import positive
-from dasknys._running import session
+from dasknys._running import launch
 
 _OPTIONS = {
     "rbf": {"sigma", "gamma"},
@@ -96,7 +96,7 @@ def _block_norm(block: Any) -> float:
 
 def _finite_norm(points: Matrix, rows: da.Array) -> float:
     if points.is_dask:
-        client = session.find_client(None, points.futures)
+        client = launch.find_client(None, points.futures)
         norms = [dask.delayed(_block_norm)(block) for block in rows.to_delayed().ravel()]
         norm = math.hypot(*dask.compute(*norms, scheduler=client))
     else:

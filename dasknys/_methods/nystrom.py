@@ -18,10 +18,10 @@ from dasknys._planning import planner
 from dasknys._planning.boxes import Grid
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.factors import Factors
+from dasknys._results.held import HeldMatrix, as_blocks
 from dasknys._results.report import measured
 from dasknys._results.sketch import holders_of
-from dasknys._results.stored import Stored, as_blocks
-from dasknys._running import session
+from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 _FIRST_R = 64
@@ -72,9 +72,9 @@ def nystrom(
         approx = job.extended(None, first_r)
         return (approx, "") if tol is None else _refine(job, approx, tol, most, narrowest)
 
-    client = session.find_client(client, matrix.futures)
+    client = launch.find_client(client, matrix.futures)
     ranks = math.prod(named[0]) if named else 1
-    approx, obstacle = session.run(work, client, ranks=ranks, label="nystrom", progress=progress)
+    approx, obstacle = launch.run(work, client, ranks=ranks, label="nystrom", progress=progress)
     if obstacle:
         warnings.warn(
             f"tol = {tol:g} was not met: the estimated error is {approx.error:.2g} at "
@@ -121,7 +121,9 @@ class _Job:
 
         plan = replace(plan, tasks=outcome.tasks)
         stored_B, stored_C = (
-            Stored.of(f"{name}-{graph.token}", pieces, outcome.kept, matrix.meta(), runner.client)
+            HeldMatrix.of(
+                f"{name}-{graph.token}", pieces, outcome.kept, matrix.meta(), runner.client
+            )
             for name, pieces in (("B", B), ("C", C))
         )
         rounds = [(Round(cols, layout.triangle, stored_C.boxes), stored_C)]

@@ -9,7 +9,7 @@ from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
 from dasknys._results.approximation import NystromApproximation
-from dasknys._running import session
+from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 
@@ -38,8 +38,8 @@ def relative_error(A: Any, approx: NystromApproximation, *, progress: bool | Non
         norms = residual.norms(Pass(graph, source, parcels), where, F.pieces(graph, runner), signs)
         return runner.run(graph, [], norms).fetched
 
-    client = session.find_client(F.client, matrix.futures)
-    parts = session.run(work, client, label="relative_error", progress=progress)
+    client = launch.find_client(F.client, matrix.futures)
+    parts = launch.run(work, client, label="relative_error", progress=progress)
     difference, size = (math.hypot(*norms) for norms in zip(*parts, strict=True))
     if not math.isfinite(size):
         raise ValueError(checks.NOT_FINITE)

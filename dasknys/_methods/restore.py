@@ -10,13 +10,13 @@ from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
 from dasknys._graphs.packed import Round
 from dasknys._inputs.matrix import Matrix
-from dasknys._methods.distribute import store
+from dasknys._methods.distribute import hold
 from dasknys._planning.plan import Plan
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.factors import Factors
 from dasknys._results.report import Report
 from dasknys._results.sketch import Sketch
-from dasknys._running import session
+from dasknys._running import launch
 
 
 def describe(result: Sketch) -> dict[str, Any]:
@@ -56,16 +56,16 @@ def shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, int]]:
 def restore(
     description: Mapping[str, Any], matrices: Mapping[str, da.Array], client: Any
 ) -> Sketch:
-    client, side = session.find_client(client), description["side"]
+    client, side = launch.find_client(client), description["side"]
     omega = Omega(description["seed"], description["distribution"])
     saved = description["report"]
     report = Report(
         _plan(saved["plan"]), tuple(saved["received"]), saved["seconds"], saved["lost_workers"]
     )
-    B = store(Matrix(matrices["B"].T if side == "left" else matrices["B"]), None, client)
+    B = hold(Matrix(matrices["B"].T if side == "left" else matrices["B"]), None, client)
     if description["kind"] == "sketch":
         return Sketch(B, omega, report, side, frozenset())
-    C = store(Matrix(matrices["C"]), None, client)
+    C = hold(Matrix(matrices["C"]), None, client)
     rounds = [(Round(range(description["r"]), None, C.boxes), C)]
     factors = Factors(B, rounds, Truncation(**description["truncation"]))
     return NystromApproximation(factors, omega, report, frozenset())

@@ -12,10 +12,10 @@ from dasknys._inputs.matrix import Matrix
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import grids, planner
 from dasknys._planning.boxes import Grid
+from dasknys._results.held import HeldMatrix, as_blocks
 from dasknys._results.report import measured
 from dasknys._results.sketch import Sketch, holders_of
-from dasknys._results.stored import Stored, as_blocks
-from dasknys._running import session
+from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 
@@ -64,12 +64,12 @@ def sketch(
         graph = Graph()
         B = product.build(graph, where, algorithms.generated(omega))
         outcome = runner.run(graph, as_blocks(graph, "B", B), checks.inspect(graph, B))
-        stored = Stored.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
+        stored = HeldMatrix.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
         checks.require_finite(outcome.fetched, matrix.dtype)
 
         plan, elapsed = replace(plan, tasks=outcome.tasks), time.perf_counter() - started
         report = measured(plan, runner.measurement, matrix.dtype.itemsize, elapsed)
         return Sketch(stored, omega, report, side, holders_of(B, runner))
 
-    client = session.find_client(client, matrix.futures)
-    return session.run(work, client, ranks=ranks, label="sketch", progress=progress)
+    client = launch.find_client(client, matrix.futures)
+    return launch.run(work, client, ranks=ranks, label="sketch", progress=progress)

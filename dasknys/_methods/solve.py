@@ -22,7 +22,7 @@ from dasknys._methods.relative_error import require_approximation
 from dasknys._planning.planner import positive
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.solution import Solution
-from dasknys._running import session
+from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -59,7 +59,7 @@ def solve(
     if approx is not None and approx is not False:
         require_approximation(approx, matrix)
         client = client or approx._B.client
-    client = session.find_client(client, matrix.futures)
+    client = launch.find_client(client, matrix.futures)
     computed = b.compute(scheduler=client) if isinstance(b, da.Array) else b
     columns = host_columns("b", computed).astype(DOUBLE)
     if approx is None:
@@ -77,7 +77,7 @@ def solve(
             lambda x: multiply(x) + mu * x, precondition, columns / scale, rtol, limit, show
         )
 
-    solution, obstacle = session.run(work, client, label="solve", progress=progress)
+    solution, obstacle = launch.run(work, client, label="solve", progress=progress)
     if not solution.converged:
         warnings.warn(
             f"solve did not converge: the residual is {solution.residual:.2g} after "

@@ -13,9 +13,9 @@ from dasknys._blocks.omega import Omega
 from dasknys._inputs.arguments import checked_vectors, host_columns, real
 from dasknys._planning.planner import positive
 from dasknys._results.factors import Factors
+from dasknys._results.held import HeldMatrix
 from dasknys._results.report import Report
 from dasknys._results.sketch import Sketch
-from dasknys._results.stored import Stored
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -151,10 +151,10 @@ class NystromApproximation(Sketch):
         weights = np.maximum(ratios, 100 * np.finfo(self.dtype).eps) - 1
         return lambda x: self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
 
-    def _all_eigenpairs(self) -> tuple[np.ndarray, Stored]:
+    def _all_eigenpairs(self) -> tuple[np.ndarray, HeldMatrix]:
         return self._factors.eigenpairs(max(self.rank, 1))
 
-    def _apply(self, U: Stored, weights: np.ndarray, x: Any, plus: float = 0.0) -> Any:
+    def _apply(self, U: HeldMatrix, weights: np.ndarray, x: Any, plus: float = 0.0) -> Any:
         """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
         if isinstance(x, da.Array):
             blocks = U.array()

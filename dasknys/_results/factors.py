@@ -10,14 +10,14 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dasknys._blocks import core, cores
+from dasknys._blocks import allowance, core
 from dasknys._blocks.core import DOUBLE, Spectrum, Truncation
 from dasknys._graphs import packed, tall
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece
 from dasknys._graphs.packed import Round
 from dasknys._planning.boxes import Box
-from dasknys._results.stored import Stored, as_blocks
-from dasknys._running import session
+from dasknys._results.held import HeldMatrix, as_blocks
+from dasknys._running import launch
 from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
@@ -26,15 +26,15 @@ T = TypeVar("T")
 
 @dataclass
 class Factors:
-    B: Stored
-    rounds: Sequence[tuple[Round, Stored]]
+    B: HeldMatrix
+    rounds: Sequence[tuple[Round, HeldMatrix]]
     rule: Truncation = field(default_factory=Truncation)
     # Two threads may fill these at once; they then do the same work twice, and agree.
     known_spectrum: Spectrum | None = None
     known_error: float | None = None
-    _core: Stored | None = None
-    _F: Stored | None = None
-    _eigenpairs: tuple[np.ndarray, Stored] | None = None
+    _core: HeldMatrix | None = None
+    _F: HeldMatrix | None = None
+    _eigenpairs: tuple[np.ndarray, HeldMatrix] | None = None
 
     def __post_init__(self) -> None:
         self.n, self.r = max(box.rows.stop for box in self.B.boxes), self.rounds[-1][0].rows.stop
@@ -60,10 +60,10 @@ class Factors:
         return core.signs_or_zero(self.spectrum)
 
     @property
-    def F(self) -> Stored:
+    def F(self) -> HeldMatrix:
         """B V |Λ|^(-1/2). Forming it once is more accurate than applying C⁺ between B and Bᵀ."""
 
-        def work(graph: Graph, runner: Runner) -> Stored:
+        def work(graph: Graph, runner: Runner) -> HeldMatrix:
             held = self._core_node(graph, runner)
             weights = graph.add("weights", held.owner, OTHER, operator.getitem, held, 0)
             B = tall.whole_rows(graph, self.B.pieces(graph, runner))
@@ -71,7 +71,7 @@ class Factors:
             cols = range(len(self.signs))
             F = [Piece(Box(box.rows, cols), node) for (box, _), node in zip(B, nodes, strict=True)]
             outcome = runner.run(graph, as_blocks(graph, "F", F), [])
-            return Stored.of(f"F-{graph.token}", F, outcome.kept, self.B.meta, runner.client)
+            return HeldMatrix.of(f"F-{graph.token}", F, outcome.kept, self.B.meta, runner.client)
 
         self._F = self._F or self._run(work)
         return self._F
@@ -82,13 +82,13 @@ class Factors:
             self.known_error = self._run(self._estimate)
         return self.known_error
 
-    def eigenpairs(self, k: int) -> tuple[np.ndarray, Stored]:
+    def eigenpairs(self, k: int) -> tuple[np.ndarray, HeldMatrix]:
         """At least the first k; more if they have been computed already."""
 
-        def work(graph: Graph, runner: Runner) -> tuple[np.ndarray, Stored]:
+        def work(graph: Graph, runner: Runner) -> tuple[np.ndarray, HeldMatrix]:
             values, U = tall.eigenpairs(graph, F.pieces(graph, runner), self.signs, k, self.dtype)
             outcome = runner.run(graph, as_blocks(graph, "U", U), [values])
-            stored = Stored.of(f"U-{graph.token}", U, outcome.kept, self.B.meta, runner.client)
+            stored = HeldMatrix.of(f"U-{graph.token}", U, outcome.kept, self.B.meta, runner.client)
             [w] = outcome.fetched
             return w if self.spectrum.indefinite else abs(w), stored
 
@@ -98,7 +98,7 @@ class Factors:
             found = self._eigenpairs = self._run(work)
         return found
 
-    def apply(self, U: Stored, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def apply(self, U: HeldMatrix, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """U diag(weights) Uᵀ x, for columns on the host."""
 
         def work(graph: Graph, runner: Runner) -> np.ndarray:
@@ -108,7 +108,7 @@ class Factors:
         return self._run(work)
 
     def _run(self, work: Callable[[Graph, Runner], T]) -> T:
-        return session.run(lambda runner: work(Graph(), runner), self.B.client)
+        return launch.run(lambda runner: work(Graph(), runner), self.B.client)
 
     def _C_node(self, graph: Graph, runner: Runner) -> Node:
         nodes = [piece.node for _, stored in self.rounds for piece in stored.pieces(graph, runner)]
@@ -133,7 +133,7 @@ class Factors:
             outcome = runner.run(own, [node], [spectrum])
             whole = [Piece(Box(range(self.r), range(self.r)), node)]
             [self.known_spectrum] = outcome.fetched
-            self._core = Stored.of("core", whole, outcome.kept, None, runner.client)
+            self._core = HeldMatrix.of("core", whole, outcome.kept, None, runner.client)
         return self._core.pieces(graph, runner)[0].node
 
     def _estimate(self, graph: Graph, runner: Runner) -> float:
@@ -161,5 +161,5 @@ class Factors:
 
 
 def _on_all_threads(function: Callable[..., T], *args: Any) -> T:
-    with cores.all_threads():
+    with allowance.all_threads():
         return function(*args)

@@ -10,10 +10,10 @@ import numpy as np
 from dasknys import _hooks
 from dasknys._blocks.omega import Omega
 from dasknys._graphs.graph import Piece
+from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
 from dasknys._results.report import Report
-from dasknys._results.stored import Stored
-from dasknys._running import session
+from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 
@@ -21,7 +21,7 @@ class Sketch:
     """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive."""
 
     def __init__(
-        self, B: Stored, omega: Omega, report: Report, side: str, holders: frozenset[str]
+        self, B: HeldMatrix, omega: Omega, report: Report, side: str, holders: frozenset[str]
     ) -> None:
         self._B, self._omega, self._report, self._side = B, omega, report, side
         # The identities of the workers that were left holding the result.
@@ -57,7 +57,7 @@ class Sketch:
     @property
     def report(self) -> Report:
         """The words moved and the time taken, beside the plan and the lower bound."""
-        alive = session.surviving_workers(self._B.client) if self._holders else None
+        alive = launch.surviving_workers(self._B.client) if self._holders else None
         if alive is not None and (gone := self._holders - alive):
             self._holders -= gone
             self._report = replace(self._report, lost_workers=self._report.lost_workers + len(gone))

@@ -15,7 +15,7 @@ from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 from distributed.worker import thread_state
 
-from dasknys._blocks import cores
+from dasknys._blocks import allowance
 
 _RECORD = "dasknys"
 
@@ -76,7 +76,7 @@ def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
     task = worker.state.tasks.get(thread_state.key)
     with _turns_lock:
         turn = _turns.setdefault(worker, threading.Lock())
-    allowance = cores.Allowance(
+    granted = allowance.Allowance(
         worker.state.nthreads,
         turn,
         cancelled=lambda: (
@@ -84,7 +84,7 @@ def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
         ),
         start_thread=start_thread,
     )
-    with cores.granted(allowance), cores.timed(phase):
+    with allowance.using(granted), allowance.timed(phase):
         result = function(*args)
     if task is not None:
         foreign = [
@@ -93,7 +93,7 @@ def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
             if not any(event["action"] == "compute" for event in parent.startstops)
         ]
         transfers = [(e["start"], e["stop"]) for e in task.startstops if e["action"] == "transfer"]
-        task.metadata[_RECORD] = worker.address, dict(allowance.seconds), foreign, transfers
+        task.metadata[_RECORD] = worker.address, dict(granted.seconds), foreign, transfers
     return result
 
 

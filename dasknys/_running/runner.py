@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed.system import MEMORY_LIMIT
 
-from dasknys._blocks import cores
+from dasknys._blocks import allowance
 from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Nodes, Sent, Step, ancestry
 from dasknys._graphs.source import Location
 from dasknys._running.internals import Worker
@@ -113,11 +113,11 @@ class ThreadRunner(Runner):
         total, lock = len(pending), threading.Lock()
 
         def run_step(place: tuple[Key, int], phase: str, function: Any, *args: Any) -> Any:
-            allowance = cores.Allowance(self._threads, turn, stopped.is_set)
-            with cores.granted(allowance), cores.timed(phase):
+            granted = allowance.Allowance(self._threads, turn, stopped.is_set)
+            with allowance.using(granted), allowance.timed(phase):
                 result = function(*args)
             with lock:
-                self.measurement.add_seconds(place[1], allowance.seconds)
+                self.measurement.add_seconds(place[1], granted.seconds)
                 if place[0] in pending and not stopped.is_set():
                     pending.remove(place[0])
                     self.progress(1 - len(pending) / total)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 import dasknys as dn
-from dasknys._running import session
+from dasknys._running import launch
 from tests.helpers import with_eigenvalues
 
 A = with_eigenvalues((-0.5) ** np.arange(60))
@@ -13,7 +13,7 @@ def test_views_start_no_work_and_show_what_is_known(monkeypatch):
     approx = dn.nystrom(A, 30, seed=5)
     objects = approx, approx.report, approx.report.plan, dn.sketch(A, 3)
     with monkeypatch.context() as patch:
-        patch.setattr(session, "run", None)
+        patch.setattr(launch, "run", None)
         assert all("<table>" in item._repr_html_() and "words" in repr(item) for item in objects)
         assert "error" not in repr(approx)
     assert f"{approx.error:.2e}" in approx._repr_html_()

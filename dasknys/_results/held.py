@@ -10,7 +10,7 @@ from dask.typing import Key
 
 from dasknys._graphs.graph import Graph, Held, Node, Piece
 from dasknys._planning.boxes import Box
-from dasknys._running import session
+from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 
@@ -31,7 +31,7 @@ def as_blocks(graph: Graph, name: str, pieces: Sequence[Piece]) -> list[Node]:
 
 
 @dataclass(frozen=True)
-class Stored:
+class HeldMatrix:
     name: str
     boxes: tuple[Box, ...]
     # For each box, a future; or with no client, the block itself.
@@ -42,7 +42,7 @@ class Stored:
     @classmethod
     def of(
         cls, name: str, pieces: Sequence[Piece], kept: Mapping[Key, Any], meta: Any, client: Any
-    ) -> "Stored":
+    ) -> "HeldMatrix":
         handles = {piece.node.key: kept[piece.node.key] for piece in pieces}
         return cls(name, tuple(piece.box for piece in pieces), handles, meta, client)
 
@@ -50,7 +50,7 @@ class Stored:
         """The blocks as entries of a Dask graph."""
         if self.client is None:
             return {key: DataNode(key, block) for key, block in self.handles.items()}
-        session.require_alive(self.client, self.handles.values())
+        launch.require_alive(self.client, self.handles.values())
         return dict(self.handles)
 
     def array(self) -> da.Array:

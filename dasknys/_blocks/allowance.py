@@ -35,7 +35,7 @@ def current() -> Allowance:
 
 
 @contextlib.contextmanager
-def granted(allowance: Allowance) -> Iterator[None]:
+def using(allowance: Allowance) -> Iterator[None]:
     token = _current.set(allowance)
     try:
         yield
