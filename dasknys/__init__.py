@@ -7,18 +7,16 @@ line answers at once and nothing touches CUDA or MPI before it is asked to.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dasknys import _hooks
-
 if TYPE_CHECKING:
     from dasknys._errors import ClusterError, ConvergenceWarning
     from dasknys._methods.distribute import distribute
     from dasknys._methods.kernel_matrix import kernel_matrix
+    from dasknys._methods.load import load
     from dasknys._methods.nystrom import nystrom
     from dasknys._methods.random_matrix import random_matrix
     from dasknys._methods.relative_error import relative_error
     from dasknys._methods.sketch import sketch
     from dasknys._methods.solve import solve
-    from dasknys._methods.store import load
     from dasknys._planning.plan import Plan
     from dasknys._planning.planner import plan_nystrom, plan_sketch
     from dasknys._readers.read import read_matrix
@@ -60,21 +58,11 @@ _MODULES = {
     "Report": "_results.report",
     "Sketch": "_results.sketch",
     "Solution": "_results.solution",
-    "load": "_methods.store",
     "mpi_client": "_running.mpi",
     "plan_nystrom": "_planning.planner",
     "plan_sketch": "_planning.planner",
     "read_matrix": "_readers.read",
 }
-
-_hooks.providers.update(
-    as_html="dasknys._display.views:as_html",
-    as_text="dasknys._display.views:as_text",
-    plot_plan="dasknys._results.plots:plot_plan",
-    plot_spectrum="dasknys._results.plots:plot_spectrum",
-    progress="dasknys._display.progress:progress",
-    save="dasknys._methods.store:save",
-)
 
 
 def __dir__() -> list[str]:

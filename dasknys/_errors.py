@@ -1,7 +1,4 @@
-"""The errors and warnings that no built-in class covers, and imports that name their extra."""
-
-import importlib
-from typing import Any
+"""The errors and warnings that no built-in class covers."""
 
 
 class ClusterError(RuntimeError):
@@ -10,13 +7,3 @@ class ClusterError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A tolerance was not met. The result is the best that was reached."""
-
-
-def require(module: str, extra: str, purpose: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"{purpose} needs {module.partition('.')[0]}. Install the '{extra}' extra, "
-            f'dasknys[{extra}]: run pip install ".[{extra}]" in the dasknys checkout.'
-        ) from error

@@ -21,7 +21,7 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "_errors",
-    "_hooks",
+    "_extras",
     "_display",
     "_blocks",
     "_planning",

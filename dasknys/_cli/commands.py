@@ -15,17 +15,13 @@ import dask.array as da
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
+import dasknys as dn
 from dasknys._blocks import arrays
 from dasknys._display.views import as_text
-from dasknys._errors import ClusterError, require
-from dasknys._methods import nystrom as nystrom_call
-from dasknys._methods import sketch as sketch_call
-from dasknys._methods import store
-from dasknys._methods.kernel_matrix import kernel_matrix
-from dasknys._methods.restore import describe
-from dasknys._planning.planner import plan_nystrom, plan_sketch, positive
-from dasknys._readers.read import read_matrix
-from dasknys._running.mpi import mpi_client
+from dasknys._extras import require
+from dasknys._planning.planner import positive
+from dasknys._results import store
+from dasknys._results.sketch import description_of
 
 _READING = (
     "format",
@@ -45,7 +41,7 @@ def nystrom(options: Namespace) -> None:
         raise ValueError("Pass -r, the size of the sketch, or --tol, the error to reach.")
 
     def compute(A: da.Array, **common: Any) -> Any:
-        approx = nystrom_call.nystrom(A, tol=options.tol, algorithm=options.algorithm, **common)
+        approx = dn.nystrom(A, tol=options.tol, algorithm=options.algorithm, **common)
         with contextlib.suppress(MemoryError):  # B and C are worth saving even so
             _ = approx.error
         return approx
@@ -54,23 +50,24 @@ def nystrom(options: Namespace) -> None:
 
 
 def sketch(options: Namespace) -> None:
-    _run(options, lambda A, **common: sketch_call.sketch(A, side=options.side, **common))
+    _run(options, lambda A, **common: dn.sketch(A, side=options.side, **common))
 
 
 def plan(options: Namespace) -> None:
     if options.sketch:
-        chosen = plan_sketch((options.n, options.n), options.r, options.workers)
+        chosen = dn.plan_sketch((options.n, options.n), options.r, options.workers)
     else:
-        chosen = plan_nystrom(options.n, options.r, options.workers, algorithm=options.algorithm)
+        chosen = dn.plan_nystrom(options.n, options.r, options.workers, algorithm=options.algorithm)
     print(json.dumps(asdict(chosen)) if options.json else chosen)
 
 
 def info(options: Namespace) -> None:
     path, description = store.read_description(options.store)
     if description["kind"] == "nystrom" and description["error"] is None:
-        approx = store.load(path)
+        approx = dn.load(path)
+        assert isinstance(approx, dn.NystromApproximation)
         _ = approx.error
-        description |= describe(approx)
+        description |= description_of(approx)
     _print(description, options.json, format_version=description["format_version"])
 
 
@@ -104,19 +101,19 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         client = stack.enter_context(_mpi(options)) if options.mpi else None
         if options.output:
             store.check_destination(options.output, options.overwrite)
-        A = read_matrix(options.file, **{name: getattr(options, name) for name in _READING})
+        A = dn.read_matrix(options.file, **{name: getattr(options, name) for name in _READING})
         client = client or stack.enter_context(_connect(options))
         if options.gpu:
             cupy = require("cupy", "cuda12", "--gpu")
             A = A.map_blocks(_to_gpu, meta=cupy.empty((0, 0), A.dtype))
         if options.kernel:
-            A = kernel_matrix(A, options.kernel, sigma=options.sigma)
+            A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma)
         result = compute(
             A, r=options.r, seed=options.seed, distribution=options.distribution, client=client
         )
         if options.output:
             result.save(options.output, overwrite=options.overwrite)
-        _print(describe(result), options.json, output=options.output)
+        _print(description_of(result), options.json, output=options.output)
 
 
 def _to_gpu(block: Any) -> Any:
@@ -124,7 +121,7 @@ def _to_gpu(block: Any) -> Any:
 
 
 def _mpi(options: Namespace) -> contextlib.AbstractContextManager[Client]:
-    return mpi_client(interface=options.interface, protocol=options.protocol, gpu=options.gpu)
+    return dn.mpi_client(interface=options.interface, protocol=options.protocol, gpu=options.gpu)
 
 
 @contextlib.contextmanager
@@ -164,7 +161,7 @@ def _existing(scheduler: str) -> Client:
         address = json.loads(Path(scheduler).read_text())["address"] if is_file else scheduler
         return Client(address, timeout=10)
     except (OSError, ValueError, KeyError) as error:
-        raise ClusterError(
+        raise dn.ClusterError(
             f"Cannot reach the scheduler at {scheduler} ({error}). Check that it is running."
         ) from None
 

@@ -46,7 +46,7 @@ def _in_a_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def progress(label: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with the fraction done."""
     notebook = _in_a_notebook()
     if not (notebook or (sys.stderr and sys.stderr.isatty()) if wanted is None else wanted):

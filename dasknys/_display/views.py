@@ -1,5 +1,6 @@
 """A title and labelled rows, as text or as HTML."""
 
+import abc
 import html
 import textwrap
 from collections.abc import Mapping
@@ -25,3 +26,24 @@ def as_html(title: str, rows: Mapping[str, str]) -> str:
         if text
     )
     return f"<div><strong>{html.escape(title)}</strong><table>{body}</table></div>"
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"
+
+
+class Summarised(abc.ABC):
+    """Prints as its title and rows, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def _summary(self) -> tuple[str, dict[str, str]]: ...
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())

@@ -18,7 +18,7 @@ from dasknys._graphs.source import Job
 from dasknys._graphs.streaming import Fold, Pass
 from dasknys._planning.boxes import Box, Group
 from dasknys._planning.placement import Placement
-from dasknys._planning.planner import CoreLayout
+from dasknys._planning.second_product import CoreLayout
 from dasknys._planning.triangle import Triangle
 
 Tiles = Iterable[list[tuple[Box, Block]]]

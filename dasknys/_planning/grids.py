@@ -89,3 +89,9 @@ def checked_pair(grids: Any, workers: int | None, n: int, r: int) -> tuple[Grid,
         ) from None
     p = checked_first(p, workers, (n, n), r)
     return p, checked(q, math.prod(p), {"rows of B": n, "rows of C": r, "columns of C": r})
+
+
+def for_first_product(n: int, r: int, workers: int, algorithm: str) -> Grid:
+    if algorithm == "no-redist":
+        return for_both(n, r, workers)
+    return for_sketch(n, n, r, usable_workers(workers, (n, r, r)))

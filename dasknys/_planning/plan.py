@@ -1,22 +1,19 @@
 """What the planner tells a user."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
-from dasknys import _hooks
+from dasknys._display.views import Summarised, format_bytes
+from dasknys._extras import axes
 from dasknys._planning.boxes import Grid
+from dasknys._planning.plot import plot_words
 
-
-def format_bytes(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:,.1f} TB"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Summarised):
     """How a sketch or a Nyström approximation runs on `workers` workers. Print it to see why.
 
     Attributes
@@ -48,9 +45,9 @@ class Plan:
     reason: str = ""
     alternatives: tuple["Plan", ...] = ()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot words against the number of workers, with the bound. Returns Matplotlib axes."""
-        return _hooks.call("plot_plan", self, ax)
+        return plot_words(axes(ax), self.algorithm, self.shape, self.r, self.workers, self.words)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         title = (
@@ -76,9 +73,3 @@ class Plan:
 
     def _grids(self) -> str:
         return " then ".join(" x ".join(map(str, grid)) for grid in self.grids)
-
-    def __repr__(self) -> str:
-        return str(_hooks.call("as_text", *self._summary()))
-
-    def _repr_html_(self) -> str:
-        return str(_hooks.call("as_html", *self._summary()))

@@ -5,12 +5,13 @@ import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dasknys._planning import bounds, costs, grids, placement, triangle
-from dasknys._planning.boxes import Box, Grid, Group, on_grid, shares_of
+from dasknys._planning import bounds, costs, grids, placement
+from dasknys._planning.boxes import Grid, shares_of
 from dasknys._planning.costs import Cost
+from dasknys._planning.grids import for_first_product
 from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
-from dasknys._planning.triangle import Triangle
+from dasknys._planning.second_product import CoreLayout, core_layout
 
 ALGORITHMS = ("auto", "no-redist", "redist")
 _ITEMSIZES = {"float64": 8, "float32": 4}
@@ -28,19 +29,6 @@ class Problem:
     stored: int
     # The bytes that a worker can spare beside A.
     available: float = math.inf
-
-
-@dataclass(frozen=True)
-class CoreLayout:
-    """The second product. It yields Cᵀ = BᵀΩ, so that it is Algorithm 1 once more."""
-
-    grid: Grid
-    # The blocks of B on the second grid. None when each rank uses the rows that it has.
-    B: list[Group] | None
-    # The blocks of Cᵀ, or the packed triangle as a single column.
-    C: list[Group]
-    triangle: Triangle | None
-    cost: Cost
 
 
 def plan_sketch(
@@ -89,7 +77,7 @@ def plan_nystrom(
     n, workers = positive("n", n), positive("workers", workers)
     r = checked_r(r, n)
     named = checked_choice(algorithm, grids, workers, n, r)
-    p = named[0] if named else _first_grid(n, r, workers, algorithm)
+    p = named[0] if named else for_first_product(n, r, workers, algorithm)
     problem = _ideal_problem((n, n), r, p, workers, dtype)
     first = placement.ideal((n, n), range(r), p)
     return nystrom_plan(problem, first, algorithm, named[1] if named else None)[0]
@@ -155,7 +143,7 @@ def nystrom_plan(
         options[algorithm] = named
     elif max(first.grid[1:]) > width:
         del options["no-redist"]
-    layouts = {name: _core_layout(problem, first, q) for name, q in options.items()}
+    layouts = {name: core_layout(n, problem.cols, first, q) for name, q in options.items()}
     plans = {name: _costed(name, problem, first, layout) for name, layout in layouts.items()}
 
     def seconds(name: str) -> float:
@@ -183,24 +171,6 @@ def nystrom_plan(
     return replace(plans[chosen], reason=reason, alternatives=others), layouts[chosen]
 
 
-def _core_layout(problem: Problem, first: Placement, q: Grid) -> CoreLayout:
-    cols, sources = problem.cols, shares_of(first.B)
-    B, cost = None, Cost()
-    if q != first.grid or q[1:] != (1, 1):
-        B = on_grid(Box(range(problem.shape[0]), cols), q, 0, 2)
-        cost = costs.redistribute(sources, B) + costs.all_gather(B)
-    holders = {share.rank for share in sources}
-    ranks = sorted(holders) if B is None else range(math.prod(q))
-    half = Triangle(cols, triangle.STRIP) if q[1:] == (1, 1) else None
-    if half:
-        C = [Group(Box(range(half.size), range(1)), tuple(ranks))]
-    else:
-        C = on_grid(Box(cols, range(cols.stop)), q, 2, 1)
-    checkers = holders | set(ranks)
-    cost += Cost(tasks=len(ranks) + len(checkers)) + costs.reduce_scatter(C)
-    return CoreLayout(q, B, C, half, cost)
-
-
 def _costed(algorithm: str, problem: Problem, first: Placement, second: CoreLayout) -> Plan:
     n, r, cost = problem.shape[0], problem.cols.stop, first.cost + second.cost
     return replace(
@@ -215,12 +185,6 @@ def _costed(algorithm: str, problem: Problem, first: Placement, second: CoreLayo
         paper_messages=bounds.nystrom_latency(first.grid, second.grid),
         reason="",
     )
-
-
-def _first_grid(n: int, r: int, workers: int, algorithm: str) -> Grid:
-    if algorithm == "no-redist":
-        return grids.for_both(n, r, workers)
-    return grids.for_sketch(n, n, r, grids.usable_workers(workers, (n, r, r)))
 
 
 def _ideal_problem(shape: tuple[int, int], r: int, p: Grid, workers: int, dtype: Any) -> Problem:

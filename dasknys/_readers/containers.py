@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from dasknys._errors import require
+from dasknys._extras import require
 from dasknys._readers.on_disk import Hdf5Dataset, RawFile, lazy_array
 
 

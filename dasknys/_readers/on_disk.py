@@ -10,7 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dasknys._errors import require
+from dasknys._extras import require
 
 Window = tuple[slice, slice]
 _BLOCK_BYTES = 32 << 20

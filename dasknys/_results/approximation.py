@@ -1,23 +1,26 @@
 """The result of `nystrom`, and everything that can be done with it."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 
-from dasknys import _hooks
 from dasknys._blocks import arrays
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
+from dasknys._extras import axes
 from dasknys._inputs.arguments import checked_vectors, host_columns, real
 from dasknys._planning.planner import positive
+from dasknys._results import plots
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix
 from dasknys._results.report import Report
 from dasknys._results.sketch import Sketch
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from scipy.sparse.linalg import LinearOperator
 
 
@@ -134,9 +137,12 @@ class NystromApproximation(Sketch):
         apply = self._preconditioner(real("mu", mu, zero=True))
         return LinearOperator(self.shape, apply, apply, apply, self.dtype, apply)
 
-    def plot_spectrum(self, ax: Any = None) -> Any:
+    def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the magnitudes of the eigenvalues. Returns Matplotlib axes."""
-        return _hooks.call("plot_spectrum", self, ax)
+        ax = axes(ax)
+        values, _ = self.eigh()
+        title = f"Spectrum of the approximation (n = {self.shape[0]:,}, r = {self.r:,})"
+        return plots.plot_spectrum(ax, values, title, signed=self.indefinite)
 
     def _preconditioner(self, mu: float) -> Callable[[Any], Any]:
         if self.indefinite:
@@ -165,6 +171,19 @@ class NystromApproximation(Sketch):
         columns = columns.astype(np.result_type(columns.dtype, self.dtype), copy=False)
         product = self._factors.apply(U, weights, columns) + plus * columns
         return arrays.to_device(product.reshape(x.shape), x)
+
+    def _matrices(self) -> dict[str, da.Array]:
+        return {"B": self.B, "C": self.C}
+
+    def _description(self) -> dict[str, Any]:
+        spectrum = self._factors.known_spectrum
+        return super()._description() | {
+            "kind": "nystrom",
+            "truncation": asdict(self._factors.rule),
+            "rank": spectrum and len(spectrum.signs),
+            "indefinite": spectrum and spectrum.indefinite,
+            "error": self._factors.known_error,
+        }
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         n, (_, rows) = self.shape[0], super()._summary()

@@ -1,15 +1,17 @@
 """What a run really did."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
-from dasknys import _hooks
+from dasknys._display.views import Summarised
 from dasknys._graphs.graph import PHASES
 from dasknys._planning.plan import Plan
 from dasknys._running.runner import Measurement
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
+class Report(Summarised):
     """Measurements of one call of `sketch` or `nystrom`, beside its plan.
 
     Attributes
@@ -38,26 +40,42 @@ class Report:
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         plan = self.plan
-        phases = ", ".join(
-            f"{name} {self.seconds[name]:.3g}" for name in PHASES if self.seconds[name]
-        )
-        rows = {
-            "words": f"{self.words:,} per worker at most; planned {plan.words:,}; "
-            f"lower bound {plan.lower_bound:,.0f}",
-            "seconds": f"{self.seconds['total']:.3g} ({phases})",
-        }
-        if self.recovered:
-            rows["recovery"] = f"recovered from the loss of {self.lost_workers} worker(s)"
-        return f"Report: {plan.algorithm} on {plan.workers} worker(s), {plan.tasks:,} tasks", rows
-
-    def __repr__(self) -> str:
-        return str(_hooks.call("as_text", *self._summary()))
-
-    def _repr_html_(self) -> str:
-        return str(_hooks.call("as_html", *self._summary()))
+        title = f"Report: {plan.algorithm} on {plan.workers} worker(s), {plan.tasks:,} tasks"
+        return title, rows_of(self)
 
 
 def measured(plan: Plan, measurement: Measurement, itemsize: int, total: float) -> Report:
     seconds = {phase: max(rank[phase] for rank in measurement.seconds) for phase in PHASES}
     received = tuple(nbytes // itemsize for nbytes in measurement.received)
     return Report(plan, received, seconds | {"total": total}, len(measurement.lost))
+
+
+def rows_of(report: Report) -> dict[str, str]:
+    plan, seconds = report.plan, report.seconds
+    phases = ", ".join(f"{name} {seconds[name]:.3g}" for name in PHASES if seconds[name])
+    rows = {
+        "words": f"{report.words:,} per worker at most; planned {plan.words:,}; "
+        f"lower bound {plan.lower_bound:,.0f}",
+        "seconds": f"{seconds['total']:.3g} ({phases})",
+    }
+    if report.recovered:
+        rows["recovery"] = f"recovered from the loss of {report.lost_workers} worker(s)"
+    return rows
+
+
+def as_saved(report: Report) -> dict[str, Any]:
+    return asdict(report)
+
+
+def from_saved(saved: Mapping[str, Any]) -> Report:
+    plan, received = _plan(saved["plan"]), tuple(saved["received"])
+    return Report(plan, received, saved["seconds"], saved["lost_workers"])
+
+
+def _plan(saved: Mapping[str, Any]) -> Plan:
+    tuples = {
+        "shape": tuple(saved["shape"]),
+        "grids": tuple(map(tuple, saved["grids"])),
+        "alternatives": tuple(map(_plan, saved["alternatives"])),
+    }
+    return Plan(**{**saved, **tuples})

@@ -3,21 +3,23 @@
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from dasknys import _hooks
 from dasknys._blocks.omega import Omega
+from dasknys._display.views import Summarised
 from dasknys._graphs.graph import Piece
+from dasknys._results import store
 from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
-from dasknys._results.report import Report
+from dasknys._results.report import Report, as_saved, rows_of
 from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 
-class Sketch:
+class Sketch(Summarised):
     """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive."""
 
     def __init__(
@@ -68,24 +70,44 @@ class Sketch:
 
         With `overwrite`, an earlier dasknys store there is replaced once the new one is complete.
         """
-        _hooks.call("save", self, path, overwrite=overwrite)
+        matrices, description = self._matrices(), self._description()
+        store.write(path, matrices, description, self._B.client, overwrite=overwrite)
+
+    def _matrices(self) -> dict[str, da.Array]:
+        return {"B": self.B}
+
+    def _description(self) -> dict[str, Any]:
+        """All that is saved beside the matrices. It starts no work."""
+        return {
+            "kind": "sketch",
+            "shape": list(self._shape_of_A()),
+            "r": self.r,
+            "dtype": self.dtype.name,
+            "seed": self.seed,
+            "distribution": self.distribution,
+            "side": self._side,
+            "report": as_saved(self._report),
+        }
+
+    def _shape_of_A(self) -> tuple[int, int]:
+        rows, cols = self._report.plan.shape
+        return (cols, rows) if self._side == "left" else (rows, cols)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         plan = self._report.plan
-        n1, n2 = plan.shape[::-1] if self._side == "left" else plan.shape
+        n1, n2 = self._shape_of_A()
         product = "ΩᵀA" if self._side == "left" else "AΩ"
         title = f"Sketch {product} of a {n1:,} x {n2:,} {self.dtype} matrix, r = {self.r:,}"
         rows = {
             "Ω": f"{self.distribution}, seed {self.seed}",
             "run": f"{plan.algorithm} on {plan.workers} worker(s)",
         }
-        return title, rows | self._report._summary()[1]
+        return title, rows | rows_of(self._report)
 
-    def __repr__(self) -> str:
-        return str(_hooks.call("as_text", *self._summary()))
 
-    def _repr_html_(self) -> str:
-        return str(_hooks.call("as_html", *self._summary()))
+def description_of(result: Sketch) -> dict[str, Any]:
+    """What `save` would record of it."""
+    return result._description()
 
 
 def holders_of(pieces: Iterable[Piece], runner: Runner) -> frozenset[str]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import distributed
 from distributed import Client
 
-from dasknys import _hooks
+from dasknys._display.progress import progress_bar
 from dasknys._errors import ClusterError
 from dasknys._running import internals
 from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError, ask
@@ -46,7 +46,7 @@ def run(
     progress: bool | None = False,
 ) -> T:
     """Call `work` with a runner. `ranks` is how many to imitate if there is no client."""
-    with _hooks.call("progress", label, progress) as show:
+    with progress_bar(label, progress) as show:
         if client is None:
             return work(ThreadRunner(ranks, show))
         lost: set[str] = set()

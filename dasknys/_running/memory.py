@@ -1,7 +1,7 @@
 """Refuse a job that cannot fit, before any work."""
 
 from dasknys._blocks import arrays
-from dasknys._planning.plan import format_bytes
+from dasknys._display.views import format_bytes
 from dasknys._running.runner import Runner
 
 

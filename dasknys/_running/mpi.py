@@ -19,7 +19,8 @@ from distributed import Client
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_ip_interface
 
-from dasknys._errors import ClusterError, require
+from dasknys._errors import ClusterError
+from dasknys._extras import require
 from dasknys._running import internals
 from dasknys._running.cluster import ask
 

@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 import dasknys as dn
-from dasknys._methods import store
+from dasknys._results import store
 from tests.helpers import ROOT, assert_matches_numpy, cluster, rbf, true_error
 
 A = rbf(np.random.default_rng(0).normal(size=(200, 3)), 2)

@@ -1,10 +1,14 @@
-"""Save a result as a Zarr store, and load it. docs/files.md specifies the format."""
+"""Matrices and their description as a Zarr store. docs/files.md specifies the format.
+
+A description's keys are part of that format: add, but never rename.
+"""
 
 import json
 import os
 import shutil
 import tempfile
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +16,11 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from distributed import Client
 
 from dasknys._blocks import arrays
-from dasknys._errors import require
-from dasknys._methods import restore
+from dasknys._extras import require
 from dasknys._readers.on_disk import Window, lazy_array
-from dasknys._results.approximation import NystromApproximation
-from dasknys._results.sketch import Sketch
 
 FORMAT_VERSION = 1
 _CHUNK_BYTES = 16 << 20
@@ -69,18 +71,22 @@ def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
     return target
 
 
-def save(result: Sketch, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    target, identity = check_destination(path, overwrite), uuid.uuid4().hex
-    matrices = {"B": result.B}
-    if isinstance(result, NystromApproximation):
-        matrices["C"] = result.C
+def write(
+    path: str | os.PathLike[str],
+    matrices: Mapping[str, da.Array],
+    description: Mapping[str, Any],
+    client: Client | None,
+    *,
+    overwrite: bool,
+) -> None:
+    target = check_destination(path, overwrite)
+    identity = uuid.uuid4().hex
     staging = target.with_name(f".{target.name}.{identity}.partial")
     try:
         group = _zarr().create_group(staging, zarr_format=3)
         writes = [task for name, M in matrices.items() for task in _writes(group, staging, name, M)]
-        dask.compute(*writes, scheduler=result._B.client or "threads")
+        dask.compute(*writes, scheduler=client or "threads")
         # Last, so that nothing incomplete is ever taken for a store.
-        description = restore.describe(result)
         group.attrs["dasknys"] = {"format_version": FORMAT_VERSION, "id": identity, **description}
         _move_into_place(staging, check_destination(target, overwrite))
     finally:
@@ -170,17 +176,24 @@ def _damaged(store: Path, how: str) -> ValueError:
     return ValueError(f"{store} is incomplete or damaged: {how}. Copy or save it again.")
 
 
-def load(path: str | os.PathLike[str], *, client: Any = None) -> Any:
-    """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory."""
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, da.Array]]:
+    """The description that was written, and the matrices as lazy arrays."""
     store, metadata = read_description(path)
     matrices = {}
     try:
-        for name, shape in restore.shapes(metadata).items():
+        for name, shape in _shapes(metadata).items():
             array = _zarr().open_array(store / name, mode="r")
             if array.shape != shape:
                 raise _damaged(store, f"{name} has shape {array.shape} and not {shape}")
-            read = _StoredArray(store, name, metadata["id"])
-            matrices[name] = lazy_array(read, shape, array.dtype, chunks=array.chunks)
+            blocks = _StoredArray(store, name, metadata["id"])
+            matrices[name] = lazy_array(blocks, shape, array.dtype, chunks=array.chunks)
     except (FileNotFoundError, KeyError) as error:
         raise _damaged(store, f"it lacks {error}") from None
-    return restore.restore(metadata, matrices, client)
+    return metadata, matrices
+
+
+def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, int]]:
+    (n1, n2), r = description["shape"], description["r"]
+    if description["kind"] == "nystrom":
+        return {"B": (n1, r), "C": (r, r)}
+    return {"B": (r, n2) if description["side"] == "left" else (n1, r)}

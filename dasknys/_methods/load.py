@@ -1,0 +1,37 @@
+"""Open a saved result."""
+
+import os
+
+from distributed import Client
+
+from dasknys._blocks.core import Truncation
+from dasknys._blocks.omega import Omega
+from dasknys._graphs.packed import Round
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods.distribute import hold
+from dasknys._results import store
+from dasknys._results.approximation import NystromApproximation
+from dasknys._results.factors import Factors
+from dasknys._results.report import from_saved
+from dasknys._results.sketch import Sketch
+from dasknys._running import launch
+
+
+def load(
+    path: str | os.PathLike[str], *, client: Client | None = None
+) -> NystromApproximation | Sketch:
+    """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory."""
+    description, matrices = store.read(path)
+    client, side = launch.find_client(client), description["side"]
+    omega = Omega(description["seed"], description["distribution"])
+    report = from_saved(description["report"])
+
+    tall = matrices["B"].T if side == "left" else matrices["B"]
+    B = hold(Matrix(tall), None, client)
+    if description["kind"] == "sketch":
+        return Sketch(B, omega, report, side, frozenset())
+
+    C = hold(Matrix(matrices["C"]), None, client)
+    rounds = [(Round(range(description["r"]), None, C.boxes), C)]
+    factors = Factors(B, rounds, Truncation(**description["truncation"]))
+    return NystromApproximation(factors, omega, report, frozenset())
