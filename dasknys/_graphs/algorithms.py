@@ -13,15 +13,15 @@ from dasknys._blocks.omega import Omega
 from dasknys._blocks.products import Columns, Term, accumulate
 from dasknys._graphs import packed
 from dasknys._graphs.collectives import all_gather, redistribute, reduce_scatter
-from dasknys._graphs.graph import FIRST, SECOND, Graph, Node, Nodes, Piece
-from dasknys._graphs.source import Job
+from dasknys._graphs.graph import FIRST, SECOND, Graph, Node, Nodes, Piece, Tile
 from dasknys._graphs.streaming import Fold, Pass
 from dasknys._planning.boxes import Box, Group
+from dasknys._planning.jobs import Job
 from dasknys._planning.placement import Placement
 from dasknys._planning.second_product import CoreLayout
 from dasknys._planning.triangle import Triangle
 
-Tiles = Iterable[list[tuple[Box, Block]]]
+Batches = Iterable[list[Tile]]
 # Given a rank and the columns that it is to produce, the right-hand side of its product.
 Operand = Callable[[int, range], Columns | Node]
 
@@ -33,7 +33,7 @@ def generated(omega: Omega) -> Operand:
 
 def algorithm_1(A: Pass, placement: Placement, operand: Operand) -> list[Piece]:
     """B = AΩ on the grid p1 x p2 x p3, or wherever A lies."""
-    work = A.deliver(placement.orders)
+    work = A.deliver(placement.work)
     if placement.A is not None and placement.grid[2] > 1:
         # A_ij = All-Gather(A_ij^(k), Π_ij*)
         gathered = _gather(A.graph, A.assemble(work, placement.A), placement.A)
@@ -74,7 +74,7 @@ def algorithm_2(
 
 def through_factor(X: Pass, placement: Placement, operand: Operand) -> list[Piece]:
     """B = X(XᵀΩ) for A = XXᵀ, with one All-Reduce of a d x r matrix between the two."""
-    work, dtype = X.deliver(placement.orders), X.source.dtype
+    work, dtype = X.deliver(placement.work), X.source.dtype
     box = Box(range(X.source.shape[1]), placement.B[0].box.cols)
     folds = {
         rank: Fold(_add_transposed, (box, operand(rank, box.cols), dtype), len(box.cols))
@@ -109,45 +109,50 @@ def _multiply(
     A: Pass, work: Mapping[int, Sequence[Job]], groups: Sequence[Group], operand: Operand
 ) -> dict[tuple[Group, int], Node]:
     """Each rank's sum over its own blocks of A, for each block of B that it contributes to."""
-    bands: dict[int, list[Group]] = {rank: [] for rank in work}
+    joined: dict[int, list[Group]] = {rank: [] for rank in work}
     for group in groups:
         for rank in group.ranks:
-            bands[rank].append(group)
+            joined[rank].append(group)
     dtype, folds = A.source.dtype, {}
-    for rank, own in bands.items():
+    for rank, own in joined.items():
         boxes = [group.box for group in own]
         nbytes, cols = sum(box.size for box in boxes) * dtype.itemsize, boxes[0].cols
         folds[rank] = Fold(_add_products, (boxes, operand(rank, cols), dtype), len(cols), nbytes)
-    return {
-        (group, rank): node
-        if len(bands[rank]) == 1
-        else A.graph.add("band", rank, FIRST, operator.getitem, node, position)
-        for rank, node in A.fold("multiply", FIRST, work, folds).items()
-        for position, group in enumerate(bands[rank])
-    }
+    partial_sums = {}
+    for rank, node in A.fold("multiply", FIRST, work, folds).items():
+        for position, group in enumerate(joined[rank]):
+            picked = A.graph.add("pick", rank, FIRST, operator.getitem, node, position)
+            partial_sums[group, rank] = node if len(joined[rank]) == 1 else picked
+    return partial_sums
 
 
 def _add_products(
-    previous: Any, waves: Tiles, bands: Sequence[Box], operand: Any, dtype: np.dtype
+    previous: Any, batches: Batches, boxes: Sequence[Box], operand: Any, dtype: np.dtype
 ) -> Any:
-    """The sums so far, one for each band; or just the one."""
-    sums = [previous] if len(bands) == 1 else list(previous or [None] * len(bands))
-    tops, written = [band.rows.start for band in bands], set()
+    """The sums so far, one for each box; or just the one."""
+    if previous is None:
+        sums = [None] * len(boxes)
+    else:
+        sums = [previous] if len(boxes) == 1 else list(previous)
+    tops = [box.rows.start for box in boxes]
+    written = set()
 
     def term(box: Box, block: Block) -> Term:
         k = bisect.bisect_right(tops, box.rows.start) - 1
         if k not in written:
             written.add(k)
-            sums[k] = _writable(sums[k], bands[k], dtype, block)
-        return Term(block, box.cols.start, sums[k], box.rows.start - tops[k], len(bands[k].cols))
+            sums[k] = _writable(sums[k], boxes[k], dtype, block)
+        return Term(block, box.cols.start, sums[k], box.rows.start - tops[k], len(boxes[k].cols))
 
-    for tiles in waves:
+    for tiles in batches:
         accumulate([term(*tile) for tile in tiles], operand, dtype)
-    return sums[0] if len(bands) == 1 else sums
+    return sums[0] if len(boxes) == 1 else sums
 
 
-def _add_transposed(total: Block, waves: Tiles, box: Box, operand: Any, dtype: np.dtype) -> Block:
-    for count, tiles in enumerate(waves):
+def _add_transposed(
+    total: Block, batches: Batches, box: Box, operand: Any, dtype: np.dtype
+) -> Block:
+    for count, tiles in enumerate(batches):
         total = total if count else _writable(total, box, dtype, tiles[0][1])
         terms = [Term(block.T, at.rows.start, total, 0, len(box.cols)) for at, block in tiles]
         accumulate(terms, operand, dtype)

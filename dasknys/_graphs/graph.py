@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 
+from dasknys._blocks.arrays import Block
 from dasknys._planning.boxes import Box
 
 LOAD, GENERATE, FIRST, COMMUNICATION, SECOND, OTHER = PHASES = (
@@ -62,8 +63,15 @@ class Nodes(list[Node]):
     """An argument that arrives as a list of values."""
 
 
+class Tile(NamedTuple):
+    """A block, and its place in a matrix."""
+
+    box: Box
+    block: Block
+
+
 class Piece(NamedTuple):
-    """A rectangle of a distributed matrix."""
+    """A tile that a node stands for."""
 
     box: Box
     node: Node

@@ -8,7 +8,7 @@ import numpy as np
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
-from dasknys._graphs.graph import FIRST, Node, Nodes, Piece
+from dasknys._graphs.graph import FIRST, Node, Nodes, Piece, Tile
 from dasknys._graphs.streaming import Fold, Pass
 from dasknys._planning.boxes import Box, Tiling, overlap
 from dasknys._planning.placement import Placement
@@ -19,7 +19,7 @@ Norms = tuple[float, float]
 
 def norms(A: Pass, placement: Placement, F: Sequence[Piece], signs: np.ndarray) -> list[Node]:
     """For each rank, the norms of its part of the residual and of A."""
-    work, folds = A.deliver(placement.orders), {}
+    work, folds = A.deliver(placement.work), {}
     tiling = Tiling([piece.box for piece in F])
     for rank, jobs in work.items():
         sides = {side for job in jobs for box in job.windows for side in box}
@@ -33,7 +33,7 @@ def norms(A: Pass, placement: Placement, F: Sequence[Piece], signs: np.ndarray) 
 
 def _add_norms(
     previous: Norms | None,
-    waves: Iterable[list[tuple[Box, Block]]],
+    batches: Iterable[list[Tile]],
     spans: Sequence[range],
     factor: Sequence[Block],
     signs: np.ndarray,
@@ -55,7 +55,7 @@ def _add_norms(
             return arrays.norm(difference), arrays.norm(exact)
 
     found = [previous or (0.0, 0.0)]
-    for tiles in waves:
+    for tiles in batches:
         found += allowance.each(
             compare,
             (

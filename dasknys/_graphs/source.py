@@ -1,5 +1,7 @@
 """A matrix as jobs: how to make each of its blocks inside the task that uses it."""
 
+import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -9,52 +11,16 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.graph import LOAD, Held, Node
-from dasknys._planning.boxes import Box
-from dasknys._planning.placement import Input, Parcel
+from dasknys._graphs.graph import LOAD, Held, Node, Tile
+from dasknys._planning.jobs import Input, Job
 
 # Blocks that have to be made are made this many bytes at a time, or one for each thread.
-_WAVE_BYTES = 32 << 20
+_BATCH_BYTES = 32 << 20
 
 
 class Location(NamedTuple):
     holders: tuple[int, ...]
     nbytes: int
-
-
-@dataclass(frozen=True)
-class Job:
-    """`make(*values of inputs)` gives one block for each box. With no `make`, the inputs do."""
-
-    boxes: tuple[Box, ...]
-    inputs: tuple[Key, ...]
-    make: Callable[..., Sequence[Block]] | None = None
-    # Whether making the blocks allocates them, so that only a few may exist at a time.
-    transient: bool = False
-    window: Box | None = None
-
-    @property
-    def windows(self) -> list[Box]:
-        return [box & (self.window or box) for box in self.boxes]
-
-    @property
-    def size(self) -> int:
-        return sum(box.size for box in self.windows)
-
-    def load(self, values: Mapping[Key, Any]) -> list[tuple[Box, Block]]:
-        """The blocks, cut to the window, each with its place in the matrix."""
-        blocks = [values[key] for key in self.inputs]
-        blocks = list(map(arrays.plain, self.make(*blocks) if self.make else blocks))
-        tiles = []
-        for box, window, block in zip(self.boxes, self.windows, blocks, strict=True):
-            if block.shape != box.shape:
-                raise ValueError(
-                    f"A's chunks declare a block of shape {box.shape}, but it has shape "
-                    f"{block.shape}. Correct the chunks= or shape= with which A was made."
-                )
-            if window.size:
-                tiles.append((window, block if window == box else block[window.within(box)]))
-        return tiles
 
 
 @dataclass(frozen=True)
@@ -71,56 +37,76 @@ class Source:
     shape: tuple[int, int]
     dtype: np.dtype
     jobs: list[Job]
-    # What the jobs' inputs stand for: data, or else tasks in an order in which they can run.
+    # What the jobs' keys stand for: data, or else tasks in an order in which they can run.
     data: dict[Key, Node]
     shared: dict[Key, SharedTask] = field(default_factory=dict)
     # Whether a block belongs with the data it is made from. A kernel's tiles do not.
     anchored: bool = True
 
-    def parcels(self, locations: Mapping[Key, Location]) -> list[Parcel]:
-        """The jobs as the planner sees them, given where the data in the workers' memory lies."""
-        inputs = {}
+    def located(self, locations: Mapping[Key, Location]) -> "Source":
+        """With each job's home, given where the data in the workers' memory lies."""
+        data, inputs = dict(self.data), {}
         for key, node in self.data.items():
             holders, nbytes = locations[node.key]
             inputs[key] = Input(key, nbytes // self.dtype.itemsize, holders)
             if isinstance(node, Held):
-                node.owner = holders[0] if holders else None
-        parcels, loads = [], dict[int, int]()
+                data[key] = Held(node.key, min(holders, default=None))
+        jobs = []
+        loads: Counter[int] = Counter()
         for job in self.jobs:
-            known = tuple(inputs[key] for key in job.inputs if key in inputs)
-            home = None
+            known = tuple(inputs[key] for key in job.keys if key in inputs)
             largest = max(known, key=lambda item: item.words, default=None)
+            home = None
             # A block lives with data of about its own size. Anything smaller can come to it.
             if largest and self.anchored and (not job.transient or 16 * largest.words >= job.size):
-                home = min(largest.holders, key=lambda rank: loads.get(rank, 0), default=0)
-                loads[home] = loads.get(home, 0) + job.size
-            parcels.append(Parcel(job.boxes, home, known))
-        return parcels
-
-    def windowed(self, index: int, window: Box | None) -> Job:
-        return replace(self.jobs[index], window=window) if window else self.jobs[index]
+                home = min(largest.holders, key=loads.__getitem__, default=0)
+                loads[home] += job.size
+            jobs.append(replace(job, home=home, inputs=known))
+        return replace(self, jobs=jobs, data=data)
 
 
-def waves(
+def tiles_of(job: Job, values: Mapping[Key, Any]) -> list[Tile]:
+    """The job's blocks, cut to its window."""
+    blocks: Sequence[Block] = [values[key] for key in job.keys]
+    if job.make:
+        blocks = job.make(*blocks)
+    tiles = []
+    for box, window, block in zip(job.boxes, job.windows, map(arrays.plain, blocks), strict=True):
+        if block.shape != box.shape:
+            raise ValueError(
+                f"A's chunks declare a block of shape {box.shape}, but it has shape "
+                f"{block.shape}. Correct the chunks= or shape= with which A was made."
+            )
+        if window.size:
+            tiles.append(Tile(window, block if window == box else block[window.within(box)]))
+    return tiles
+
+
+def in_batches(
     jobs: Sequence[Job], values: Mapping[Key, Any], itemsize: int
-) -> Iterator[list[tuple[Box, Block]]]:
-    """Load the jobs a few at a time. The list is emptied before the next wave is made."""
-    threads, start = allowance.current().threads, 0
-    while start < len(jobs):
-        stop = start
-        made = nbytes = 0
-        while stop < len(jobs):
-            if jobs[stop].transient:
-                nbytes += jobs[stop].size * itemsize
-                if made and made % threads == 0 and nbytes > _WAVE_BYTES:
-                    break
-                made += 1
-            stop += 1
+) -> Iterator[list[Tile]]:
+    """The jobs' tiles, a few at a time. The list is emptied before the next ones are made."""
+    for batch in _batches(jobs, itemsize):
+        each = allowance.each if any(job.transient for job in batch) else map
         with allowance.timed(LOAD):
-            run = allowance.each if made else map
-            tiles = [
-                t for loaded in run(lambda job: job.load(values), jobs[start:stop]) for t in loaded
-            ]
+            tiles = list(itertools.chain(*each(lambda job: tiles_of(job, values), batch)))
         yield tiles
         tiles.clear()
-        start = stop
+
+
+def _batches(jobs: Sequence[Job], itemsize: int) -> Iterator[list[Job]]:
+    threads = allowance.current().threads
+    batch: list[Job] = []
+    made = nbytes = 0
+    for job in jobs:
+        if job.transient:
+            size = job.size * itemsize
+            every_thread_has_one = made and made % threads == 0
+            if every_thread_has_one and nbytes + size > _BATCH_BYTES:
+                yield batch
+                batch, made, nbytes = [], 0, 0
+            made += 1
+            nbytes += size
+        batch.append(job)
+    if batch:
+        yield batch

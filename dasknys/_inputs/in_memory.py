@@ -11,8 +11,9 @@ from dask.typing import Key
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.graph import Graph, Node
-from dasknys._graphs.source import Job, SharedTask, Source
+from dasknys._graphs.source import SharedTask, Source
 from dasknys._planning.boxes import Box, Share, split
+from dasknys._planning.jobs import Job
 
 _MESSAGE_BYTES = 128 << 20
 
@@ -56,9 +57,9 @@ def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
     graph = Graph()
     for job in points.jobs:
         rows.append(job.boxes[0].rows)
-        keys.append(graph.key("points") if job.make else job.inputs[0])
+        keys.append(graph.key("points") if job.make else job.keys[0])
         if job.make:
-            shared[keys[-1]] = SharedTask(job.inputs, job.make, literal=True)
+            shared[keys[-1]] = SharedTask(job.keys, job.make, literal=True)
     # A rank gets a run of these jobs. In squares, its run touches few rows of X and of B.
     side = math.ceil(len(rows) / math.sqrt(2 * workers))
     pairs = sorted(

@@ -21,8 +21,9 @@ from dask.typing import Key
 from dasknys._blocks import arrays
 from dasknys._graphs.collectives import assemble
 from dasknys._graphs.graph import Held, Node
-from dasknys._graphs.source import Job, SharedTask, Source
+from dasknys._graphs.source import SharedTask, Source
 from dasknys._planning.boxes import Box, Tiling, spans
+from dasknys._planning.jobs import Job
 
 Index = tuple[int, int]
 
@@ -89,7 +90,7 @@ def from_dask(A: da.Array, dtype: np.dtype) -> Source:
 
     data: dict[Key, Node] = {}
     shared = {}
-    for key in _in_running_order(tasks, (key for job in jobs for key in job.inputs)):
+    for key in _in_running_order(tasks, (key for job in jobs for key in job.keys)):
         if key in tasks:
             recipe = _recipe(tasks, {key}, [key])
             shared[key] = SharedTask(recipe.inputs, recipe, isinstance(tasks[key], DataNode))

@@ -3,7 +3,7 @@
 import math
 import uuid
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,7 +15,6 @@ from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
 from dasknys._inputs import in_memory, lazy
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
-from dasknys._planning.placement import Parcel
 from dasknys._running.runner import Runner
 
 _TAG = "_dasknys_origin"
@@ -38,11 +37,6 @@ class Origin:
     def __reduce__(self) -> tuple[Any, ...]:
         # The graph already holds the data, which should not travel to a scheduler twice.
         return type(None), ()
-
-
-class Opened(NamedTuple):
-    source: Source
-    parcels: list[Parcel]
 
 
 class Matrix:
@@ -101,7 +95,7 @@ class Matrix:
     def transposed(self) -> "Matrix":
         return self if self.kernel else Matrix(self.array.T)
 
-    def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Opened:
+    def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Source:
         """With `factored`, a linear kernel opens as its points, for products through X(XᵀΩ)."""
         workers = len(runner.workers)
         if self.kernel and self._points:
@@ -115,7 +109,7 @@ class Matrix:
             whole = Box(range(self.shape[0]), range(self.shape[1]))
             shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
             source, handles = in_memory.from_memory(self.array, self.dtype, shares), {}
-        return Opened(source, source.parcels(runner.locate(source.data.values(), handles)))
+        return source.located(runner.locate(source.data.values(), handles))
 
     @property
     def is_linear_kernel(self) -> bool:

@@ -42,11 +42,11 @@ def hold(matrix: Matrix, grid: Any, client: Any) -> HeldMatrix:
                 "Holding this matrix",
                 "Use more workers or more memory. sketch and nystrom can stream a lazy A instead.",
             )
-        source, parcels = matrix.open(runner, layout)
+        source = matrix.open(runner, layout)
         groups = on_grid(Box(range(matrix.shape[0]), range(matrix.shape[1])), layout, 0, 1)
         graph = Graph()
-        over_A = Pass(graph, source, parcels)
-        pieces = over_A.assemble(over_A.deliver(placement.orders_for(parcels, groups)), groups)
+        over_A = Pass(graph, source)
+        pieces = over_A.assemble(over_A.deliver(placement.by_share(source.jobs, groups)), groups)
         outcome = runner.run(graph, as_blocks(graph, "A", pieces), [])
         return HeldMatrix.of(
             f"A-{graph.token}", pieces, outcome.kept, matrix.own_meta(), runner.client

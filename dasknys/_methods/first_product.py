@@ -23,7 +23,7 @@ class FirstProduct:
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
         self._factored = matrix.is_linear_kernel and grid is None
-        self.source, self.parcels = matrix.open(runner, grid, factored=self._factored)
+        self.source = matrix.open(runner, grid, factored=self._factored)
         if not arrays.is_sparse(matrix.like):
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)
             largest = max(made, default=0) * matrix.stored_dtype.itemsize
@@ -32,18 +32,20 @@ class FirstProduct:
     def place(self, cols: range) -> Placement:
         shape, workers = self._matrix.shape, self._runner.workers
         if self._grid:
-            return placement.on_a_grid(self.parcels, shape, cols, self._grid)
+            return placement.on_a_grid(self.source.jobs, shape, cols, self._grid)
         if self._factored:
-            return placement.through_factor(self.parcels, cols, len(workers))
+            return placement.through_factor(self.source.jobs, cols, len(workers))
         if arrays.is_sparse(self._matrix.like):
             # Its products are too cheap for a move to pay.
-            return placement.in_place(self.parcels, cols, len(workers))
+            return placement.in_place(self.source.jobs, cols, len(workers))
         threads = [worker.threads for worker in workers]
-        return placement.cheapest(self.parcels, shape, cols, threads, self._matrix.dtype.itemsize)
+        return placement.cheapest(
+            self.source.jobs, shape, cols, threads, self._matrix.dtype.itemsize
+        )
 
     def problem(self, cols: range) -> Problem:
         stored: Counter[int] = Counter()
-        for item in {item for parcel in self.parcels for item in parcel.inputs if item.holders}:
+        for item in {item for job in self.source.jobs for item in job.inputs if item.holders}:
             stored[item.holders[0]] += item.words
         most, itemsize = max(stored.values(), default=0), self._matrix.dtype.itemsize
         workers = len(self._runner.workers)
@@ -59,4 +61,4 @@ class FirstProduct:
 
     def build(self, graph: Graph, where: Placement, operand: algorithms.Operand) -> list[Piece]:
         algorithm = algorithms.through_factor if self._factored else algorithms.algorithm_1
-        return algorithm(Pass(graph, self.source, self.parcels), where, operand)
+        return algorithm(Pass(graph, self.source), where, operand)

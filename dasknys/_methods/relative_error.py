@@ -32,10 +32,10 @@ def relative_error(A: Any, approx: NystromApproximation, *, progress: bool | Non
     F, signs = approx._factors.F, approx._factors.signs
 
     def work(runner: Runner) -> list[tuple[float, float]]:
-        source, parcels = matrix.open(runner)
-        where = placement.in_place(parcels, range(len(signs)), len(runner.workers))
+        source = matrix.open(runner)
+        where = placement.in_place(source.jobs, range(len(signs)), len(runner.workers))
         graph = Graph()
-        norms = residual.norms(Pass(graph, source, parcels), where, F.pieces(graph, runner), signs)
+        norms = residual.norms(Pass(graph, source), where, F.pieces(graph, runner), signs)
         return runner.run(graph, [], norms).fetched
 
     client = launch.find_client(F.client, matrix.futures)

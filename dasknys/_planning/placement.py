@@ -3,49 +3,19 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from dasknys._planning import costs, grids
 from dasknys._planning.boxes import Box, Grid, Group, Tiling, on_grid, shares_of
 from dasknys._planning.costs import Cost
-
-
-class Input(NamedTuple):
-    """Data that a parcel is made from, and the ranks that have it."""
-
-    key: Hashable
-    words: int
-    holders: tuple[int, ...]
-
-
-class Parcel(NamedTuple):
-    """Blocks of A that come into being together: one chunk, or a tile and its mirror image.
-
-    With no `home` they cost the same to make on any rank.
-    """
-
-    boxes: tuple[Box, ...]
-    home: int | None
-    inputs: tuple[Input, ...] = ()
-
-    @property
-    def size(self) -> int:
-        return sum(box.size for box in self.boxes)
-
-
-class Order(NamedTuple):
-    """A rank is to use this parcel, or only its part inside a window."""
-
-    parcel: int
-    window: Box | None = None
+from dasknys._planning.jobs import Job
 
 
 @dataclass(frozen=True)
 class Placement:
     grid: Grid
-    orders: dict[int, list[Order]]
+    work: dict[int, list[Job]]
     # On a grid, the blocks A_ij and who gathers them. None when A stays where it lies.
     A: list[Group] | None
     B: list[Group]
@@ -61,45 +31,43 @@ def ideal(shape: tuple[int, int], cols: range, grid: Grid) -> Placement:
     return Placement(grid, {}, A, B, cost)
 
 
-def on_a_grid(
-    parcels: Sequence[Parcel], shape: tuple[int, int], cols: range, grid: Grid
-) -> Placement:
+def on_a_grid(jobs: Sequence[Job], shape: tuple[int, int], cols: range, grid: Grid) -> Placement:
     """Bring A into the grid's layout first. That costs nothing if it already lies so."""
     base = ideal(shape, cols, grid)
     assert base.A is not None
-    orders = orders_for(parcels, base.A)
-    moved = _movement(parcels, orders)
+    work = by_share(jobs, base.A)
+    moved = _movement(work)
     note = f"It includes {moved.words:,} words that bring A to its ranks." if moved.words else ""
-    return Placement(grid, orders, base.A, base.B, base.cost + moved, note)
+    return Placement(grid, work, base.A, base.B, base.cost + moved, note)
 
 
-def orders_for(parcels: Sequence[Parcel], groups: Sequence[Group]) -> dict[int, list[Order]]:
+def by_share(jobs: Sequence[Job], groups: Sequence[Group]) -> dict[int, list[Job]]:
     """What each rank needs for its share of these groups."""
     shares = shares_of(groups)
     tiling = Tiling([share.box for share in shares])
-    orders: dict[int, list[Order]] = {share.rank: [] for share in shares}
-    for index, parcel in enumerate(parcels):
-        met = {k for box in parcel.boxes for k in tiling.meeting(box)}
-        for k in sorted(met):
-            orders[shares[k].rank].append(Order(index, shares[k].box if len(met) > 1 else None))
-    return orders
+    work: dict[int, list[Job]] = {share.rank: [] for share in shares}
+    for job in jobs:
+        met = sorted({k for box in job.boxes for k in tiling.meeting(box)})
+        for box, rank in (shares[k] for k in met):
+            work[rank].append(replace(job, window=box) if len(met) > 1 else job)
+    return work
 
 
-def in_place(parcels: Sequence[Parcel], cols: range, workers: int) -> Placement:
-    """Every parcel is multiplied at home, and only partial sums of B move."""
-    orders: dict[int, list[Order]] = {}
-    free = iter(_spread([parcel for parcel in parcels if parcel.home is None], workers))
-    for index, parcel in enumerate(parcels):
-        rank = next(free) if parcel.home is None else parcel.home
-        orders.setdefault(rank, []).append(Order(index))
-    B = _bands(parcels, orders, cols)
-    cost = _movement(parcels, orders) + Cost(tasks=len(orders)) + costs.reduce_scatter(B)
+def in_place(jobs: Sequence[Job], cols: range, workers: int) -> Placement:
+    """Every job is multiplied at home, and only partial sums of B move."""
+    work: dict[int, list[Job]] = {}
+    free = iter(_spread([job for job in jobs if job.home is None], workers))
+    for job in jobs:
+        rank = next(free) if job.home is None else job.home
+        work.setdefault(rank, []).append(job)
+    B = _groups_of_B(work, cols)
+    cost = _movement(work) + Cost(tasks=len(work)) + costs.reduce_scatter(B)
     note = "Each block of A is multiplied where it lies or is made."
-    return Placement((workers, 1, 1), orders, None, B, cost, note)
+    return Placement((workers, 1, 1), work, None, B, cost, note)
 
 
 def cheapest(
-    parcels: Sequence[Parcel],
+    jobs: Sequence[Job],
     shape: tuple[int, int],
     cols: range,
     threads: Sequence[int],
@@ -107,48 +75,45 @@ def cheapest(
 ) -> Placement:
     """Leave A where it is, unless spreading it in row blocks is clearly faster."""
     workers = len(threads)
-    staying = in_place(parcels, cols, workers)
-    if workers == 1 or any(parcel.home is None for parcel in parcels):
+    staying = in_place(jobs, cols, workers)
+    if workers == 1 or any(job.home is None for job in jobs):
         return staying
     per_entry = len(cols) * costs.SECONDS_PER_MULTIPLY
-    loads = {
-        rank: sum(parcels[order.parcel].size for order in orders)
-        for rank, orders in staying.orders.items()
-    }
+    loads = {rank: sum(job.size for job in own) for rank, own in staying.work.items()}
     stay = max(load * per_entry / threads[rank] for rank, load in loads.items())
     even = sum(loads.values()) / workers * per_entry / min(threads)
     # The model is rough, so a move has to promise a quarter of the time, and more than noise.
     worthwhile = 0.75 * stay - 0.01
     if even >= worthwhile:
         return staying
-    moving = on_a_grid(parcels, shape, cols, grids.for_sketch(*shape, len(cols), workers))
+    moving = on_a_grid(jobs, shape, cols, grids.for_sketch(*shape, len(cols), workers))
     # A worker that holds most of A has to send all that the others receive.
     sent = max(moving.cost.words, max(loads.values()) - sum(loads.values()) // workers)
     extra = costs.seconds(sent - staying.cost.words, moving.cost.tasks - workers, itemsize)
     return moving if even + extra < worthwhile else staying
 
 
-def through_factor(X: Sequence[Parcel], cols: range, workers: int) -> Placement:
+def through_factor(X: Sequence[Job], cols: range, workers: int) -> Placement:
     """For A = XXᵀ with X in row blocks: B = X(XᵀΩ), and only the d x r product XᵀΩ moves."""
     base = in_place(X, cols, workers)
-    inner = [Group(Box(X[0].boxes[0].cols, cols), tuple(sorted(base.orders)))]
+    inner = [Group(Box(X[0].boxes[0].cols, cols), tuple(sorted(base.work)))]
     cost = base.cost + costs.reduce_scatter(inner) + costs.all_gather(inner)
     return replace(base, cost=cost, note="A = XXᵀ is applied as X(XᵀΩ).")
 
 
-def _spread(parcels: Sequence[Parcel], workers: int) -> list[int]:
+def _spread(jobs: Sequence[Job], workers: int) -> list[int]:
     """Equal runs in the given order. Whole block rows, which need no sums, if nearly as even."""
-    singly = _runs([parcel.size for parcel in parcels], workers)
-    if any(len(parcel.boxes) > 1 for parcel in parcels):
+    singly = _runs([job.size for job in jobs], workers)
+    if any(len(job.boxes) > 1 for job in jobs):
         return singly
-    strips = [list(run) for _, run in itertools.groupby(parcels, lambda p: p.boxes[0].rows)]
-    ranks = _runs([sum(parcel.size for parcel in strip) for strip in strips], workers)
+    strips = [list(run) for _, run in itertools.groupby(jobs, lambda job: job.boxes[0].rows)]
+    ranks = _runs([sum(job.size for job in strip) for strip in strips], workers)
     by_rows = [rank for rank, strip in zip(ranks, strips, strict=True) for _ in strip]
 
     def heaviest(choice: list[int]) -> int:
         loads: Counter[int] = Counter()
-        for rank, parcel in zip(choice, parcels, strict=True):
-            loads[rank] += parcel.size
+        for rank, job in zip(choice, jobs, strict=True):
+            loads[rank] += job.size
         return max(loads.values(), default=0)
 
     return by_rows if heaviest(by_rows) <= 1.1 * heaviest(singly) else singly
@@ -161,34 +126,33 @@ def _runs(sizes: Sequence[int], workers: int) -> list[int]:
     ]
 
 
-def _bands(parcels: Sequence[Parcel], orders: dict[int, list[Order]], cols: range) -> list[Group]:
+def _groups_of_B(work: dict[int, list[Job]], cols: range) -> list[Group]:
     """The longest runs of B's rows to which the same ranks contribute."""
-    holders: dict[range, set[int]] = {}
-    for rank, rank_orders in orders.items():
-        for order in rank_orders:
-            for box in parcels[order.parcel].boxes:
-                holders.setdefault(box.rows, set()).add(rank)
-    strips = sorted(holders, key=lambda rows: rows.start)
-    bands = []
-    for ranks, run in itertools.groupby(strips, lambda rows: tuple(sorted(holders[rows]))):
+    contributors: dict[range, set[int]] = {}
+    for rank, jobs in work.items():
+        for job in jobs:
+            for box in job.boxes:
+                contributors.setdefault(box.rows, set()).add(rank)
+    strips = sorted(contributors, key=lambda rows: rows.start)
+    groups = []
+    for ranks, run in itertools.groupby(strips, contributors.get):
         merged = list(run)
-        bands.append(Group(Box(range(merged[0].start, merged[-1].stop), cols), ranks))
-    return bands
+        rows = range(merged[0].start, merged[-1].stop)
+        groups.append(Group(Box(rows, cols), tuple(sorted(ranks or ()))))
+    return groups
 
 
-def _movement(parcels: Sequence[Parcel], orders: dict[int, list[Order]]) -> Cost:
-    """Blocks that leave home, and inputs that the rank which makes a parcel does not have."""
+def _movement(work: dict[int, list[Job]]) -> Cost:
+    """Blocks that leave home, and inputs that the rank which makes a job does not have."""
     cost = Cost()
     fetched = set()
-    for rank, rank_orders in orders.items():
-        for index, window in rank_orders:
-            parcel = parcels[index]
-            maker = rank if parcel.home is None else parcel.home
-            fetched |= {(maker, item) for item in parcel.inputs if maker not in item.holders}
+    for rank, jobs in work.items():
+        for job in jobs:
+            maker = rank if job.home is None else job.home
+            fetched |= {(maker, item) for item in job.inputs if maker not in item.holders}
             if maker != rank:
-                words = sum((box & (window or box)).size for box in parcel.boxes)
-                cost.received[rank] += words
-                cost.held[rank] += words
+                cost.received[rank] += job.size
+                cost.held[rank] += job.size
                 cost.tasks += 1
     for rank, item in fetched:
         cost.received[rank] += item.words
