@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+# A NumPy, CuPy, SciPy sparse or array API array. They share no type that a checker knows.
 Block: TypeAlias = Any
 
 

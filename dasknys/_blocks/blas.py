@@ -31,7 +31,8 @@ _counts: list[int] = []
 @functools.cache
 def _controls() -> tuple[Callable[[], int], Callable[[int], None]]:
     # A symbol is also looked for in the libraries that this one links to.
-    library = ctypes.CDLL(np.linalg._umath_linalg.__file__)  # type: ignore[attr-defined]
+    linalg = np.linalg._umath_linalg  # type: ignore[attr-defined]  # noqa: SLF001
+    library = ctypes.CDLL(linalg.__file__)
     for getter, setter in _GETTERS_AND_SETTERS:
         if hasattr(library, getter) and hasattr(library, setter):
             return getattr(library, getter), getattr(library, setter)

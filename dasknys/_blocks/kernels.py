@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 
-NAMES = ("rbf", "linear", "laplacian", "polynomial")
+KernelName = Literal["rbf", "linear", "laplacian", "polynomial"]
+NAMES = get_args(KernelName)
 # An RBF entry whose rounding error could exceed this many eps is recomputed from differences.
 _TOLERATED_ROUNDING = 256
 

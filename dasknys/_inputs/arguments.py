@@ -4,7 +4,8 @@ import math
 import numbers
 import operator
 import secrets
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -16,7 +17,12 @@ from dasknys._blocks.omega import DISTRIBUTIONS, Omega
 _FEWEST_SIGN_COLUMNS = 32
 
 
-def checked_omega(seed: Any, distribution: Any, r: int) -> Omega:
+# As `dask.array.from_array` takes them.
+Chunks: TypeAlias = int | str | Sequence[int | str | Sequence[int] | None] | Mapping[int, int | str]
+Distribution = Literal["auto", "rademacher", "gaussian", "uniform"]
+
+
+def checked_omega(seed: int | None, distribution: str, r: int) -> Omega:
     if distribution not in ("auto", *DISTRIBUTIONS):
         raise ValueError(
             f"distribution must be one of auto, {', '.join(DISTRIBUTIONS)}; got {distribution!r}."
@@ -34,7 +40,7 @@ def checked_omega(seed: Any, distribution: Any, r: int) -> Omega:
     return Omega(operator.index(seed), distribution)
 
 
-def real(name: str, value: Any, *, zero: bool = False) -> float:
+def real(name: str, value: object, *, zero: bool = False) -> float:
     message = f"{name} must be a {'non-negative' if zero else 'positive'} number; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)

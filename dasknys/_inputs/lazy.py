@@ -14,6 +14,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
+from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
@@ -55,7 +56,8 @@ def _boxes(A: da.Array) -> dict[Index, Box]:
 
 def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
     """Like `rechunk` to whole rows, but for blocks of any kind and never peer to peer."""
-    name, (indices, boxes) = f"rows-{uuid.uuid4().hex}", zip(*_boxes(X).items(), strict=True)
+    name = f"rows-{uuid.uuid4().hex}"
+    indices, boxes = zip(*_boxes(X).items(), strict=True)
     tiling, layer = Tiling(boxes), {}
     for i, span in enumerate(rows):
         window = Box(span, range(X.shape[1]))
@@ -63,7 +65,7 @@ def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
         blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
         layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
     graph = HighLevelGraph.from_collections(name, layer, [X])  # type: ignore[arg-type, list-item]
-    return da.Array(graph, name, (tuple(map(len, rows)), (X.shape[1],)), meta=X._meta)
+    return da.Array(graph, name, (tuple(map(len, rows)), (X.shape[1],)), meta=meta_from_array(X))
 
 
 def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Any]) -> Any:

@@ -1,16 +1,20 @@
 """A user's matrix: checked once, then opened as jobs on whatever runner a call has."""
 
+import copy
 import math
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.task_spec import DataNode
 from distributed import futures_of
 
 from dasknys._blocks import arrays
+from dasknys._blocks.core import DOUBLE
 from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
 from dasknys._inputs import in_memory, lazy
@@ -18,6 +22,18 @@ from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
 from dasknys._running.runner import Runner
 
 _TAG = "_dasknys_origin"
+
+
+class Shaped(Protocol):
+    """An array of any library: CuPy, SciPy sparse, pandas, Zarr, HDF5 or the array API."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]: ...
+
+
+MatrixLike: TypeAlias = da.Array | np.ndarray | Shaped | Sequence[Sequence[float]]
+# One vector, or several as columns.
+VectorsLike: TypeAlias = MatrixLike | Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -42,7 +58,7 @@ class Origin:
 class Matrix:
     """`array` is a Dask array or an array in this process; `dtype` is what products are done in."""
 
-    def __init__(self, A: Any, name: str = "A") -> None:
+    def __init__(self, A: MatrixLike, name: str = "A") -> None:
         layer = A.dask.layers.get(A.name) if isinstance(A, da.Array) else None
         origin: Origin | None = getattr(layer, _TAG, None)
         self.kernel = origin.kernel if origin else None
@@ -62,7 +78,7 @@ class Matrix:
         self.is_dask = isinstance(self.array, da.Array)
         self.stored_dtype = _stored_dtype(self.array)
         self.dtype = _working_dtype(self.stored_dtype, name)
-        self.like = self.array._meta if self.is_dask else self.array
+        self.like = meta_from_array(self.array) if self.is_dask else self.array
         self.futures = list(futures_of(self.array)) if self.is_dask else []
 
     def require_square(self, remedy: str) -> int:
@@ -92,6 +108,12 @@ class Matrix:
         sparse = arrays.is_sparse(self.like)
         return arrays.plain(self.like)[:0, :0] if sparse else self.meta(self.stored_dtype)
 
+    def in_double(self) -> "Matrix":
+        """The same matrix, with its products done in float64."""
+        wider = copy.copy(self)
+        wider.dtype = DOUBLE
+        return wider
+
     def transposed(self) -> "Matrix":
         return self if self.kernel else Matrix(self.array.T)
 
@@ -100,7 +122,7 @@ class Matrix:
         workers = len(runner.workers)
         if self.kernel and self._points:
             rows = in_memory.tile_rows(self.shape[0], workers, runner.workers[0].threads)
-            source, handles = self._points._in_rows(rows, runner)
+            source, handles = self._points.open_in_rows(rows, runner)
             if not factored:
                 source = in_memory.from_kernel(self.kernel, source, workers)
         elif self.is_dask:
@@ -115,7 +137,7 @@ class Matrix:
     def is_linear_kernel(self) -> bool:
         return self.kernel is not None and self.kernel.function == "linear"
 
-    def _in_rows(self, rows: list[range], runner: Runner) -> tuple[Source, dict[Any, Any]]:
+    def open_in_rows(self, rows: list[range], runner: Runner) -> tuple[Source, dict[Any, Any]]:
         if self.is_dask:
             return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
         cols, workers = range(self.shape[1]), len(runner.workers)

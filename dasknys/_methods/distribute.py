@@ -1,33 +1,36 @@
 """Lay a matrix out on the workers."""
 
 import math
-from typing import Any
 
 import dask.array as da
+from distributed import Client
 
 from dasknys._blocks import arrays
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._methods.call import Call
 from dasknys._planning import grids, placement
 from dasknys._planning.boxes import Box, Grid, on_grid
 from dasknys._results.held import HeldMatrix, as_blocks
-from dasknys._running import launch
 from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
 
-def distribute(A: Any, grid: Grid | None = None, *, client: Any = None) -> da.Array:
+def distribute(
+    A: MatrixLike, grid: Grid | None = None, *, client: Client | None = None
+) -> da.Array:
     """Persist A in the layout of a processor grid, by default one row block on each worker.
 
     Use it when A serves several calls, or to run a named grid for exactly the paper's words.
     Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype.
     """
-    matrix = Matrix(A)
-    return hold(matrix, grid, launch.find_client(client, matrix.futures)).array()
+    return hold(A, grid, client).array()
 
 
-def hold(matrix: Matrix, grid: Any, client: Any) -> HeldMatrix:
+def hold(A: MatrixLike, grid: Grid | None, client: Client | None) -> HeldMatrix:
+    call = Call("distribute", A, client)
+    matrix = call.matrix
     limits = {"rows of A": matrix.shape[0], "columns of A": matrix.shape[1]}
     ranks = 1 if grid is None else math.prod(grids.checked(grid, None, limits))
     sparse = arrays.is_sparse(matrix.like)
@@ -52,4 +55,4 @@ def hold(matrix: Matrix, grid: Any, client: Any) -> HeldMatrix:
             f"A-{graph.token}", pieces, outcome.kept, matrix.own_meta(), runner.client
         )
 
-    return launch.run(work, client, ranks=ranks)
+    return call.run(work, ranks)

@@ -3,15 +3,15 @@
 import math
 import uuid
 from collections.abc import Callable
-from typing import Any
 
 import dask
 import dask.array as da
 
 from dasknys._blocks import arrays
-from dasknys._blocks.kernels import NAMES, Kernel
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kernels import NAMES, Kernel, KernelName
 from dasknys._inputs.arguments import real
-from dasknys._inputs.matrix import Matrix, Origin
+from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
 from dasknys._planning.planner import positive
 from dasknys._running import launch
 
@@ -23,8 +23,8 @@ _OPTIONS = {
 
 
 def kernel_matrix(
-    X: Any,
-    kernel: str | Callable[[Any, Any], Any] = "rbf",
+    X: MatrixLike,
+    kernel: KernelName | Callable[[Block, Block], Block] = "rbf",
     *,
     sigma: float | None = None,
     gamma: float | None = None,
@@ -85,11 +85,11 @@ def kernel_matrix(
     return Origin(points, function).attach(K)
 
 
-def _tile(x: list[Any], y: list[Any], kernel: Kernel) -> Any:
+def _tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:
     return kernel(x[0], y[0])
 
 
-def _block_norm(block: Any) -> float:
+def _block_norm(block: Block) -> float:
     block = arrays.plain(block)
     return arrays.norm(block.data[:, None] if arrays.is_sparse(block) else block)
 

@@ -7,7 +7,6 @@ from distributed import Client
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
 from dasknys._graphs.packed import Round
-from dasknys._inputs.matrix import Matrix
 from dasknys._methods.distribute import hold
 from dasknys._results import store
 from dasknys._results.approximation import NystromApproximation
@@ -27,11 +26,11 @@ def load(
     report = from_saved(description["report"])
 
     tall = matrices["B"].T if side == "left" else matrices["B"]
-    B = hold(Matrix(tall), None, client)
+    B = hold(tall, None, client)
     if description["kind"] == "sketch":
         return Sketch(B, omega, report, side, frozenset())
 
-    C = hold(Matrix(matrices["C"]), None, client)
+    C = hold(matrices["C"], None, client)
     rounds = [(Round(range(description["r"]), None, C.boxes), C)]
     factors = Factors(B, rounds, Truncation(**description["truncation"]))
     return NystromApproximation(factors, omega, report, frozenset())

@@ -1,42 +1,42 @@
 """B = AΩ and C = ΩᵀB, for a given r or for a tolerance."""
 
 import math
-import time
 import warnings
 from dataclasses import replace
-from typing import Any
+from functools import partial
+
+from distributed import Client
 
 from dasknys._blocks.omega import Omega
 from dasknys._errors import ConvergenceWarning
 from dasknys._graphs import algorithms, checks, tall
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.packed import Round
-from dasknys._inputs.arguments import checked_omega, real
-from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.arguments import Distribution, checked_omega, real
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._methods import tolerance
+from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import planner
 from dasknys._planning.boxes import Grid
-from dasknys._results.approximation import NystromApproximation
+from dasknys._planning.planner import Algorithm
+from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix, as_blocks
-from dasknys._results.report import measured
 from dasknys._results.sketch import holders_of
-from dasknys._running import launch
 from dasknys._running.runner import Runner
-
-_FIRST_R = 64
 
 
 def nystrom(
-    A: Any,
+    A: MatrixLike,
     r: int | None = None,
     *,
     tol: float | None = None,
     seed: int | None = None,
-    distribution: str = "auto",
-    algorithm: str = "auto",
+    distribution: Distribution = "auto",
+    algorithm: Algorithm = "auto",
     grids: tuple[Grid, Grid] | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> NystromApproximation:
     """Approximate a symmetric A by B C⁺ Bᵀ, with B = AΩ and C = ΩᵀB: the paper's Algorithm 2.
@@ -54,27 +54,29 @@ def nystrom(
     grids : ((p1, p2, p3), (q1, q2, q3)), the processor grids of the two products.
     seed, distribution, client, progress : as for `sketch`.
     """
-    started = time.perf_counter()
-    matrix = Matrix(A)
-    n = matrix.require_square("Use sketch() for a general matrix, or kernel_matrix() for data.")
+    call = Call("nystrom", A, client, progress)
+    remedy = "Use sketch() for a general matrix, or kernel_matrix() for data."
+    n = call.matrix.require_square(remedy)
     if r is None and tol is None:
         raise TypeError("Pass r, the size of the sketch, or tol, the relative error to reach.")
     most = n if r is None else planner.checked_r(r, n)
     tol = None if tol is None else real("tol", tol)
     omega = checked_omega(seed, distribution, most)
     named = planner.checked_choice(algorithm, grids, None, n, most)
-    narrowest = max(named[0][2], *named[1][1:]) if named else 1
+    p, q = named or (None, None)
+    narrowest = max(p[2], *q[1:]) if p and q else 1
+    first_r = most if tol is None else tolerance.first_r(most, narrowest)
 
     def work(runner: Runner) -> tuple[NystromApproximation, str]:
         planner.checked_choice(algorithm, grids, len(runner.workers), n, most)
-        first_r = most if tol is None else _capped(max(_FIRST_R, narrowest), most, narrowest)
-        job = _Job(matrix, runner, omega, algorithm, named, first_r, started)
-        approx = job.extended(None, first_r)
-        return (approx, "") if tol is None else _refine(job, approx, tol, most, narrowest)
+        product = FirstProduct(call.matrix, runner, p, first_r)
+        extend = partial(_extend, call, runner, product, omega, algorithm, q)
+        approx = extend(None, first_r)
+        if tol is None:
+            return approx, ""
+        return tolerance.refine(extend, approx, call.matrix, tol, most, narrowest)
 
-    client = launch.find_client(client, matrix.futures)
-    ranks = math.prod(named[0]) if named else 1
-    approx, obstacle = launch.run(work, client, ranks=ranks, label="nystrom", progress=progress)
+    approx, obstacle = call.run(work, math.prod(p or ()))
     if obstacle:
         warnings.warn(
             f"tol = {tol:g} was not met: the estimated error is {approx.error:.2g} at "
@@ -85,92 +87,48 @@ def nystrom(
     return approx
 
 
-class _Job:
-    def __init__(
-        self,
-        matrix: Matrix,
-        runner: Runner,
-        omega: Omega,
-        algorithm: str,
-        named: tuple[Grid, Grid] | None,
-        r: int,
-        started: float,
-    ) -> None:
-        self._matrix, self._runner, self._omega, self._started = matrix, runner, omega, started
-        self._algorithm = algorithm
-        self._q = named[1] if named else None
-        self._product = FirstProduct(matrix, runner, named[0] if named else None, r)
+def _extend(
+    call: Call,
+    runner: Runner,
+    product: FirstProduct,
+    omega: Omega,
+    algorithm: Algorithm,
+    q: Grid | None,
+    earlier: NystromApproximation | None,
+    r: int,
+) -> NystromApproximation:
+    """Run Algorithm 2 for the columns of Ω that `earlier` lacks."""
+    matrix = call.matrix
+    known = factors_of(earlier, matrix) if earlier else None
+    cols = range(known.r if known else 0, r)
+    problem, where = product.problem(cols), product.place(cols)
+    plan, layout = planner.nystrom_plan(problem, where, algorithm, q)
+    product.require_fit(plan, problem)
 
-    def extended(self, earlier: NystromApproximation | None, r: int) -> NystromApproximation:
-        """Run Algorithm 2 for the columns of Ω that `earlier` lacks."""
-        matrix, runner, omega = self._matrix, self._runner, self._omega
-        cols = range(earlier.r if earlier else 0, r)
-        problem, where = self._product.problem(cols), self._product.place(cols)
-        plan, layout = planner.nystrom_plan(problem, where, self._algorithm, self._q)
-        self._product.require_fit(plan, problem)
+    graph = Graph()
+    B = product.build(graph, where, algorithms.generated(omega))
+    C, partial_sums = algorithms.algorithm_2(graph, B, layout, omega, matrix.dtype)
+    inspection = checks.inspect(graph, B, partial_sums, layout.triangle)
+    if known:
+        B = tall.whole_rows(graph, [*known.B.pieces(graph, runner), *B], like=B)
 
-        graph = Graph()
-        B = self._product.build(graph, where, algorithms.generated(omega))
-        C, partial_sums = algorithms.algorithm_2(graph, B, layout, omega, matrix.dtype)
-        inspection = checks.inspect(graph, B, partial_sums, layout.triangle)
-        if earlier:
-            B = tall.whole_rows(graph, [*earlier._B.pieces(graph, runner), *B], like=B)
-        keep = [*as_blocks(graph, "B", B), *(piece.node for piece in C)]
-        outcome = runner.run(graph, keep, inspection)
-        checks.require_finite(outcome.fetched, matrix.dtype)
+    keep = [*as_blocks(graph, "B", B), *(piece.node for piece in C)]
+    outcome = runner.run(graph, keep, inspection)
+    checks.require_finite(outcome.fetched, matrix.dtype)
+    if not known:
+        checks.require_symmetric(outcome.fetched, matrix.shape[0], r, matrix.dtype)
 
-        plan = replace(plan, tasks=outcome.tasks)
-        stored_B, stored_C = (
-            HeldMatrix.of(
-                f"{name}-{graph.token}", pieces, outcome.kept, matrix.meta(), runner.client
-            )
-            for name, pieces in (("B", B), ("C", C))
-        )
-        rounds = [(Round(cols, layout.triangle, stored_C.boxes), stored_C)]
-        if earlier:
-            before = earlier._report.plan
-            plan = replace(plan, words=plan.words + before.words, tasks=plan.tasks + before.tasks)
-            rounds = [*earlier._factors.rounds, *rounds]
-        else:
-            checks.require_symmetric(outcome.fetched, matrix.shape[0], r, matrix.dtype)
-        elapsed = time.perf_counter() - self._started
-        report = measured(plan, runner.measurement, matrix.dtype.itemsize, elapsed)
-        holders = holders_of([*B, *C], runner)
-        return NystromApproximation(Factors(stored_B, rounds), omega, report, holders)
-
-
-def _refine(
-    job: _Job, approx: NystromApproximation, tol: float, most: int, narrowest: int
-) -> tuple[NystromApproximation, str]:
-    """The first approximation that meets `tol`; or the last, and what stood in the way."""
-    previous: tuple[int, float] | None = None
-    while (error := approx.error) > tol:
-        r = approx.r
-        stalled = previous is not None and error > previous[1] / 2
-        if approx._factors.spectrum.saturated and (stalled or r == most):
-            return approx, (
-                "and what remains is rounding or noise in A, which more columns cannot remove. "
-                "Raise tol, or compute A more precisely."
-            )
-        if r == most:
-            return approx, "which is the most allowed. Raise r or tol."
-        growth = 2.0
-        if previous and error < previous[1]:
-            # Aim a little past where the last two errors point, if they fall as a power of r.
-            power = math.log(previous[1] / error) / math.log(r / previous[0])
-            growth = max(1.2, 1.1 * math.exp(min(math.log(error / tol) / power, 0.6)))
-        previous = r, error
-        try:
-            larger = job.extended(
-                approx, _capped(max(int(growth * r), r + narrowest), most, narrowest)
-            )
-            _ = larger.error
-        except MemoryError as refusal:
-            return approx, f"and the next round does not fit. {refusal}"
-        approx = larger
-    return approx, ""
-
-
-def _capped(r: int, most: int, narrowest: int) -> int:
-    """Leave no last round too narrow for the grids."""
-    return most if r + narrowest > most else r
+    held_B = HeldMatrix.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
+    held_C = HeldMatrix.of(f"C-{graph.token}", C, outcome.kept, matrix.meta(), runner.client)
+    rounds = [
+        *(known.rounds if known else ()),
+        (Round(cols, layout.triangle, held_C.boxes), held_C),
+    ]
+    plan = replace(plan, tasks=outcome.tasks)
+    if earlier:
+        before = earlier.report.plan
+        plan = replace(plan, words=plan.words + before.words, tasks=plan.tasks + before.tasks)
+    report = call.report(plan, runner)
+    return NystromApproximation(
+        Factors(held_B, rounds), omega, report, holders_of([*B, *C], runner)
+    )

@@ -1,11 +1,10 @@
 """The Ω that a seed stands for."""
 
-from typing import Any
-
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
-from dasknys._inputs.arguments import checked_omega
+from dasknys._inputs.arguments import Chunks, Distribution, checked_omega
 from dasknys._planning.planner import positive
 from dasknys._results.lazy_omega import lazy_omega
 
@@ -15,9 +14,9 @@ def random_matrix(
     r: int,
     *,
     seed: int,
-    distribution: str = "auto",
-    dtype: Any = np.float64,
-    chunks: Any = "auto",
+    distribution: Distribution = "auto",
+    dtype: DTypeLike = np.float64,
+    chunks: Chunks = "auto",
 ) -> da.Array:
     """The n x r matrix Ω that `sketch` and `nystrom` use for this seed, as a lazy Dask array.
 
@@ -30,4 +29,5 @@ def random_matrix(
         raise TypeError("random_matrix needs an integer seed, such as a result's .seed.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32; got {np.dtype(dtype)}.")
-    return lazy_omega(checked_omega(seed, distribution, r), (n, r), np.empty((0, 0), dtype), chunks)
+    omega = checked_omega(seed, distribution, r)
+    return lazy_omega(omega, (n, r), np.empty((0, 0), dtype), chunks)

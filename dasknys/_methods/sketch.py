@@ -1,33 +1,33 @@
 """B = AΩ."""
 
 import math
-import time
 from dataclasses import replace
-from typing import Any
+from typing import get_args
+
+from distributed import Client
 
 from dasknys._graphs import algorithms, checks
 from dasknys._graphs.graph import Graph
-from dasknys._inputs.arguments import checked_omega
-from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.arguments import Distribution, checked_omega
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import grids, planner
 from dasknys._planning.boxes import Grid
 from dasknys._results.held import HeldMatrix, as_blocks
-from dasknys._results.report import measured
-from dasknys._results.sketch import Sketch, holders_of
-from dasknys._running import launch
+from dasknys._results.sketch import Side, Sketch, holders_of
 from dasknys._running.runner import Runner
 
 
 def sketch(
-    A: Any,
+    A: MatrixLike,
     r: int,
     *,
     seed: int | None = None,
-    distribution: str = "auto",
-    side: str = "right",
+    distribution: Distribution = "auto",
+    side: Side = "right",
     grid: Grid | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Sketch:
     """Compute B = AΩ for a dense random Ω with r columns: the paper's Algorithm 1.
@@ -45,10 +45,10 @@ def sketch(
     client : by default the current `Client`; with none, this process's threads do the work.
     progress : whether to show a bar. By default long calls do, in a notebook or a terminal.
     """
-    started = time.perf_counter()
-    if side not in ("right", "left"):
+    call = Call("sketch", A, client, progress)
+    if side not in get_args(Side):
         raise ValueError(f"side must be 'right' (AΩ) or 'left' (ΩᵀA); got {side!r}.")
-    matrix = Matrix(A).transposed() if side == "left" else Matrix(A)
+    matrix = call.matrix.transposed() if side == "left" else call.matrix
     r = planner.checked_r(r, matrix.shape[1])
     omega = checked_omega(seed, distribution, r)
     ranks = 1 if grid is None else math.prod(grids.checked_first(grid, None, matrix.shape, r))
@@ -63,13 +63,12 @@ def sketch(
 
         graph = Graph()
         B = product.build(graph, where, algorithms.generated(omega))
+
         outcome = runner.run(graph, as_blocks(graph, "B", B), checks.inspect(graph, B))
-        stored = HeldMatrix.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
         checks.require_finite(outcome.fetched, matrix.dtype)
 
-        plan, elapsed = replace(plan, tasks=outcome.tasks), time.perf_counter() - started
-        report = measured(plan, runner.measurement, matrix.dtype.itemsize, elapsed)
-        return Sketch(stored, omega, report, side, holders_of(B, runner))
+        held = HeldMatrix.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
+        report = call.report(replace(plan, tasks=outcome.tasks), runner)
+        return Sketch(held, omega, report, side, holders_of(B, runner))
 
-    client = launch.find_client(client, matrix.futures)
-    return launch.run(work, client, ranks=ranks, label="sketch", progress=progress)
+    return call.run(work, ranks)

@@ -4,10 +4,11 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import dask.array as da
 import numpy as np
+from distributed import Client
 
 from dasknys._blocks import arrays
 from dasknys._blocks.core import DOUBLE
@@ -15,14 +16,13 @@ from dasknys._errors import ConvergenceWarning
 from dasknys._graphs import checks, tall
 from dasknys._graphs.graph import Graph
 from dasknys._inputs.arguments import checked_vectors, host_columns, real
-from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
+from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
-from dasknys._methods.relative_error import require_approximation
 from dasknys._planning.planner import positive
-from dasknys._results.approximation import NystromApproximation
+from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.solution import Solution
-from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -30,14 +30,14 @@ _DEFAULT_R = 500
 
 
 def solve(
-    A: Any,
-    b: Any,
+    A: MatrixLike,
+    b: VectorsLike,
     mu: float,
     *,
     approx: NystromApproximation | Literal[False] | None = None,
     rtol: float = 1e-8,
     maxiter: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Solve (A + mu I) x = b for a positive semidefinite A, like `scipy.sparse.linalg.cg`.
@@ -56,28 +56,31 @@ def solve(
     b = checked_vectors("b", b, n)
     mu, rtol = real("mu", mu, zero=True), real("rtol", rtol)
     limit = 1000 if maxiter is None else positive("maxiter", maxiter)
-    if approx is not None and approx is not False:
-        require_approximation(approx, matrix)
-        client = client or approx._B.client
-    client = launch.find_client(client, matrix.futures)
-    computed = b.compute(scheduler=client) if isinstance(b, da.Array) else b
+    factors = None if approx is None or approx is False else factors_of(approx, matrix)
+    if factors and client is None:
+        client = factors.B.client
+    call = Call("solve", matrix, client, progress)
+    computed = b.compute(scheduler=call.client) if isinstance(b, da.Array) else b
     columns = host_columns("b", computed).astype(DOUBLE)
     if approx is None:
-        approx = nystrom(A, min(n, _DEFAULT_R), seed=0, client=client, progress=progress)
-    precondition: Operator = approx._preconditioner(mu) if approx else np.copy
+        approx = nystrom(A, min(n, _DEFAULT_R), seed=0, client=call.client, progress=progress)
+    precondition: Operator = approx.preconditioner(mu).matmat if approx else np.copy
     # So that no square overflows or vanishes.
     scale = abs(columns).max(axis=0, initial=0)
     scale[scale == 0] = 1
 
     def work(runner: Runner) -> tuple[Solution, str]:
         multiply = _multiplier(matrix, runner, columns.shape[1])
-        # The residual measures progress here, not how far each pass over A has come.
-        show, runner.progress = runner.progress, lambda fraction: None
         return _conjugate_gradients(
-            lambda x: multiply(x) + mu * x, precondition, columns / scale, rtol, limit, show
+            lambda x: multiply(x) + mu * x,
+            precondition,
+            columns / scale,
+            rtol,
+            limit,
+            runner.progress,
         )
 
-    solution, obstacle = launch.run(work, client, label="solve", progress=progress)
+    solution, obstacle = call.run(work)
     if not solution.converged:
         warnings.warn(
             f"solve did not converge: the residual is {solution.residual:.2g} after "
@@ -90,14 +93,15 @@ def solve(
 
 
 def _multiplier(matrix: Matrix, runner: Runner, width: int) -> Operator:
-    product = FirstProduct(matrix, runner, None, width)
-    product.source.dtype = DOUBLE
+    product = FirstProduct(matrix.in_double(), runner, None, width)
 
     def multiply(x: np.ndarray) -> np.ndarray:
         graph = Graph()
         vectors = graph.send("vectors", 0, x)
         pieces = product.build(graph, product.place(range(x.shape[1])), lambda rank, cols: vectors)
-        blocks = runner.run(graph, [], tall.each(graph, "host", pieces, arrays.to_host)).fetched
+        on_host = tall.each(graph, "host", pieces, arrays.to_host)
+        # The residual measures progress here, not how far each pass over A has come.
+        blocks = runner.run(graph, [], on_host, silent=True).fetched
         y = np.empty_like(x)
         for (box, _), block in zip(pieces, blocks, strict=True):
             y[box.slices] = block

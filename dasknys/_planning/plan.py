@@ -55,7 +55,7 @@ class Plan(Summarised):
             f"r = {self.r:,}, on {self.workers:,} worker{'s' * (self.workers != 1)}"
         )
         rows = {
-            "grids": self._grids(),
+            "grids": _in_words(self.grids),
             "words": f"{self.words:,} per worker; lower bound {self.lower_bound:,.0f}",
             "compare": f"{self.paper_words:,.0f} words in {self.paper_messages:,} messages by the "
             f"paper's formula; at least {self.matmul_bound:,.0f} if Ω were sent",
@@ -65,11 +65,12 @@ class Plan(Summarised):
         }
         if self.alternatives:
             rows["alternatives"] = "; ".join(
-                f"{other.algorithm} on {other._grids()}: {other.words:,} words, "
+                f"{other.algorithm} on {_in_words(other.grids)}: {other.words:,} words, "
                 f"{other.tasks:,} tasks, {format_bytes(other.memory)}"
                 for other in self.alternatives
             )
         return title, rows
 
-    def _grids(self) -> str:
-        return " then ".join(" x ".join(map(str, grid)) for grid in self.grids)
+
+def _in_words(grids: tuple[Grid, ...]) -> str:
+    return " then ".join(" x ".join(map(str, grid)) for grid in grids)

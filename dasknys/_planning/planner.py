@@ -3,7 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 from dasknys._planning import bounds, costs, grids, placement
 from dasknys._planning.boxes import Grid, shares_of
@@ -13,8 +13,17 @@ from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
 from dasknys._planning.second_product import CoreLayout, core_layout
 
-ALGORITHMS = ("auto", "no-redist", "redist")
+Algorithm = Literal["auto", "no-redist", "redist"]
+ALGORITHMS = get_args(Algorithm)
 _ITEMSIZES = {"float64": 8, "float32": 4}
+
+
+class DType(Protocol):
+    @property
+    def itemsize(self) -> int: ...
+
+
+Precision: TypeAlias = Literal["float64", "float32"] | type | DType
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ def plan_sketch(
     workers: int,
     *,
     grid: Grid | None = None,
-    dtype: Any = "float64",
+    dtype: Precision = "float64",
 ) -> Plan:
     """Plan `sketch` for an A of this shape that lies in the grid's layout. Needs no cluster.
 
@@ -65,9 +74,9 @@ def plan_nystrom(
     r: int,
     workers: int,
     *,
-    algorithm: str = "auto",
+    algorithm: Algorithm = "auto",
     grids: tuple[Grid, Grid] | None = None,
-    dtype: Any = "float64",
+    dtype: Precision = "float64",
 ) -> Plan:
     """Plan `nystrom` for an n x n matrix that lies in the first grid's layout. Needs no cluster.
 
@@ -187,10 +196,13 @@ def _costed(algorithm: str, problem: Problem, first: Placement, second: CoreLayo
     )
 
 
-def _ideal_problem(shape: tuple[int, int], r: int, p: Grid, workers: int, dtype: Any) -> Problem:
+def _ideal_problem(
+    shape: tuple[int, int], r: int, p: Grid, workers: int, dtype: Precision
+) -> Problem:
     name = getattr(dtype, "__name__", str(dtype))
     itemsize = _ITEMSIZES.get("float64" if name == "float" else name)
     if itemsize is None:
         raise ValueError(f"dtype must be float64 or float32; got {dtype!r}.")
-    stored = -(-shape[0] // p[0]) * -(-shape[1] // p[1]) // p[2]
+    tallest, widest = math.ceil(shape[0] / p[0]), math.ceil(shape[1] / p[1])
+    stored = tallest * widest // p[2]
     return Problem(shape, range(r), workers, itemsize, stored)

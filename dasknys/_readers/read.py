@@ -4,13 +4,14 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
 import scipy.io
 import scipy.sparse
 
+from dasknys._inputs.arguments import Chunks
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning.planner import positive
 from dasknys._readers import containers
@@ -19,6 +20,7 @@ from dasknys._readers.matrix_market import parse_matrix_market
 from dasknys._readers.tables import parse_table
 from dasknys._readers.text import read_text
 
+Format = Literal["npy", "npz", "zarr", "hdf5", "mat", "mtx", "bin", "text"]
 _EXTENSIONS = {
     "npy": [".npy"],
     "npz": [".npz"],
@@ -59,12 +61,12 @@ _DAMAGE = (
 def read_matrix(
     path: str | os.PathLike[str],
     *,
-    format: str | None = None,
+    format: Format | None = None,
     key: str | None = None,
     shape: tuple[int, int] | None = None,
-    chunks: Any = None,
+    chunks: Chunks | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     header: bool | None = None,
     index: bool | None = None,
     skip_rows: int | None = None,

@@ -1,17 +1,19 @@
 """The result of `nystrom`, and everything that can be done with it."""
 
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 
 from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
 from dasknys._extras import axes
 from dasknys._inputs.arguments import checked_vectors, host_columns, real
+from dasknys._inputs.matrix import Matrix, VectorsLike
 from dasknys._planning.planner import positive
 from dasknys._results import plots
 from dasknys._results.factors import Factors
@@ -110,19 +112,20 @@ class NystromApproximation(Sketch):
             concatenate=False, align_arrays=False, meta=self._B.meta,
         )  # fmt: skip
 
-    def __matmul__(self, x: Any) -> Any:
+    def __matmul__(self, x: VectorsLike) -> Block:
         """Ã x, for a vector or a matrix. A Dask x gives a lazy Dask array."""
         x = checked_vectors("x", x, self.shape[0])
         return self._apply(self._factors.F, self._factors.signs, x)
 
-    def __rmatmul__(self, x: Any) -> Any:
-        return (self @ (x.T if hasattr(x, "T") else np.transpose(x))).T
+    def __rmatmul__(self, x: VectorsLike) -> Block:
+        columns = x.T if hasattr(x, "T") else np.transpose(np.asarray(x))
+        return (self @ columns).T
 
-    def solve(self, b: Any, mu: float) -> Any:
+    def solve(self, b: VectorsLike, mu: float) -> Block:
         """The x with (Ã + mu I) x = b. `dasknys.solve` solves with the true A instead."""
         mu = real("mu", mu)
         b = checked_vectors("b", b, self.shape[0])
-        values, U = self._all_eigenpairs()
+        values, U = self._factors.eigenpairs(max(self.rank, 1))
         if np.any(abs(values + mu) <= np.finfo(self.dtype).eps * mu):
             raise ValueError(f"-mu is an eigenvalue, so mu = {mu:g} has no solution. Change mu.")
         return self._apply(U, -values / (values + mu) / mu, b, plus=1 / mu)
@@ -134,7 +137,11 @@ class NystromApproximation(Sketch):
         """
         from scipy.sparse.linalg import LinearOperator
 
-        apply = self._preconditioner(real("mu", mu, zero=True))
+        weights, U = self._factors.preconditioner(real("mu", mu, zero=True))
+
+        def apply(x: Block) -> Block:
+            return self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
+
         return LinearOperator(self.shape, apply, apply, apply, self.dtype, apply)
 
     def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
@@ -144,23 +151,7 @@ class NystromApproximation(Sketch):
         title = f"Spectrum of the approximation (n = {self.shape[0]:,}, r = {self.r:,})"
         return plots.plot_spectrum(ax, values, title, signed=self.indefinite)
 
-    def _preconditioner(self, mu: float) -> Callable[[Any], Any]:
-        if self.indefinite:
-            raise ValueError(
-                "A is indefinite, and conjugate gradients need A + mu I positive definite. Use "
-                "approx.solve(b, mu), or scipy.sparse.linalg.minres."
-            )
-        values, U = self._all_eigenpairs()
-        smallest = values[max(self.rank, 1) - 1] + mu
-        ratios = smallest / np.maximum(values + mu, smallest) if smallest else np.ones(len(values))
-        # U is orthonormal only to rounding; a smaller ratio could make the operator indefinite.
-        weights = np.maximum(ratios, 100 * np.finfo(self.dtype).eps) - 1
-        return lambda x: self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
-
-    def _all_eigenpairs(self) -> tuple[np.ndarray, HeldMatrix]:
-        return self._factors.eigenpairs(max(self.rank, 1))
-
-    def _apply(self, U: HeldMatrix, weights: np.ndarray, x: Any, plus: float = 0.0) -> Any:
+    def _apply(self, U: HeldMatrix, weights: np.ndarray, x: Block, plus: float = 0.0) -> Block:
         """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
         if isinstance(x, da.Array):
             blocks = U.array()
@@ -186,7 +177,8 @@ class NystromApproximation(Sketch):
         }
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        n, (_, rows) = self.shape[0], super()._summary()
+        n = self.shape[0]
+        _, rows = super()._summary()
         known = {}
         if (spectrum := self._factors.known_spectrum) is not None:
             known["rank"] = f"{len(spectrum.signs):,}" + ", indefinite" * spectrum.indefinite
@@ -196,13 +188,24 @@ class NystromApproximation(Sketch):
         return title, known | rows
 
 
+def factors_of(approx: NystromApproximation, matrix: Matrix) -> Factors:
+    """For the methods that take an approximation beside its A."""
+    if not isinstance(approx, NystromApproximation):
+        raise TypeError(f"approx must be a result of nystrom(); got {type(approx).__name__}.")
+    if approx.shape != matrix.shape:
+        raise ValueError(
+            f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A it was made from."
+        )
+    return approx._factors  # noqa: SLF001
+
+
 def _scale_columns(U: da.Array, weights: np.ndarray) -> da.Array:
-    return U.map_blocks(_times, weights=weights.astype(U.dtype), meta=U._meta)
+    return U.map_blocks(_times, weights=weights.astype(U.dtype), meta=meta_from_array(U))
 
 
-def _times(block: Any, weights: np.ndarray) -> Any:
+def _times(block: Block, weights: np.ndarray) -> Block:
     return block * arrays.to_device(weights, block)
 
 
-def _outer(left: list[Any], right: list[Any]) -> Any:
+def _outer(left: list[Block], right: list[Block]) -> Block:
     return left[0] @ right[0].T

@@ -98,6 +98,20 @@ class Factors:
             found = self._eigenpairs = self._run(work)
         return found
 
+    def preconditioner(self, mu: float) -> tuple[np.ndarray, HeldMatrix]:
+        """The weights and the U of I + U diag(weights) Uᵀ, which preconditions A + mu I."""
+        if self.spectrum.indefinite:
+            raise ValueError(
+                "A is indefinite, and conjugate gradients need A + mu I positive definite. Use "
+                "approx.solve(b, mu), or scipy.sparse.linalg.minres."
+            )
+        rank = len(self.signs)
+        values, U = self.eigenpairs(rank)
+        smallest = values[rank - 1] + mu
+        ratios = smallest / np.maximum(values + mu, smallest) if smallest else np.ones(len(values))
+        # U is orthonormal only to rounding; a smaller ratio could make the operator indefinite.
+        return np.maximum(ratios, 100 * np.finfo(self.dtype).eps) - 1, U
+
     def apply(self, U: HeldMatrix, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """U diag(weights) Uᵀ x, for columns on the host."""
 

@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 from dask.task_spec import DataNode
 from dask.typing import Key
+from distributed import Client
 
 from dasknys._graphs.graph import Graph, Held, Node, Piece
 from dasknys._planning.boxes import Box
@@ -37,11 +38,16 @@ class HeldMatrix:
     # For each box, a future; or with no client, the block itself.
     handles: dict[Key, Any]
     meta: Any
-    client: Any
+    client: Client | None
 
     @classmethod
     def of(
-        cls, name: str, pieces: Sequence[Piece], kept: Mapping[Key, Any], meta: Any, client: Any
+        cls,
+        name: str,
+        pieces: Sequence[Piece],
+        kept: Mapping[Key, Any],
+        meta: Any,
+        client: Client | None,
     ) -> "HeldMatrix":
         handles = {piece.node.key: kept[piece.node.key] for piece in pieces}
         return cls(name, tuple(piece.box for piece in pieces), handles, meta, client)

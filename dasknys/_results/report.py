@@ -7,7 +7,6 @@ from typing import Any
 from dasknys._display.views import Summarised
 from dasknys._graphs.graph import PHASES
 from dasknys._planning.plan import Plan
-from dasknys._running.runner import Measurement
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,12 +41,6 @@ class Report(Summarised):
         plan = self.plan
         title = f"Report: {plan.algorithm} on {plan.workers} worker(s), {plan.tasks:,} tasks"
         return title, rows_of(self)
-
-
-def measured(plan: Plan, measurement: Measurement, itemsize: int, total: float) -> Report:
-    seconds = {phase: max(rank[phase] for rank in measurement.seconds) for phase in PHASES}
-    received = tuple(nbytes // itemsize for nbytes in measurement.received)
-    return Report(plan, received, seconds | {"total": total}, len(measurement.lost))
 
 
 def rows_of(report: Report) -> dict[str, str]:

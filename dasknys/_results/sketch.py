@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -18,12 +18,14 @@ from dasknys._results.report import Report, as_saved, rows_of
 from dasknys._running import launch
 from dasknys._running.runner import Runner
 
+Side = Literal["right", "left"]
+
 
 class Sketch(Summarised):
     """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive."""
 
     def __init__(
-        self, B: HeldMatrix, omega: Omega, report: Report, side: str, holders: frozenset[str]
+        self, B: HeldMatrix, omega: Omega, report: Report, side: Side, holders: frozenset[str]
     ) -> None:
         self._B, self._omega, self._report, self._side = B, omega, report, side
         # The identities of the workers that were left holding the result.
@@ -59,7 +61,8 @@ class Sketch(Summarised):
     @property
     def report(self) -> Report:
         """The words moved and the time taken, beside the plan and the lower bound."""
-        alive = launch.surviving_workers(self._B.client) if self._holders else None
+        client = self._B.client
+        alive = launch.surviving_workers(client) if client and self._holders else None
         if alive is not None and (gone := self._holders - alive):
             self._holders -= gone
             self._report = replace(self._report, lost_workers=self._report.lost_workers + len(gone))
@@ -107,7 +110,7 @@ class Sketch(Summarised):
 
 def description_of(result: Sketch) -> dict[str, Any]:
     """What `save` would record of it."""
-    return result._description()
+    return result._description()  # noqa: SLF001
 
 
 def holders_of(pieces: Iterable[Piece], runner: Runner) -> frozenset[str]:

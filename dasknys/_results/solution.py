@@ -1,7 +1,8 @@
 """The result of `solve`."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from dasknys._blocks.arrays import Block
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Solution:
     converged : whether `residual` is at most `rtol`.
     """
 
-    x: Any
+    x: Block
     iterations: int
     residual: float
     converged: bool

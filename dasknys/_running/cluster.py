@@ -9,7 +9,7 @@ import time
 import warnings
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, wait
 from typing import Any
 
@@ -51,8 +51,12 @@ def _identity(value: Any) -> Any:
 
 
 class ClusterRunner(Runner):
-    def __init__(self, client: Client, progress: Callable[[float], None]) -> None:
-        super().__init__(progress)
+    client: Client
+
+    def __init__(
+        self, client: Client, progress: Callable[[float], None], lost: Iterable[str] = ()
+    ) -> None:
+        super().__init__(progress, lost)
         self.client = client
         self._handles: dict[Key, Any] = {}
         self._holders: dict[Key, set[str]] = {}
@@ -109,7 +113,9 @@ class ClusterRunner(Runner):
         future = self._handles[key]
         return str(future.status) if future is not None and future.client is self.client else ""
 
-    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+    def run(
+        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
+    ) -> Outcome:
         nodes = ancestry([*keep, *fetch])
         steps = [node for node in nodes if isinstance(node, Step)]
         sent = [node for node in nodes if isinstance(node, Sent)]
@@ -129,7 +135,8 @@ class ClusterRunner(Runner):
                 submitted = HighLevelGraph({graph.token: layer}, {graph.token: set()})
                 futures = dict(zip(keys, self.client.get(submitted, keys, sync=False), strict=True))
             known = self._handles | self._scattered | futures
-            fetched = self._watch(graph, nodes, futures, [known[node.key] for node in fetch])
+            wanted = [known[node.key] for node in fetch]
+            fetched = self._watch(graph, nodes, futures, wanted, silent)
             identities, records = ask(self.client, internals.conclude, keys, graph.token)
         except BaseException:
             for future in futures.values():
@@ -185,8 +192,9 @@ class ClusterRunner(Runner):
         nodes: Sequence[Node],
         futures: Mapping[Key, Future],
         fetch: list[Future],
+        silent: bool,
     ) -> list[Any]:
-        watch, counted = _Watch(self), list(milestones(nodes))
+        watch, counted = _Watch(self), [] if silent else list(milestones(nodes))
 
         def check() -> None:
             done = watch.tend(list(futures), graph.token, counted)

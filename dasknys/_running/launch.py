@@ -17,7 +17,7 @@ T = TypeVar("T")
 _ATTEMPTS = 4
 
 
-def find_client(client: Any, futures: Iterable[Any] = ()) -> Client | None:
+def find_client(client: Client | None, futures: Iterable[Any] = ()) -> Client | None:
     """The given client, else the one that holds the data, else the current one, else None."""
     if client is None:
         client = next((future.client for future in futures if future.client), None)
@@ -52,14 +52,14 @@ def run(
         lost: set[str] = set()
         with _outside_the_thread_pool():
             for _ in range(_ATTEMPTS):
-                runner = ClusterRunner(client, show)
-                runner.measurement.lost = lost
+                runner = ClusterRunner(client, show, lost)
                 try:
                     result = work(runner)
                 except BaseException as error:
                     runner.release(results=True)
                     if not isinstance(error, SentDataLostError):
                         raise
+                    lost = runner.measurement.lost
                 else:
                     runner.release(results=False)
                     return result

@@ -11,8 +11,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import dask
 from distributed import Client
@@ -36,13 +36,13 @@ class Place(NamedTuple):
 def mpi_client(
     *,
     interface: str | None = None,
-    protocol: str | None = None,
+    protocol: Literal["tcp", "ucx", "tls"] | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
     gpu: bool = False,
     dashboard: bool | str = False,
     timeout: float = 120,
-    worker_options: dict[str, Any] | None = None,
+    worker_options: Mapping[str, object] | None = None,
 ) -> Iterator[Client]:
     """Turn the ranks of `mpirun` or `srun` into a Dask cluster, and yield a ready `Client`.
 
@@ -104,7 +104,7 @@ def mpi_client(
             dashboard=bool(dashboard),
             dashboard_address=address,
             worker_class="dask_cuda.CUDAWorker" if gpu else "distributed.Worker",
-            worker_options=options | (worker_options or {}),
+            worker_options={**options, **(worker_options or {})},
             comm=world,
             exit=False,
         )

@@ -12,6 +12,7 @@ from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
+from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
 from dasknys._blocks import allowance
@@ -46,12 +47,12 @@ class Outcome(NamedTuple):
 
 
 class Runner(abc.ABC):
-    client: Any = None
+    client: Client | None = None
 
-    def __init__(self, progress: Callable[[float], None]) -> None:
+    def __init__(self, progress: Callable[[float], None], lost: Iterable[str] = ()) -> None:
         self.progress = progress
         self.workers: list[Worker] = []
-        self.measurement = Measurement()
+        self.measurement = Measurement(lost=set(lost))
 
     def _enlist(self, workers: list[Worker]) -> None:
         self.workers = workers
@@ -72,7 +73,9 @@ class Runner(abc.ABC):
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]: ...
 
     @abc.abstractmethod
-    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+    def run(
+        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
+    ) -> Outcome:
         """Return once `keep` is in the workers' memory, with the values of `fetch`."""
 
 
@@ -107,9 +110,11 @@ class ThreadRunner(Runner):
         self._blocks.update(handles)
         return {key: Location((0,), sizeof(block)) for key, block in handles.items()}
 
-    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+    def run(
+        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
+    ) -> Outcome:
         nodes, turn, stopped = ancestry([*keep, *fetch]), threading.Lock(), threading.Event()
-        pending = milestones(nodes)
+        pending = set() if silent else milestones(nodes)
         total, lock = len(pending), threading.Lock()
 
         def run_step(place: tuple[Key, int], phase: str, function: Any, *args: Any) -> Any:

@@ -1,0 +1,44 @@
+"""What the methods share: a clock, a client, a progress bar and a report."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from distributed import Client
+
+from dasknys._graphs.graph import PHASES
+from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._planning.plan import Plan
+from dasknys._results.report import Report
+from dasknys._running import launch
+from dasknys._running.runner import Runner
+
+T = TypeVar("T")
+
+
+class Call:
+    """One call of a method on a matrix. Making it starts the clock, and checks A and the client."""
+
+    def __init__(
+        self,
+        name: str,
+        A: MatrixLike | Matrix,
+        client: Client | None,
+        progress: bool | None = False,
+    ) -> None:
+        self._started = time.perf_counter()
+        self._name, self._progress = name, progress
+        self.matrix = A if isinstance(A, Matrix) else Matrix(A)
+        self.client = launch.find_client(client, self.matrix.futures)
+
+    def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:
+        """`ranks` is how many to imitate if there is no client."""
+        return launch.run(work, self.client, ranks=ranks, label=self._name, progress=self._progress)
+
+    def report(self, plan: Plan, runner: Runner) -> Report:
+        """Of all that the runner has done so far."""
+        measured = runner.measurement
+        received = tuple(nbytes // self.matrix.dtype.itemsize for nbytes in measured.received)
+        seconds = {phase: max(rank[phase] for rank in measured.seconds) for phase in PHASES}
+        seconds["total"] = time.perf_counter() - self._started
+        return Report(plan, received, seconds, len(measured.lost))

@@ -1,0 +1,55 @@
+"""Grow r, round by round, until the estimated error meets a tolerance."""
+
+import math
+from collections.abc import Callable
+
+from dasknys._inputs.matrix import Matrix
+from dasknys._results.approximation import NystromApproximation, factors_of
+
+_FIRST_R = 64
+
+
+def first_r(most: int, narrowest: int) -> int:
+    """`narrowest` is the fewest columns that a round on the named grids can have."""
+    return _capped(max(_FIRST_R, narrowest), most, narrowest)
+
+
+def refine(
+    extend: Callable[[NystromApproximation, int], NystromApproximation],
+    approx: NystromApproximation,
+    matrix: Matrix,
+    tol: float,
+    most: int,
+    narrowest: int,
+) -> tuple[NystromApproximation, str]:
+    """The first approximation that meets `tol`; or the last, and what stood in the way."""
+    previous: tuple[int, float] | None = None
+    while (error := approx.error) > tol:
+        r = approx.r
+        stalled = previous is not None and error > previous[1] / 2
+        if factors_of(approx, matrix).spectrum.saturated and (stalled or r == most):
+            return approx, (
+                "and what remains is rounding or noise in A, which more columns cannot remove. "
+                "Raise tol, or compute A more precisely."
+            )
+        if r == most:
+            return approx, "which is the most allowed. Raise r or tol."
+        growth = 2.0
+        if previous and error < previous[1]:
+            # Aim a little past where the last two errors point, if they fall as a power of r.
+            power = math.log(previous[1] / error) / math.log(r / previous[0])
+            growth = max(1.2, 1.1 * math.exp(min(math.log(error / tol) / power, 0.6)))
+        previous = r, error
+        wanted = max(int(growth * r), r + narrowest)
+        try:
+            larger = extend(approx, _capped(wanted, most, narrowest))
+            _ = larger.error
+        except MemoryError as refusal:
+            return approx, f"and the next round does not fit. {refusal}"
+        approx = larger
+    return approx, ""
+
+
+def _capped(r: int, most: int, narrowest: int) -> int:
+    """Leave no last round too narrow for the grids."""
+    return most if r + narrowest > most else r
