@@ -24,6 +24,13 @@ def distribute(
 
     Use it when A serves several calls, or to run a named grid for exactly the paper's words.
     Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> dn.distribute(np.ones((6, 4)), (2, 2, 1)).chunks
+    ((3, 3), (2, 2))
     """
     return hold(A, grid, client).array()
 

@@ -34,6 +34,8 @@ def kernel_matrix(
 ) -> da.Array:
     """The n x n matrix of k(x, y) over the rows of X, as a lazy Dask array.
 
+    Use it in place of scikit-learn's `pairwise_kernels` when the matrix is too large to hold.
+
     `sketch`, `nystrom`, `relative_error` and `solve` never store it, and evaluate each pair of
     points once. That holds for this very array: for `K + 1` they evaluate both triangles.
 
@@ -47,6 +49,13 @@ def kernel_matrix(
         "linear" is x·y.
     gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", 1 / sigma for "laplacian".
     chunks : the side of a block when the array itself is computed.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> dn.kernel_matrix([[0.0], [1.0]], "rbf", gamma=1).compute().round(3)
+    array([[1.   , 0.368],
+           [0.368, 1.   ]])
     """
     points = Matrix(X, "X")
     if not callable(kernel) and kernel not in NAMES:

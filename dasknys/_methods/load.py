@@ -19,7 +19,18 @@ from dasknys._running import launch
 def load(
     path: str | os.PathLike[str], *, client: Client | None = None
 ) -> NystromApproximation | Sketch:
-    """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory."""
+    """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory.
+
+    Use it to go on with a result later, or on another cluster, without A.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> dn.nystrom(np.diag([3.0, 2.0, 1.0]), 3).save("result.zarr")
+    >>> dn.load("result.zarr").eigh(2)[0].round(6)
+    array([3., 2.])
+    """
     description, matrices = store.read(path)
     client, side = launch.find_client(client), description["side"]
     omega = Omega(description["seed"], description["distribution"])

@@ -53,6 +53,14 @@ def nystrom(
     algorithm : "no-redist", "redist", or "auto" for the one that the planner finds cheaper.
     grids : ((p1, p2, p3), (q1, q2, q3)), the processor grids of the two products.
     seed, distribution, client, progress : as for `sketch`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = dn.kernel_matrix(np.linspace(0, 1, 500)[:, None], sigma=0.2)
+    >>> dn.nystrom(A, 30, seed=0).error < 1e-9
+    True
     """
     call = Call("nystrom", A, client, progress)
     remedy = "Use sketch() for a general matrix, or kernel_matrix() for data."

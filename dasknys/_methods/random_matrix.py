@@ -20,9 +20,19 @@ def random_matrix(
 ) -> da.Array:
     """The n x r matrix Ω that `sketch` and `nystrom` use for this seed, as a lazy Dask array.
 
+    Use it to apply the same Ω to other data, or to check a result.
+
     Entry (i, j) depends on the seed, the distribution, i and j alone, so a smaller matrix is a
     corner of a larger one. `distribution` is "rademacher" (±1), "gaussian" or "uniform", each with
     mean 0 and variance 1; "auto" is Rademacher from r = 32 and Gaussian below.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> omega = dn.random_matrix(100, 40, seed=7).compute()
+    >>> np.array_equal(omega, dn.sketch(np.eye(100), 40, seed=7).B.compute())
+    True
     """
     n, r = positive("n", n), positive("r", r)
     if seed is None:

@@ -17,7 +17,16 @@ def relative_error(
 ) -> float:
     """‖A - approx‖ / ‖A‖ in the Frobenius norm, in one more pass over A.
 
-    It costs more than `nystrom` did; `approx.error` estimates the same figure without A.
+    Use it when an estimate will not do. It costs more than `nystrom` did, and `approx.error`
+    estimates the same figure without A.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = np.eye(100)
+    >>> round(dn.relative_error(A, dn.nystrom(A, 36)), 6)
+    0.8
     """
     matrix = Matrix(A)
     factors = factors_of(approx, matrix)

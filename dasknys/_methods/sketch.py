@@ -32,7 +32,8 @@ def sketch(
 ) -> Sketch:
     """Compute B = AΩ for a dense random Ω with r columns: the paper's Algorithm 1.
 
-    It does the work now, and returns once B is in the workers' memory.
+    Use it to shrink any matrix to r columns that keep its leading range, for instance before
+    a QR or a least-squares fit. It does the work now, and returns once B is in the workers' memory.
 
     Parameters
     ----------
@@ -44,6 +45,15 @@ def sketch(
         of A is multiplied where it lies.
     client : by default the current `Client`; with none, this process's threads do the work.
     progress : whether to show a bar. By default long calls do, in a notebook or a terminal.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = np.arange(6000.0).reshape(100, 60)
+    >>> result = dn.sketch(A, 5, seed=0)
+    >>> np.allclose(result.B.compute(), A @ result.omega.compute())
+    True
     """
     call = Call("sketch", A, client, progress)
     if side not in get_args(Side):

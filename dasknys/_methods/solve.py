@@ -42,6 +42,8 @@ def solve(
 ) -> Solution:
     """Solve (A + mu I) x = b for a positive semidefinite A, like `scipy.sparse.linalg.cg`.
 
+    Use it for kernel ridge regression or a Gaussian process, where `approx.solve` is too rough.
+
     The products with A and the preconditioner run on the workers, in float64; the caller holds a
     few arrays of b's size. A lazy A is made again in every iteration, so persist it if it fits.
 
@@ -50,6 +52,16 @@ def solve(
     b : one right-hand side, or several as columns.
     approx : the preconditioner. None makes one with r = min(n, 500); False uses none.
     maxiter : by default 1,000. A `ConvergenceWarning` says so if `rtol` is not met.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = dn.kernel_matrix(np.linspace(0, 1, 500)[:, None], sigma=0.2)
+    >>> b = np.ones(500)
+    >>> x = dn.solve(A, b, 0.1).x
+    >>> np.allclose(A.compute() @ x + 0.1 * x, b)
+    True
     """
     matrix = Matrix(A)
     n = matrix.require_square("Conjugate gradients need a symmetric matrix.")

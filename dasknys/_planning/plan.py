@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 class Plan(Summarised):
     """How a sketch or a Nyström approximation runs on `workers` workers. Print it to see why.
 
+    Use it to see what a job will move and hold. `plan_sketch`, `plan_nystrom` and a `Report` give
+    one.
+
     Attributes
     ----------
     algorithm : "sketch", "no-redist" or "redist".
@@ -28,6 +31,13 @@ class Plan(Summarised):
     matmul_bound : the bound for the first product alone if Ω had to be sent.
     reason : why the planner chose this.
     alternatives : the plans that it turned down.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> plan = dn.plan_nystrom(10_000, 100, workers=4)
+    >>> plan.algorithm, plan.lower_bound <= plan.words <= plan.paper_words
+    ('no-redist', True)
     """
 
     algorithm: str

@@ -50,7 +50,16 @@ def plan_sketch(
 ) -> Plan:
     """Plan `sketch` for an A of this shape that lies in the grid's layout. Needs no cluster.
 
+    Use it to size a job before asking for the machines.
+
     Without `grid`, it is the factorisation of `workers` that moves the fewest words.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> plan = dn.plan_sketch((50_000, 50_000), 500, workers=128)
+    >>> plan.grids, plan.words
+    (((128, 1, 1),), 0)
     """
     if not hasattr(shape, "__len__") or len(shape) != 2:
         raise ValueError(f"shape is a pair such as (50_000, 50_000); got {shape!r}.")
@@ -80,8 +89,16 @@ def plan_nystrom(
 ) -> Plan:
     """Plan `nystrom` for an n x n matrix that lies in the first grid's layout. Needs no cluster.
 
+    Use it to size a job, or to compare the algorithms, before asking for the machines.
+
     "no-redist" uses one grid for both products, "redist" the best grid for each, and "auto"
     whichever of them costs less in words and in tasks together.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> dn.plan_nystrom(20_000, 10_000, workers=8).algorithm
+    'redist'
     """
     n, workers = positive("n", n), positive("workers", workers)
     r = checked_r(r, n)

@@ -74,6 +74,8 @@ def read_matrix(
 ) -> da.Array:
     """Open the matrix in a file as a lazy Dask array. Sparse ones stay sparse. Never unpickles.
 
+    Use it to pass a file to the other calls.
+
     `.npy`, `.bin`, Zarr, HDF5 and dense MATLAB v7.3 files are read block by block on the workers,
     which must see `path`. The other formats are read now, by this process.
 
@@ -86,6 +88,15 @@ def read_matrix(
     delimiter, decimal, encoding : of a text table. By default they are detected.
     header, index : whether a table has column labels and row labels. By default detected.
     skip_rows : how many lines at the top of a table to ignore.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> np.savetxt("table.csv", np.eye(2), delimiter=",", header="x,y", comments="")
+    >>> dn.read_matrix("table.csv").compute()
+    array([[1., 0.],
+           [0., 1.]])
     """
     file = Path(path).expanduser().absolute()
     if not file.exists():

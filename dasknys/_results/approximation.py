@@ -29,7 +29,16 @@ if TYPE_CHECKING:
 class NystromApproximation(Sketch):
     """Ã = B C⁺ Bᵀ. What is derived from it is computed on the workers on first use, and kept.
 
-    Nothing here reads A again.
+    Use it in place of A, for eigenpairs, features, products and solves. Nothing here reads A again.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = dn.kernel_matrix(np.linspace(0, 1, 500)[:, None], sigma=0.2)
+    >>> w, U = dn.nystrom(A, 30, seed=0).eigh(2)
+    >>> np.allclose((A @ U).compute(), U.compute() * w)
+    True
     """
 
     # Makes `ndarray @ approx` defer to `__rmatmul__`.

@@ -13,6 +13,8 @@ from dasknys._planning.plan import Plan
 class Report(Summarised):
     """Measurements of one call of `sketch` or `nystrom`, beside its plan.
 
+    Use it to see where the time went, and whether workers were lost.
+
     Attributes
     ----------
     plan : what was planned for the matrix as it lay.
@@ -20,6 +22,14 @@ class Report(Summarised):
     seconds : the longest that one worker spent on "load", "generate", "first product",
         "communication", "second product" and "other"; and the call's "total".
     lost_workers : how many workers left during the run, or later with part of the result.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> report = dn.sketch(np.ones((100, 50)), 5).report
+    >>> report.words == report.plan.words, report.recovered
+    (True, False)
     """
 
     plan: Plan

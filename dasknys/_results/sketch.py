@@ -22,7 +22,18 @@ Side = Literal["right", "left"]
 
 
 class Sketch(Summarised):
-    """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive."""
+    """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive.
+
+    Use `B` as any Dask array, and `omega` or `seed` to sketch other data in the same way.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> result = dn.sketch(np.ones((100, 50)), 5, seed=1)
+    >>> result.B.shape, result.omega.shape, result.seed
+    ((100, 5), (50, 5), 1)
+    """
 
     def __init__(
         self, B: HeldMatrix, omega: Omega, report: Report, side: Side, holders: frozenset[str]

@@ -9,12 +9,22 @@ from dasknys._blocks.arrays import Block
 class Solution:
     """The result of `solve`.
 
+    Use `x` once `converged` says that it can be trusted.
+
     Attributes
     ----------
     x : of the shape and kind of b, in float64.
     iterations : each was one pass over A, shared by all right-hand sides.
     residual : the largest ‖b - (A + mu I) x‖ / ‖b‖ of a right-hand side, computed afresh from x.
     converged : whether `residual` is at most `rtol`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> solution = dn.solve(np.diag([1.0, 3.0]), [2.0, 2.0], mu=1)
+    >>> solution.converged, solution.x.round(6)
+    (True, array([1. , 0.5]))
     """
 
     x: Block

@@ -46,6 +46,8 @@ def mpi_client(
 ) -> Iterator[Client]:
     """Turn the ranks of `mpirun` or `srun` into a Dask cluster, and yield a ready `Client`.
 
+    Use it in a batch script, where `LocalCluster` would serve on one machine.
+
     Rank 0 is the scheduler and ranks 2 and up are workers. Only rank 1 runs the `with` block and
     what follows it, and the job's exit status is that rank's.
 
@@ -59,6 +61,12 @@ def mpi_client(
     dashboard : True for port 8787 on `interface`, or an address.
     timeout : the seconds within which every worker must arrive.
     worker_options : further arguments of `distributed.Worker` or `dask_cuda.CUDAWorker`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> with dn.mpi_client(interface="ib0"):  # doctest: +SKIP
+    ...     dn.nystrom(dn.read_matrix("matrix.npy"), 500).save("result.zarr")
     """
     if protocol not in (None, "tcp", "ucx", "tls"):
         raise ValueError(f"protocol must be 'tcp', 'ucx' or 'tls'; got {protocol!r}.")
