@@ -1,7 +1,5 @@
-"""The project as a newcomer meets it: the docs' code, the examples, the layers and the wheel."""
+"""The project as a newcomer meets it: the docs' code, the examples and the wheel."""
 
-import ast
-import graphlib
 import inspect
 import re
 import shutil
@@ -19,20 +17,6 @@ from dasknys._cli.main import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "_errors",
-    "_extras",
-    "_display",
-    "_blocks",
-    "_planning",
-    "_graphs",
-    "_running",
-    "_inputs",
-    "_readers",
-    "_results",
-    "_methods",
-    "_cli",
-]
 
 
 def fenced(page, language):
@@ -116,39 +100,6 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
     assert "Nyström approximation" in str(outputs)
     assert "Traceback" not in str(outputs)
-
-
-def imports():
-    """For each module of the package, all that it imports, inside functions too."""
-    modules = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
-        for path in (ROOT / "dasknys").rglob("*.py")
-        if not path.name.startswith("__")
-    }
-    found = {name: set() for name in modules}
-    for name, path in modules.items():
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                found[name] |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                inner = {f"{node.module}.{alias.name}" for alias in node.names} & modules.keys()
-                found[name] |= inner or {node.module}
-    return found
-
-
-def test_imports_point_down_and_never_in_a_circle():
-    unknown = {
-        "_blocks": {"dask", "distributed"},
-        "_planning": {"dask", "distributed", "numpy"},
-        "_graphs": {"distributed"},
-    }
-    graph = imports()
-    for module, needs in graph.items():
-        layer = module.split(".")[1]
-        assert not {need.split(".")[0] for need in needs} & unknown.get(layer, set()), module
-        for need in needs & graph.keys():
-            assert LAYERS.index(need.split(".")[1]) <= LAYERS.index(layer), (module, need)
-    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

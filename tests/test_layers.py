@@ -1,0 +1,76 @@
+"""Imports point down the table in docs/architecture.md."""
+
+import ast
+import graphlib
+import re
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    "_errors",
+    "_extras",
+    "_display",
+    "_blocks",
+    "_planning",
+    "_graphs",
+    "_running",
+    "_inputs",
+    "_readers",
+    "_results",
+    "_methods",
+    "_cli",
+]
+
+
+def imports():
+    """For each module of the package, all that it imports, inside functions too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "dasknys").rglob("*.py")
+        if not path.name.startswith("__")
+    }
+    found = {name: set() for name in modules}
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names} & modules.keys()
+                found[name] |= inner or {node.module}
+    return found
+
+
+def test_imports_point_down_and_never_in_a_circle():
+    unknown = {
+        "_blocks": {"dask", "distributed"},
+        "_planning": {"dask", "distributed", "numpy"},
+        "_graphs": {"distributed"},
+    }
+    graph = imports()
+    for module, needs in graph.items():
+        layer = module.split(".")[1]
+        assert not {need.split(".")[0] for need in needs} & unknown.get(layer, set()), module
+        for need in needs & graph.keys():
+            assert LAYERS.index(need.split(".")[1]) <= LAYERS.index(layer), (module, need)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_bottom_layer_imports_nothing_of_ours():
+    for module, needs in imports().items():
+        if module.split(".")[1] in ("_display", "_errors", "_extras"):
+            assert not any(need.startswith("dasknys") for need in needs), module
+
+
+def test_the_command_line_computes_through_the_public_calls():
+    # It may also check its own flags, and look at a store without loading it.
+    allowed = "_cli", "_display", "_extras", "_results", "_blocks.arrays", "_planning.planner"
+    for module, needs in imports().items():
+        if module.startswith("dasknys._cli"):
+            private = [need.removeprefix("dasknys.") for need in needs if "dasknys." in need]
+            assert all(need.startswith(allowed) for need in private), module
+
+
+def test_the_architecture_page_lists_every_layer_in_order():
+    rows = re.findall(r"^\| (`_.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
+    assert re.findall(r"`(_\w+)`", " ".join(rows)) == LAYERS[::-1]
+    assert {module.split(".")[1] for module in imports()} == set(LAYERS)
