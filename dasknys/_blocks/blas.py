@@ -44,11 +44,15 @@ def threads(count: int) -> Iterator[None]:
     """The setting is the process's, so requests from several threads may end in any order."""
     get_count, set_count = _controls()
     with _lock:
-        _counts[:] = [*(_counts or [get_count()]), count]
+        if not _counts:
+            _counts.append(get_count())
+        _counts.append(count)
         set_count(count)
     try:
         yield
     finally:
         with _lock:
             del _counts[_counts.index(count, 1)]
-            set_count(_counts.pop() if len(_counts) == 1 else _counts[-1])
+            set_count(_counts[-1])
+            if len(_counts) == 1:
+                _counts.clear()

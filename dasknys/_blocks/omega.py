@@ -15,7 +15,7 @@ from dasknys._blocks.arrays import Block
 
 # A distribution's position here is the third word of its Philox counters.
 DISTRIBUTIONS = ("rademacher", "gaussian", "uniform")
-_ENTRIES_PER_PIECE = 1 << 15
+_ENTRIES_AT_A_TIME = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,14 @@ class Omega:
             out -= 1
             return
         transform = philox.to_gaussian if self.distribution == "gaussian" else philox.to_uniform
-        first, length = rows.start // 4, 4 * (-(-rows.stop // 4) - rows.start // 4)
-        width = max(1, _ENTRIES_PER_PIECE // max(1, length))
+        first, end = rows.start // 4, -(-rows.stop // 4)
+        length = 4 * (end - first)
+        width = max(1, _ENTRIES_AT_A_TIME // max(1, length))
         # Allocated once: under a Nanny's malloc settings, every new array costs page faults.
         words, values = np.empty((width, length), np.uint64), np.empty((width, length))
         for left in range(0, len(cols), width):
-            count, start = min(width, len(cols) - left), (np.uint64(first), np.uint64(cols[left]))
+            count = min(width, len(cols) - left)
+            start = np.uint64(first), np.uint64(cols[left])
             philox.fill_words(*self._key_and_stream, *start, words[:count])
             transform(words[:count], values[:count])
             out[left : left + count] = values[:count, rows.start % 4 :][:, : len(rows)]

@@ -1,5 +1,6 @@
 """Multiply the blocks that one worker holds by Ω, a panel of Ω's rows at a time."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ _FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
 _FEWEST_SIGN_ROWS = 12
 # Rows in a panel of signs. The sums are written out once for each, so shallow panels are slow.
 _SIGN_DEPTH = 6000
-# Entries in a panel of floats, and in a product or a converted piece of A. A GPU needs larger
+# Entries in a panel of floats, and in a product or a converted part of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
 
@@ -59,9 +60,9 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
             multiply = _panel(operand, rows, dtype, like, by_signs)
             arrays.synchronise(like)
 
-        def work(piece: list[Term], multiply: Multiply = multiply, first: int = first) -> None:
+        def work(part: list[Term], multiply: Multiply = multiply, first: int = first) -> None:
             with arrays.quietly():
-                for block, inner, out, top, width in piece:
+                for block, inner, out, top, width in part:
                     target = out[top : top + block.shape[0], :width]
                     multiply(arrays.cast(block, dtype), inner - first, target)
 
@@ -126,18 +127,20 @@ def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
 
 
 def _by_output_rows(terms: Sequence[Term], tallest: int) -> list[list[Term]]:
-    """Cut the terms into pieces that write different rows, so threads need no locks."""
+    """Cut the terms into parts that write different rows, so threads need no locks."""
     threads = allowance.current().threads
     if threads > 1:
-        rows = sum(height for *_, height in {(id(t.out), t.top, t.block.shape[0]) for t in terms})
-        # Several pieces a thread even out their speeds.
-        tallest = min(tallest, 32 * -(-rows // (32 * 4 * threads)))
-    pieces = defaultdict(list)
+        written = {(id(term.out), term.top, term.block.shape[0]) for term in terms}
+        rows = sum(height for _, _, height in written)
+        # Several parts a thread even out their speeds.
+        rows_each = rows / (4 * threads)
+        tallest = min(tallest, 32 * math.ceil(rows_each / 32))
+    parts = defaultdict(list)
     for term in terms:
         for index, start, stop in _cuts(term.top, term.block.shape[0], tallest):
-            piece = term._replace(block=term.block[start:stop, :], top=term.top + start)
-            pieces[id(term.out), index].append(piece)
-    return list(pieces.values())
+            part = term._replace(block=term.block[start:stop, :], top=term.top + start)
+            parts[id(term.out), index].append(part)
+    return list(parts.values())
 
 
 def _cuts(position: int, length: int, size: int) -> list[tuple[int, int, int]]:

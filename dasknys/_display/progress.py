@@ -41,15 +41,17 @@ class _NotebookBar:
 
 
 def _in_a_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return "IPython.display" in sys.modules and hasattr(ipython and ipython.get_ipython(), "kernel")
+    if "IPython.display" not in sys.modules:
+        return False
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with the fraction done."""
     notebook = _in_a_notebook()
-    if not (notebook or (sys.stderr and sys.stderr.isatty()) if wanted is None else wanted):
+    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
         yield lambda fraction: None
         return
     bar = _NotebookBar() if notebook else _TerminalBar()

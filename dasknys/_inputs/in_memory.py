@@ -36,8 +36,10 @@ def from_memory(A: Block, dtype: np.dtype, shares: Sequence[Share]) -> Source:
 
 def tile_rows(n: int, workers: int, threads: int) -> list[range]:
     """Tiles large enough for BLAS, small enough to hold, and numerous enough to share evenly."""
-    count = max(math.ceil(n / 2048), min(math.ceil(math.sqrt(16 * workers * threads)), n // 64), 1)
-    return split(range(n), count)
+    to_hold = math.ceil(n / 2048)
+    to_share = math.ceil(math.sqrt(16 * workers * threads))
+    for_blas = n // 64
+    return split(range(n), max(to_hold, min(to_share, for_blas)))
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,9 @@ class Recipe:
 
 
 def _boxes(A: da.Array) -> dict[Index, Box]:
-    rows, cols = (list(enumerate(spans(lengths))) for lengths in A.chunks)
-    return {(i, j): Box(r, c) for (i, r), (j, c) in itertools.product(rows, cols) if r and c}
+    rows, cols = map(spans, A.chunks)
+    boxes = {(i, j): Box(rows[i], cols[j]) for i, j in np.ndindex(A.numblocks)}
+    return {index: box for index, box in boxes.items() if box.size}
 
 
 def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:

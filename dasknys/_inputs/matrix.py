@@ -61,9 +61,13 @@ class Matrix:
     def __init__(self, A: MatrixLike, name: str = "A") -> None:
         layer = A.dask.layers.get(A.name) if isinstance(A, da.Array) else None
         origin: Origin | None = getattr(layer, _TAG, None)
-        self.kernel = origin.kernel if origin else None
-        self._points = origin.data if origin and self.kernel else None
-        self.array: Any = origin.data.array if origin and not self.kernel else _as_array(A, name)
+        self.array: Any = _as_array(A, name)
+        self.kernel: Kernel | None = None
+        self._points: Matrix | None = None
+        if origin and origin.kernel:
+            self.kernel, self._points = origin.kernel, origin.data
+        elif origin:
+            self.array = origin.data.array
         if self.array.ndim != 2:
             raise ValueError(
                 f"{name} must be 2-D; got shape {self.array.shape}. Reshape it to rows and columns."

@@ -140,7 +140,9 @@ def read_matrix(
     if isinstance(A, da.Array):
         return A
     matrix = Matrix(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A)
-    blocks = matrix.in_row_blocks(max(256, (1 << 24) // matrix.shape[1], matrix.shape[0] // 1024))
+    rows, cols = matrix.shape
+    height = max(256, (1 << 24) // cols, rows // 1024)
+    blocks = matrix.in_row_blocks(height)
     return blocks if chunks is None else blocks.rechunk(chunks, method="tasks")
 
 

@@ -37,7 +37,9 @@ class Factors:
     _eigenpairs: tuple[np.ndarray, HeldMatrix] | None = None
 
     def __post_init__(self) -> None:
-        self.n, self.r = max(box.rows.stop for box in self.B.boxes), self.rounds[-1][0].rows.stop
+        last_round, _ = self.rounds[-1]
+        self.n = max(box.rows.stop for box in self.B.boxes)
+        self.r = last_round.rows.stop
         self.dtype = np.dtype(self.B.meta.dtype)
         self._settings = self.n, float(np.finfo(self.dtype).eps), self.rule
 

@@ -96,7 +96,8 @@ def write(
 def _writes(group: Any, staging: Path, name: str, M: da.Array) -> list[Any]:
     long = int(M.shape[1] > M.shape[0])
     chunks = list(M.shape)
-    chunks[long] = min(max(M.chunks[long]), max(1, _CHUNK_BYTES // M.itemsize // M.shape[1 - long]))
+    fitting = max(1, _CHUNK_BYTES // M.itemsize // M.shape[1 - long])
+    chunks[long] = min(max(M.chunks[long]), fitting)
     # Results are finite, so a chunk that has gone missing shows as NaN.
     group.create_array(
         name, shape=M.shape, dtype=M.dtype, chunks=tuple(chunks), fill_value=np.nan,

@@ -6,8 +6,9 @@ from dasknys._running.runner import Runner
 
 
 def available_bytes(runner: Runner, like: object) -> int:
-    on_gpus = arrays.is_cupy(like)
-    return min((on_gpus and worker.device_memory) or worker.memory for worker in runner.workers)
+    if arrays.is_cupy(like):
+        return min(worker.device_memory or worker.memory for worker in runner.workers)
+    return min(worker.memory for worker in runner.workers)
 
 
 def require_room(needed: float, available: float, what: str, remedy: str) -> None:
