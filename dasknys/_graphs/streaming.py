@@ -12,9 +12,9 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.collectives import fill
 from dasknys._graphs.graph import COMMUNICATION, LOAD, Graph, Node, Nodes, Piece
 from dasknys._graphs.source import Source, in_batches, tiles_of
+from dasknys._graphs.tiles import fill
 from dasknys._planning.boxes import Box, Group, shares_of
 from dasknys._planning.jobs import Job
 

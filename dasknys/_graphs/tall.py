@@ -1,7 +1,6 @@
 """Work on tall matrices in row blocks. The blocks stay put, and only small matrices travel."""
 
 import itertools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,8 +10,10 @@ import numpy as np
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
-from dasknys._graphs.collectives import crop, redistribute
+from dasknys._blocks.tall import times
+from dasknys._graphs.collectives import redistribute
 from dasknys._graphs.graph import OTHER, Graph, Node, Nodes, Piece
+from dasknys._graphs.tiles import crop
 from dasknys._planning.boxes import Box, Group, spans
 
 _FAN_IN = 4
@@ -49,26 +50,6 @@ def _sum_of(graph: Graph, terms: Sequence[Node]) -> Node:
 
 def _sum(terms: Sequence[Block]) -> Block:
     return sum(terms[1:], terms[0])
-
-
-def times(block: Block, small: Block, dtype: np.dtype) -> Block:
-    """`block @ small`, computed in float64 and stored as `dtype`."""
-    out = arrays.zeros((block.shape[0], small.shape[1]), dtype, block)
-    with allowance.all_threads():
-        for rows in _slabs(block):
-            out[rows, :] = arrays.cast(arrays.cast(block[rows, :], DOUBLE) @ small, dtype)
-    return out
-
-
-def gram(block: Block) -> Block:
-    block = arrays.cast(block, DOUBLE)
-    with allowance.all_threads():
-        return block.T @ block
-
-
-def _slabs(block: Block) -> list[slice]:
-    height, rows = max(256, (1 << 22) // block.shape[1]), block.shape[0]
-    return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
 
 
 def apply_low_rank(
@@ -171,23 +152,3 @@ def _small_eigenpairs(
 
 def _times_q(factors: tuple[Block, Block], coefficients: Block, dtype: np.dtype) -> Block:
     return times(factors[0], coefficients, dtype)
-
-
-def residual_sums(block: Block, probes: Block) -> tuple[float, float, float]:
-    """‖block‖; and per column of E = block @ probes, in units of ‖block‖², ‖E‖² and <E, block>."""
-    size, xp = arrays.norm(block), arrays.namespace(block)
-    squares = products = 0.0
-    with allowance.all_threads():
-        for rows in _slabs(block):
-            slab = arrays.cast(block[rows, :], DOUBLE) / (size or 1)
-            residual = slab @ probes
-            squares += float(xp.sum(residual * residual))
-            products += float(xp.sum(residual * slab[:, block.shape[1] - probes.shape[1] :]))
-    return size, squares / probes.shape[1], products / probes.shape[1]
-
-
-def signed_norm(gram_matrix: Block, signs: np.ndarray) -> float:
-    """‖F diag(signs) Fᵀ‖, from FᵀF."""
-    size = arrays.norm(gram_matrix)
-    scaled = gram_matrix / (size or 1) * arrays.to_device(signs, gram_matrix)
-    return size * math.sqrt(max(0.0, float(arrays.namespace(scaled).sum(scaled * scaled.T))))

@@ -20,9 +20,9 @@ from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from dasknys._blocks import arrays
-from dasknys._graphs.collectives import assemble
 from dasknys._graphs.graph import Held, Node
 from dasknys._graphs.source import SharedTask, Source
+from dasknys._graphs.tiles import assemble
 from dasknys._planning.boxes import Box, Tiling, spans
 from dasknys._planning.jobs import Job
 

@@ -12,6 +12,8 @@ from dask.task_spec import Task, TaskRef
 
 from dasknys._blocks import allowance, core
 from dasknys._blocks.core import DOUBLE, Spectrum, Truncation
+from dasknys._blocks.tall import gram as gram_of
+from dasknys._blocks.tall import residual_sums, signed_norm, times
 from dasknys._graphs import packed, tall
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece
 from dasknys._graphs.packed import Round
@@ -69,7 +71,7 @@ class Factors:
             held = self._core_node(graph, runner)
             weights = graph.add("weights", held.owner, OTHER, operator.getitem, held, 0)
             B = tall.whole_rows(graph, self.B.pieces(graph, runner))
-            nodes = tall.each(graph, "factor", B, tall.times, weights, self.dtype)
+            nodes = tall.each(graph, "factor", B, times, weights, self.dtype)
             cols = range(len(self.signs))
             F = [Piece(Box(box.rows, cols), node) for (box, _), node in zip(B, nodes, strict=True)]
             outcome = runner.run(graph, as_blocks(graph, "F", F), [])
@@ -158,9 +160,9 @@ class Factors:
         arguments = core.residual_probes, C, held, *self._settings
         probes = graph.add("probes", held.owner, OTHER, _on_all_threads, *arguments)
         B = tall.whole_rows(graph, self.B.pieces(graph, runner))
-        gram = tall.total(graph, tall.each(graph, "gram", F, tall.gram))
-        size = graph.add("norm", gram.owner, OTHER, tall.signed_norm, gram, self.signs)
-        sums = tall.each(graph, "residual", B, tall.residual_sums, probes)
+        gram = tall.total(graph, tall.each(graph, "gram", F, gram_of))
+        size = graph.add("norm", gram.owner, OTHER, signed_norm, gram, self.signs)
+        sums = tall.each(graph, "residual", B, residual_sums, probes)
         approximation, *parts = runner.run(graph, [], [size, *sums]).fetched
 
         # All in units of ‖B‖², which cannot overflow.

@@ -4,21 +4,17 @@ Pins are strict, because loose ones get stolen. A strict pin to a dead worker wa
 the client keeps watch during a run and lifts all pins at its end.
 """
 
-import contextlib
 import time
-import warnings
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
-from concurrent.futures import CancelledError, wait
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
-import dask
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
 from dask.task_spec import Task
 from dask.typing import Key
-from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from dasknys._errors import ClusterError
@@ -26,6 +22,7 @@ from dasknys._graphs.graph import COMMUNICATION, Graph, Node, Sent, Step, ancest
 from dasknys._graphs.source import Location
 from dasknys._running import internals
 from dasknys._running.runner import Outcome, Runner, as_task, milestones
+from dasknys._running.watch import Watch, ask, wait_for
 
 # Less than this travels inside the graph, which saves round trips and can be recomputed.
 _EMBEDDED_BYTES = 2 << 20
@@ -40,10 +37,6 @@ LOST_DATA = (
 
 class SentDataLostError(ClusterError):
     """A worker died with data that the caller still has, so the call can start again."""
-
-
-def timeout() -> float:
-    return float(parse_timedelta(dask.config.get("dasknys.timeout", "5 minutes")))
 
 
 def _identity(value: Any) -> Any:
@@ -76,7 +69,7 @@ class ClusterRunner(Runner):
         workers, _ = ask(self.client, internals.survey, [])
         if workers:
             return list(workers)
-        watch = _Watch(self)
+        watch = Watch(self.client, self.note_survivors)
         # An adaptive cluster starts workers only when it has a task.
         demand = self.client.submit(int, pure=False)
         try:
@@ -90,7 +83,7 @@ class ClusterRunner(Runner):
 
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
         self._handles.update(handles)
-        keys, watch = list(handles), _Watch(self)
+        keys, watch = list(handles), Watch(self.client, self.note_survivors)
         while keys:
             _, found = ask(self.client, internals.survey, keys)
             states = dict(zip(keys, (state for state, _, _ in found), strict=True))
@@ -178,7 +171,7 @@ class ClusterRunner(Runner):
 
             try:
                 sending = internals.scatter(self.client, values, worker.address)
-                self._scattered |= _result(self.client, sending, check, lambda: 1.0)
+                self._scattered |= wait_for(self.client, sending, check, lambda: 1.0)
             except OSError:
                 time.sleep(1)  # for the scheduler to notice, if the worker has died
                 check()
@@ -194,7 +187,10 @@ class ClusterRunner(Runner):
         fetch: list[Future],
         silent: bool,
     ) -> list[Any]:
-        watch, counted = _Watch(self), [] if silent else list(milestones(nodes))
+        watch, counted = (
+            Watch(self.client, self.note_survivors),
+            [] if silent else list(milestones(nodes)),
+        )
 
         def check() -> None:
             done = watch.tend(list(futures), graph.token, counted)
@@ -203,7 +199,7 @@ class ClusterRunner(Runner):
 
         finishing = internals.finish(self.client, list(futures.values()), fetch)
         try:
-            return list(_result(self.client, finishing, check, lambda: watch.interval))
+            return list(wait_for(self.client, finishing, check, lambda: watch.interval))
         except CancelledError:
             inputs = [node.key for node in nodes if node.key in self._handles]
             workers, found = ask(self.client, internals.survey, [*inputs, *self._scattered])
@@ -237,86 +233,6 @@ class ClusterRunner(Runner):
             self.measurement.received[rank] += nbytes
         for rank, intervals in transfers.items():
             self.measurement.add_seconds(rank, {COMMUNICATION: _covered(intervals)})
-
-
-class _Watch:
-    """Tends a run, and gives up on one that has had nothing to run on for too long."""
-
-    def __init__(self, runner: ClusterRunner) -> None:
-        self._runner, self._started = runner, time.monotonic()
-        self._stalled: float | None = None
-        self._warned = False
-
-    @property
-    def interval(self) -> float:
-        return min(2.0, 0.5 + (time.monotonic() - self._started) / 5)
-
-    def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> int:
-        health = ask(self._runner.client, internals.tend, keys, token, counted)
-        self._runner.note_survivors(health.identities)
-        self.note_stall(health.stuck, len(health.identities))
-        return int(health.done)
-
-    def note_stall(self, stuck: bool, workers: int) -> None:
-        now = time.monotonic()
-        self._stalled = (self._stalled or now) if stuck else None
-        if self._stalled is None:
-            return
-        cause = "the cluster has no workers. Start some"
-        if workers:
-            cause = (
-                "no worker can run the next task: they are paused for lack of memory, or lack a "
-                "resource that A's tasks ask for. Free memory or add workers"
-            )
-        if not self._warned and (not workers or now - self._stalled > 5):
-            self._warned = True
-            warnings.warn(f"dasknys is waiting up to {timeout():g} s, as {cause}.", stacklevel=2)
-        if now - self._stalled > timeout():
-            raise TimeoutError(
-                f"Gave up after {timeout():g} s, as {cause}, or wait longer with "
-                "dask.config.set({'dasknys.timeout': '1 hour'})."
-            )
-
-
-def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
-    """Run one of the functions in `internals` on the scheduler."""
-    deadline = time.monotonic() + max(30, timeout())
-
-    def check() -> None:
-        if time.monotonic() > deadline:
-            raise _scheduler_gone("has stopped answering")
-
-    try:
-        return _result(client, internals.ask(client, function, *args), check, lambda: 1.0)
-    except (OSError, CancelledError) as error:
-        raise _scheduler_gone("has gone") from error
-
-
-def _scheduler_gone(how: str) -> ClusterError:
-    return ClusterError(f"The scheduler {how}. Check its log, then connect a new Client.")
-
-
-def _result(
-    client: Client,
-    coroutine: Coroutine[Any, Any, Any],
-    check: Callable[[], None],
-    interval: Callable[[], float],
-) -> Any:
-    """Wait for a coroutine on the client's loop, calling `check` now and then."""
-    gone = _scheduler_gone("has gone, or the Client was closed")
-    if client.status != "running":
-        coroutine.close()
-        raise gone
-    pending = internals.start(client, coroutine)
-    try:
-        while not wait([pending], interval()).done and not pending.cancelled():
-            if client.status != "running":
-                raise gone
-            check()
-        return pending.result()
-    finally:
-        with contextlib.suppress(RuntimeError):  # the loop may have closed
-            pending.cancel()
 
 
 def _covered(intervals: Sequence[tuple[float, float]]) -> float:

@@ -10,8 +10,10 @@ from distributed import Client
 from dasknys._display.progress import progress_bar
 from dasknys._errors import ClusterError
 from dasknys._running import internals
-from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError, ask
-from dasknys._running.runner import Runner, ThreadRunner
+from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError
+from dasknys._running.runner import Runner
+from dasknys._running.threads import ThreadRunner
+from dasknys._running.watch import ask
 
 T = TypeVar("T")
 _ATTEMPTS = 4

@@ -22,7 +22,7 @@ from distributed.utils import get_ip_interface
 from dasknys._errors import ClusterError
 from dasknys._extras import require
 from dasknys._running import internals
-from dasknys._running.cluster import ask
+from dasknys._running.watch import ask
 
 _SCHEDULER, _CLIENT, _FIRST_WORKER = 0, 1, 2
 

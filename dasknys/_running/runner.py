@@ -1,22 +1,16 @@
-"""What a call needs from whatever runs its graphs, and the runner for no cluster at all."""
+"""What a call needs from whatever runs its graphs."""
 
 import abc
-import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import dask
-import dask.threaded
 from dask.sizeof import sizeof
-from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from distributed import Client
-from distributed.system import MEMORY_LIMIT
 
-from dasknys._blocks import allowance
-from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Nodes, Sent, Step, ancestry
+from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Nodes, Sent, Step
 from dasknys._graphs.source import Location
 from dasknys._running.internals import Worker
 
@@ -91,54 +85,3 @@ def as_task(step: Step, run: Callable[..., Any], *before: Any) -> Task:
 def milestones(nodes: Iterable[Node]) -> set[Key]:
     """The pass over A is nearly all of the work, so its tasks alone measure progress."""
     return {node.key for node in nodes if isinstance(node, Step) and node.phase == FIRST}
-
-
-class ThreadRunner(Runner):
-    """Runs the same graphs on Dask's threaded scheduler. Its ranks share this process."""
-
-    def __init__(self, ranks: int, progress: Callable[[float], None]) -> None:
-        super().__init__(progress)
-        self._threads = dask.config.get("num_workers", None) or CPU_COUNT
-        self._enlist([Worker("", "", self._threads, MEMORY_LIMIT // ranks)] * ranks)
-        self._blocks: dict[Key, Any] = {}
-
-    def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
-        if any(block is None for block in handles.values()):
-            raise ValueError(
-                "A is persisted on a cluster, but there is no current Client. Pass client=."
-            )
-        self._blocks.update(handles)
-        return {key: Location((0,), sizeof(block)) for key, block in handles.items()}
-
-    def run(
-        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
-    ) -> Outcome:
-        nodes, turn, stopped = ancestry([*keep, *fetch]), threading.Lock(), threading.Event()
-        pending = set() if silent else milestones(nodes)
-        total, lock = len(pending), threading.Lock()
-
-        def run_step(place: tuple[Key, int], phase: str, function: Any, *args: Any) -> Any:
-            granted = allowance.Allowance(self._threads, turn, stopped.is_set)
-            with allowance.using(granted), allowance.timed(phase):
-                result = function(*args)
-            with lock:
-                self.measurement.add_seconds(place[1], granted.seconds)
-                if place[0] in pending and not stopped.is_set():
-                    pending.remove(place[0])
-                    self.progress(1 - len(pending) / total)
-            return result
-
-        tasks: dict[Key, Any] = {}
-        for node in nodes:
-            if isinstance(node, Step):
-                tasks[node.key] = as_task(node, run_step, (node.key, node.owner or 0))
-            else:
-                value = node.value if isinstance(node, Sent) else self._blocks[node.key]
-                tasks[node.key] = DataNode(node.key, value)
-        try:
-            keys: Any = [[node.key for node in keep], [node.key for node in fetch]]
-            kept, fetched = dask.threaded.get(tasks, keys, num_workers=self._threads)
-        finally:
-            stopped.set()
-        steps = sum(isinstance(node, Step) for node in nodes)
-        return Outcome(dict(zip(keys[0], kept, strict=True)), list(fetched), steps)

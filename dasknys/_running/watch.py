@@ -1,0 +1,101 @@
+"""Wait for the cluster without ever waiting for good."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import CancelledError, wait
+from typing import Any
+
+import dask
+from dask.typing import Key
+from dask.utils import parse_timedelta
+from distributed import Client
+
+from dasknys._errors import ClusterError
+from dasknys._running import internals
+
+
+def timeout() -> float:
+    return float(parse_timedelta(dask.config.get("dasknys.timeout", "5 minutes")))
+
+
+class Watch:
+    """Tends a run, and gives up on one that has had nothing to run on for too long."""
+
+    def __init__(self, client: Client, note_survivors: Callable[[set[str]], None]) -> None:
+        self._client, self._note_survivors = client, note_survivors
+        self._started = time.monotonic()
+        self._stalled: float | None = None
+        self._warned = False
+
+    @property
+    def interval(self) -> float:
+        return min(2.0, 0.5 + (time.monotonic() - self._started) / 5)
+
+    def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> int:
+        health = ask(self._client, internals.tend, keys, token, counted)
+        self._note_survivors(health.identities)
+        self.note_stall(health.stuck, len(health.identities))
+        return int(health.done)
+
+    def note_stall(self, stuck: bool, workers: int) -> None:
+        now = time.monotonic()
+        self._stalled = (self._stalled or now) if stuck else None
+        if self._stalled is None:
+            return
+        cause = "the cluster has no workers. Start some"
+        if workers:
+            cause = (
+                "no worker can run the next task: they are paused for lack of memory, or lack a "
+                "resource that A's tasks ask for. Free memory or add workers"
+            )
+        if not self._warned and (not workers or now - self._stalled > 5):
+            self._warned = True
+            warnings.warn(f"dasknys is waiting up to {timeout():g} s, as {cause}.", stacklevel=2)
+        if now - self._stalled > timeout():
+            raise TimeoutError(
+                f"Gave up after {timeout():g} s, as {cause}, or wait longer with "
+                "dask.config.set({'dasknys.timeout': '1 hour'})."
+            )
+
+
+def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
+    """Run one of the functions in `internals` on the scheduler."""
+    deadline = time.monotonic() + max(30, timeout())
+
+    def check() -> None:
+        if time.monotonic() > deadline:
+            raise _scheduler_gone("has stopped answering")
+
+    try:
+        return wait_for(client, internals.ask(client, function, *args), check, lambda: 1.0)
+    except (OSError, CancelledError) as error:
+        raise _scheduler_gone("has gone") from error
+
+
+def _scheduler_gone(how: str) -> ClusterError:
+    return ClusterError(f"The scheduler {how}. Check its log, then connect a new Client.")
+
+
+def wait_for(
+    client: Client,
+    coroutine: Coroutine[Any, Any, Any],
+    check: Callable[[], None],
+    interval: Callable[[], float],
+) -> Any:
+    """Wait for a coroutine on the client's loop, calling `check` now and then."""
+    gone = _scheduler_gone("has gone, or the Client was closed")
+    if client.status != "running":
+        coroutine.close()
+        raise gone
+    pending = internals.start(client, coroutine)
+    try:
+        while not wait([pending], interval()).done and not pending.cancelled():
+            if client.status != "running":
+                raise gone
+            check()
+        return pending.result()
+    finally:
+        with contextlib.suppress(RuntimeError):  # the loop may have closed
+            pending.cancel()
