@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 from distributed import Client, LocalCluster
+from distributed.comm import tcp
+
+import dasknys as dn
 
 ROOT = Path(__file__).parent.parent
 
@@ -51,6 +54,15 @@ def assert_matches_numpy(result, A):
         assert_product(result.C.compute(), A, omega, chained=2)
 
 
+def assert_gangs_work(approx, A):
+    """The steps after the sketch, and an iteration, for an A from `symmetric`."""
+    w, U = approx.eigh(3)
+    assert np.allclose(approx.to_dask().compute() @ U.compute(), U.compute() * w)
+    assert 0.5 < approx.error / true_error(A, approx) < 2
+    x = dn.solve(A, A[0], 200, approx=False).x
+    assert np.allclose(A @ x + 200 * x, A[0])
+
+
 def symmetric(n, seed=0):
     M = np.random.default_rng(seed).normal(size=(n, n))
     return M + M.T
@@ -92,13 +104,15 @@ def cluster(workers, threads=1, **options):
 
 
 @contextlib.contextmanager
-def dasks_own_count(client):
-    """Yield a dict that gets the bytes each worker received, from Dask's transfer log."""
-    client.run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
+def bytes_off_the_wire(client):
+    """Yield a dict that gets the bytes of the arrays in the answers that each worker read.
+
+    They are counted where Dask's TCP connections decode them, whoever asked.
+    """
     received = {}
+    client.run(_count_arrays)
     yield received
-    total = lambda dask_worker: sum(e["total"] for e in dask_worker.transfer_incoming_log)  # noqa: E731
-    received.update(client.run(total))
+    received.update(client.run(_stop_counting))
 
 
 def scheduler_keys(client):
@@ -110,3 +124,28 @@ def eventually(condition, seconds=20):
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
+
+
+def _count_arrays():
+    decode = tcp.from_frames
+
+    def size(item):
+        if isinstance(item, dict):
+            return 0 if "op" in item else size(list(item.values()))
+        return (
+            sum(map(size, item)) if isinstance(item, list | tuple) else getattr(item, "nbytes", 0)
+        )
+
+    async def counting(*args, **kwargs):
+        message = await decode(*args, **kwargs)
+        counting.total += size(message)
+        return message
+
+    counting.total, counting.original = 0, decode
+    tcp.from_frames = counting
+
+
+def _stop_counting():
+    counting = tcp.from_frames
+    tcp.from_frames = counting.original
+    return counting.total

@@ -101,6 +101,11 @@ def to_host(x: Block) -> np.ndarray:
     return x.get() if is_cupy(x) else np.from_dlpack(x, device="cpu")
 
 
+def host_product(block: Block, vectors: np.ndarray) -> np.ndarray:
+    """`block @ vectors`, done where the block is, for vectors that live on the host."""
+    return to_host(block @ to_device(vectors, block))
+
+
 def synchronise(like: Block) -> None:
     """Wait for the GPU that holds `like`, so that its work is timed in the phase that began it."""
     if is_cupy(like):

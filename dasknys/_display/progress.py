@@ -55,10 +55,12 @@ def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], 
         yield lambda fraction: None
         return
     bar = _NotebookBar() if notebook else _TerminalBar()
-    started, shown = time.monotonic(), False
+    started, shown, latest = time.monotonic(), False, 0.0
 
     def update(fraction: float) -> None:
-        nonlocal shown
+        nonlocal shown, latest
+        # A step that cannot tell how far it has come says 0, which should not move the bar back.
+        fraction = latest = fraction or latest
         elapsed = time.monotonic() - started
         if wanted or elapsed > _DELAY:
             shown = True

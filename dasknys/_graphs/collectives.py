@@ -1,118 +1,173 @@
-"""All-Gather, Reduce-Scatter and redistribution, as tasks whose edges are the messages.
+"""The paper's collectives. Every member of a gang calls them, in the same order, as in MPI.
 
-The first two follow Bruck's pattern, which for any Q takes ⌈log2 Q⌉ rounds and moves the paper's
-(1 - 1/Q) W words to each rank. A rank keeps its segments rotated so that its own comes first,
-which makes every message one contiguous slice.
-
-A message is always a task on the sender. A slice on the receiver would fetch the whole block; and
-a block fetched under its own key leaves two copies, of which Dask may later drop the original.
+All-Gather and Reduce-Scatter follow Bruck's pattern, which for any Q takes ⌈log2 Q⌉ rounds and
+moves the paper's (1 - 1/Q) W words to each rank. A rank keeps its segments rotated so that its own
+comes first, which makes every message one contiguous slice.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
-from dasknys._blocks import arrays
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.graph import COMMUNICATION, Graph, Node, Nodes, Piece
-from dasknys._graphs.tiles import assemble, crop
+from dasknys._graphs.peers import COMMUNICATION, Message, Peers
+from dasknys._graphs.tiles import Tile, assemble, cut
 from dasknys._planning.bounds import rounds
-from dasknys._planning.boxes import Group, Tiling, shares_of
+from dasknys._planning.boxes import Group, Share, merged, spans
+from dasknys._planning.routes import Route, Teams
 
 
-def all_gather(graph: Graph, group: Group, shares: Sequence[Node | None]) -> list[Node]:
-    """From each rank's share, None if it is empty, to the whole block on each rank."""
-    size, axis, edges = len(group.ranks), group.axis, _edges(group)
-    held = list(shares)
+@allowance.timed(COMMUNICATION)
+def all_gather(peers: Peers, group: Group, tiles: Sequence[Tile]) -> Block:
+    """From the tiles that each rank has of the group's box, to the whole block on each rank."""
+    ranks, axis = group.ranks, group.axis
+    size, own = len(ranks), ranks.index(peers.rank)
+    # For each rank from this one on, its boxes; and all their blocks, end to end.
+    segments = [[tile.box for tile in tiles]]
+    held = _joined([tile.block for tile in tiles], axis)
     for distance in (1 << k for k in range(rounds(size))):
-        count, last = min(distance, size - distance), 2 * distance >= size
-        messages = [
-            graph.add("send", rank, COMMUNICATION, _cut, held[i], axis, 0, length)
-            for i, rank in enumerate(group.ranks)
-            for length in [edges[i + count] - edges[i]]
-        ]
-        for i, rank in enumerate(group.ranks):
-            origin = edges[size] - edges[i] if last else 0
-            incoming = messages[(i + distance) % size]
-            held[i] = graph.add(
-                "gather", rank, COMMUNICATION, _join, held[i], incoming, axis, origin
-            )
-    return [node for node in held if node is not None]
+        passed = segments[: size - distance]
+        length = sum(len(box[axis]) for boxes in passed for box in boxes)
+        message = Message([_slice(held[0], axis, 0, length)] if length else [], passed)
+        sender = ranks[(own + distance) % size]
+        arrived = peers.swap({ranks[own - distance]: message}, [sender])[sender]
+        segments = segments + arrived.note
+        held = _joined([*held, *arrived.blocks], axis)
+
+    boxes = [box for boxes in segments for box in boxes]
+    places = spans(len(box[axis]) for box in boxes)
+    parts = [_slice(held[0], axis, place.start, len(place)) for place in places]
+    return assemble(group.box, map(Tile, boxes, parts))
 
 
-def reduce_scatter(graph: Graph, group: Group, partial_sums: Sequence[Node]) -> list[Piece]:
-    """From a whole block on each rank to each rank's share of their sum. Empty ones are dropped."""
-    size, axis, edges = len(group.ranks), group.axis, _edges(group)
-    held, origins, count = list(partial_sums), edges[:size], size
-    for distance in (1 << k for k in reversed(range(rounds(size)))):
-        kept = [edges[i + distance] - edges[i] for i in range(size)]
-        messages = [
-            graph.add(
-                "send", rank, COMMUNICATION, _cut, held[i], axis, origins[i] + kept[i], length
-            )
-            for i, rank in enumerate(group.ranks)
-            for length in [edges[i + count] - edges[i + distance]]
-        ]
-        for i, rank in enumerate(group.ranks):
-            arguments = held[i], messages[i - distance], axis, origins[i], kept[i]
-            held[i] = graph.add("reduce", rank, COMMUNICATION, _keep_and_add, *arguments)
-        origins, count = [0] * size, distance
-    pieces = zip(group.shares, held, strict=True)
-    return [Piece(share.box, node) for share, node in pieces if share.box.size]
+class _Sum:
+    """One rank's part in the Reduce-Scatter of one group."""
+
+    def __init__(self, group: Group, rank: int, partial_sum: Block) -> None:
+        self.ranks, self._axis = group.ranks, group.axis
+        self._own = self.ranks.index(rank)
+        self._box, self._block = group.shares[self._own].box, partial_sum
+        lengths = [len(share.box[group.axis]) for share in group.shares]
+        # Where each segment begins, counted from this rank's own; and where that is in the block.
+        self._edges = [0, *itertools.accumulate(lengths[self._own :] + lengths[: self._own])]
+        self._origin = sum(lengths[: self._own])
+
+    def neighbour(self, distance: int) -> int:
+        return self.ranks[(self._own + distance) % len(self.ranks)]
+
+    def beyond(self, distance: int) -> Block:
+        """The segments that the rank at this distance adds up from now on."""
+        start, stop = self._edges[distance], self._edges[min(2 * distance, len(self.ranks))]
+        return _slice(self._block, self._axis, self._origin + start, stop - start)
+
+    def add(self, distance: int, arrived: Block) -> None:
+        # A copy, because the partial sum is another task's result.
+        kept = arrays.copy(_slice(self._block, self._axis, self._origin, self._edges[distance]))
+        with arrays.quietly():
+            kept[: arrived.shape[0], : arrived.shape[1]] += arrived
+        self._block, self._origin = kept, 0
+
+    def share(self) -> Tile:
+        return Tile(self._box, self._block)
 
 
-def redistribute(graph: Graph, pieces: Sequence[Piece], groups: Sequence[Group]) -> list[Piece]:
-    """Cut a matrix anew, into the shares of `groups`. Each entry moves once at most."""
-    targets = shares_of(groups)
-    tiling = Tiling([target.box for target in targets])
-    parts: list[list[Piece]] = [[] for _ in targets]
-    for piece in pieces:
-        for k in tiling.meeting(piece.box):
-            box, part = piece.box & targets[k].box, piece
-            if piece.rank != targets[k].rank:
-                index = box.within(piece.box)
-                part = Piece(
-                    box, graph.add("send", piece.rank, COMMUNICATION, crop, piece.node, index)
-                )
-            if box.size:
-                parts[k].append(part)
-    result = []
-    for (box, rank), found in zip(targets, parts, strict=True):
-        node = found[0].node
-        if found[0].box != box or found[0].rank != rank:
-            boxes, blocks = [part.box for part in found], Nodes(part.node for part in found)
-            node = graph.add("receive", rank, COMMUNICATION, assemble, box, boxes, blocks)
-        result.append(Piece(box, node))
-    return result
+@allowance.timed(COMMUNICATION)
+def reduce_scatter(
+    peers: Peers, groups: Sequence[Group], partial_sums: Iterable[Block]
+) -> list[Tile]:
+    """From a whole block for each of this rank's groups, to its shares of the sums, if not empty.
+
+    The groups go through their rounds together, and what they have for one rank is one message.
+    So every rank must list its groups in the same order.
+    """
+    sums = [
+        _Sum(group, peers.rank, block) for group, block in zip(groups, partial_sums, strict=True)
+    ]
+    largest = max((len(group.ranks) for group in groups), default=1)
+    for distance in (1 << k for k in reversed(range(rounds(largest)))):
+        active = [each for each in sums if len(each.ranks) > distance]
+        leaving, expected = defaultdict(list), defaultdict(list)
+        for each in active:
+            leaving[each.neighbour(distance)].append(each.beyond(distance))
+            expected[each.neighbour(-distance)].append(each)
+        outgoing = {rank: Message(leaving.pop(rank)) for rank in list(leaving)}
+        arrived = peers.swap(outgoing, expected)
+        outgoing.clear()
+        for rank, message in arrived.items():
+            for each, block in zip(expected[rank], message.blocks, strict=True):
+                each.add(distance, block)
+    return [tile for tile in (each.share() for each in sums) if tile.box.size]
 
 
-def _edges(group: Group) -> list[int]:
-    """Where the segments begin, twice around, so that a rotated run is a difference of two."""
-    lengths = [len(share.box[group.axis]) for share in group.shares]
-    return [0, *itertools.accumulate(lengths * 2)]
+@allowance.timed(COMMUNICATION)
+def all_to_all(peers: Peers, route: Route, tiles: Sequence[Tile]) -> list[Tile]:
+    """Cut a matrix anew: from the tiles that this rank has, to those of the route's boxes."""
+    if route.stages:
+        arrived = _through_relays(peers, route.stages, list(route.targets), tiles)
+    else:
+        arrived = _send_parts(peers, tiles, route.targets, (), route.senders)
+    return [Tile(box, assemble(box, arrived)) for box in route.boxes]
 
 
-def _cut(block: Block, axis: int, start: int, length: int) -> Block:
+def _through_relays(
+    peers: Peers, stages: Teams, targets: Sequence[Share], tiles: Sequence[Tile]
+) -> list[Tile]:
+    teams = stages.members
+    index, position = stages.place(peers.rank)
+    team, is_relay = teams[index], position < len(teams)
+
+    # Within each team, to its relays.
+    relays = team[: len(teams)]
+    wanted = zip(stages.boxes(targets), relays, strict=True)
+    to_relays = [Share(box, relay) for boxes, relay in wanted for box in boxes]
+    parts = _send_parts(peers, tiles, to_relays, relays, team if is_relay else ())
+    relayed = [Tile(box, assemble(box, parts)) for box in merged(part.box for part in parts)]
+    del parts
+
+    # From each relay, to the team that it serves.
+    served = teams[position] if is_relay else range(0)
+    onward = [target for target in targets if target.rank in served]
+    return _send_parts(peers, relayed, onward, served, [other[index] for other in teams])
+
+
+def _send_parts(
+    peers: Peers,
+    tiles: Sequence[Tile],
+    targets: Iterable[Share],
+    expecting: Iterable[int],
+    senders: Iterable[int],
+) -> list[Tile]:
+    """Send each target what the tiles have of it. Those `expecting` a message get one anyway."""
+    parts: dict[int, list[Tile]] = {rank: [] for rank in expecting}
+    for box, rank in targets:
+        if found := cut(tiles, box):
+            parts.setdefault(rank, []).extend(found)
+    outgoing = {rank: as_message(own) for rank, own in parts.items()}
+    return [
+        tile for message in peers.swap(outgoing, senders).values() for tile in tiles_in(message)
+    ]
+
+
+def as_message(tiles: Sequence[Tile]) -> Message:
+    return Message([tile.block for tile in tiles], [tile.box for tile in tiles])
+
+
+def tiles_in(message: Message) -> list[Tile]:
+    return list(map(Tile, message.note, message.blocks))
+
+
+def _joined(blocks: Sequence[Block], axis: int) -> list[Block]:
+    """One block, or none: a rank with an empty share has no array to take a kind from."""
+    return [arrays.concatenate(blocks, axis)] if blocks else []
+
+
+def _slice(block: Block, axis: int, start: int, length: int) -> Block:
     """`length` rows or columns from `start` on, wrapping around at the end."""
-    if block is None:
-        return None
     extent = block.shape[axis]
     start %= max(1, extent)
     head = min(length, extent - start)
-    spans = [slice(start, start + head), slice(0, length - head)][: 1 + (head < length)]
-    return arrays.concatenate([block[:, span] if axis else block[span, :] for span in spans], axis)
-
-
-def _join(own: Block, incoming: Block, axis: int, origin: int) -> Block:
-    blocks = [block for block in (own, incoming) if block is not None and block.shape[axis]]
-    if not blocks:
-        return None
-    joined = arrays.concatenate(blocks, axis)
-    return _cut(joined, axis, origin, joined.shape[axis])
-
-
-def _keep_and_add(block: Block, incoming: Block, axis: int, origin: int, length: int) -> Block:
-    # A copy, because Dask may still need the block to recover from a lost worker.
-    kept = arrays.copy(_cut(block, axis, origin, length))
-    with arrays.quietly():
-        kept[: incoming.shape[0], : incoming.shape[1]] += incoming
-    return kept
+    runs = [slice(start, start + head)]
+    if head < length:
+        runs.append(slice(0, length - head))
+    return arrays.concatenate([block[:, run] if axis else block[run, :] for run in runs], axis)

@@ -1,84 +1,114 @@
 """A task graph in which every task names the rank that runs it."""
 
+import functools
 import itertools
+import operator
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dask.typing import Key
 
-from dasknys._blocks.arrays import Block
-from dasknys._planning.boxes import Box
+from dasknys._graphs.peers import COMMUNICATION, Alone
+from dasknys._planning.boxes import Box, Share, compact, positions
 
-LOAD, GENERATE, FIRST, COMMUNICATION, SECOND, OTHER = PHASES = (
+LOAD, GENERATE, FIRST, SECOND, OTHER = (
     "load",
     "generate",
     "first product",
-    "communication",
     "second product",
     "other",
 )
+PHASES = LOAD, GENERATE, FIRST, COMMUNICATION, SECOND, OTHER
+NOTHING = Box(range(0), range(0))
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Node:
     """Something that is, or will be, on the rank `owner`. With no owner, Dask chooses."""
 
     key: Key
     owner: int | None
 
-    @property
-    def name(self) -> str:
-        return str(self.key[0] if isinstance(self.key, tuple) else self.key)
 
-
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Held(Node):
     """Already in the workers' memory."""
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sent(Node):
     """In the caller's memory, and to be sent to its owner."""
 
     value: Any
 
 
-@dataclass(eq=False, repr=False)
+class Gang(NamedTuple):
+    """Steps, one on each of these ranks, that run at the same time and exchange messages."""
+
+    name: str
+    ranks: Sequence[int]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Step(Node):
-    """`function(*args)`, where a node or a `Nodes` among the args stands for its value."""
+    """`function(*args)`; or for a member of a gang, `function(peers, *args)`.
+
+    Among the args, a node stands for its value, `Nodes` for their values and `Pieces` for tiles.
+    """
 
     phase: str
     function: Callable[..., Any]
     args: tuple[Any, ...]
+    gang: Gang | None = None
 
     @property
     def inputs(self) -> list[Node]:
-        nested = (arg if isinstance(arg, Nodes) else [arg] for arg in self.args)
-        return [node for nodes in nested for node in nodes if isinstance(node, Node)]
+        found: list[Node] = []
+        for arg in self.args:
+            if isinstance(arg, Pieces):
+                found += [piece.node for piece in arg]
+            elif isinstance(arg, Nodes):
+                found += arg
+            elif isinstance(arg, Node):
+                found.append(arg)
+        return list(dict.fromkeys(found))
+
+
+class Piece(NamedTuple):
+    """A tile that a node stands for. Its block is the node's value, indexed by each of `path`.
+
+    A member that is left with no block still has a piece, whose box is `NOTHING`. Whatever uses the
+    matrix then depends on the whole gang, so that Dask remembers how to run it again.
+    """
+
+    box: Box
+    node: Node
+    path: tuple[Any, ...] = ()
+
+    @property
+    def rank(self) -> int:
+        return self.node.owner or 0
 
 
 class Nodes(list[Node]):
     """An argument that arrives as a list of values."""
 
 
-class Tile(NamedTuple):
-    """A block, and its place in a matrix."""
-
-    box: Box
-    block: Block
+class Pieces(list[Piece]):
+    """An argument that arrives as a list of tiles."""
 
 
-class Piece(NamedTuple):
-    """A tile that a node stands for."""
+class ByRank(dict[int, Any]):
+    """An argument of a gang that differs from member to member. Those not listed get `default`."""
 
-    box: Box
-    node: Node
+    def __init__(self, values: Mapping[int, Any], default: Any = None) -> None:
+        super().__init__(values)
+        self.default = default
 
-    @property
-    def rank(self) -> int:
-        return self.node.owner or 0
+    def among(self, ranks: Iterable[int]) -> "ByRank":
+        return ByRank({rank: self[rank] for rank in ranks if rank in self}, self.default)
 
 
 class Graph:
@@ -87,12 +117,14 @@ class Graph:
     def __init__(self) -> None:
         self.token = uuid.uuid4().hex
         self._serial = itertools.count()
+        self._members: dict[str, list[Step]] = {}
+        self._block_keys: dict[Node, Key] = {}
 
     def key(self, name: str) -> Key:
         return f"dasknys-{name}-{self.token}", next(self._serial)
 
     def owns(self, node: Node) -> bool:
-        return node.name.endswith(self.token)
+        return isinstance(node.key, tuple) and str(node.key[0]).endswith(self.token)
 
     def add(
         self, name: str, owner: int | None, phase: str, function: Callable[..., Any], *args: Any
@@ -102,14 +134,74 @@ class Graph:
     def send(self, name: str, owner: int | None, value: Any) -> Sent:
         return Sent(self.key(name), owner, value)
 
+    def gang(
+        self, name: str, phase: str, function: Callable[..., Any], *args: Any
+    ) -> dict[int, Step]:
+        """One member on each rank that a `ByRank` among the args lists."""
+        ranks = compact(rank for arg in args if isinstance(arg, ByRank) for rank in arg)
+        gang = Gang(f"{self.token}-{next(self._serial)}", ranks)
+        members = {}
+        for rank in ranks:
+            own = [arg.get(rank, arg.default) if isinstance(arg, ByRank) else arg for arg in args]
+            if len(ranks) == 1:
+                # An ordinary task, which Dask can run again by itself.
+                members[rank] = self.add(name, rank, phase, function, Alone(rank), *own)
+            else:
+                members[rank] = Step(self.key(name), rank, phase, function, tuple(own), gang)
+        self._members[gang.name] = list(members.values())
+        return members
 
-def ancestry(outputs: Iterable[Node]) -> list[Node]:
-    """The outputs and everything they need, each once."""
-    found = list(dict.fromkeys(outputs))
-    seen = set(found)
-    for node in found:
-        for parent in node.inputs if isinstance(node, Step) else ():
-            if parent not in seen:
-                seen.add(parent)
-                found.append(parent)
+    def on_root(self, members: Mapping[int, Node], *path: Any, root: int | None = None) -> Step:
+        """What the root, by default the first member, returns at `path`, as a step to fetch."""
+        root = min(members) if root is None else root
+        return Step(self.key("answer"), root, OTHER, follow, (members[root], path))
+
+    def name_blocks(self, name: str, pieces: Sequence[Piece]) -> str:
+        """A Dask array's name for the pieces. Steps that are its blocks get their keys."""
+        name = f"{name}-{self.token}"
+        blocks = [piece for piece in pieces if piece.box.size]
+        for index, piece in zip(positions([piece.box for piece in blocks]), blocks, strict=True):
+            if isinstance(piece.node, Step) and not piece.path:
+                self._block_keys[piece.node] = (name, *index)
+        return name
+
+    def ancestry(self, outputs: Iterable[Node]) -> list[Node]:
+        """The outputs and everything they need, each once. A member needs the rest of its gang."""
+        found = list(dict.fromkeys(outputs))
+        seen, gangs = set(found), dict(self._members)
+        for node in found:
+            if isinstance(node, Step):
+                others = gangs.pop(node.gang.name, []) if node.gang else []
+                unseen = [needed for needed in (*node.inputs, *others) if needed not in seen]
+                seen.update(unseen)
+                found += unseen
+        return found
+
+    def key_of(self, node: Node) -> Key:
+        return self._block_keys.get(node, node.key)
+
+
+def by_rank(pieces: Iterable[Piece]) -> ByRank:
+    """As the argument of a gang, each member's own tiles."""
+    found = ByRank({}, Pieces())
+    for piece in pieces:
+        found.setdefault(piece.rank, Pieces()).append(piece)
     return found
+
+
+def shares_in(pieces: Iterable[Piece]) -> list[Share]:
+    return [Share(piece.box, piece.rank) for piece in pieces if piece.box.size]
+
+
+def pieces_in(members: Mapping[int, Node], shares: Iterable[Share], *path: Any) -> list[Piece]:
+    """Of members that each return, at `path`, the list of the blocks of their shares."""
+    counts = dict.fromkeys(members, 0)
+    pieces = []
+    for box, rank in shares:
+        pieces.append(Piece(box, members[rank], (*path, counts[rank])))
+        counts[rank] += 1
+    return pieces + [Piece(NOTHING, members[rank]) for rank in members if not counts[rank]]
+
+
+def follow(value: Any, path: Sequence[Any]) -> Any:
+    return functools.reduce(operator.getitem, path, value)

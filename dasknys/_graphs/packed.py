@@ -10,7 +10,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.tiles import assemble
+from dasknys._graphs.tiles import Tile, assemble
 from dasknys._planning.boxes import Box
 from dasknys._planning.triangle import Triangle
 
@@ -18,11 +18,10 @@ _STAIR = 64
 
 
 class Round(NamedTuple):
-    """The rows `rows` of Cᵀ, as far as column `rows.stop`, held in `boxes`."""
+    """The rows `rows` of Cᵀ, as far as column `rows.stop`."""
 
     rows: range
     triangle: Triangle | None
-    boxes: tuple[Box, ...]
 
 
 def staircase(triangle: Triangle) -> list[tuple[int, int, int]]:
@@ -44,20 +43,19 @@ def pack(rows: Block, triangle: Triangle) -> Block:
     return rows[_mask(triangle, rows)][:, None]
 
 
-def unpack(rounds: Sequence[Round], *blocks: Block) -> Block:
-    """The whole of C, from the blocks of all its rounds in order."""
-    r, like, remaining = rounds[-1].rows.stop, blocks[0], iter(blocks)
+def unpack(rounds: Sequence[Round], tiles: Sequence[Sequence[Tile]]) -> Block:
+    """The whole of C, from each round's tiles."""
+    r, like = rounds[-1].rows.stop, tiles[0][0].block
     lower = arrays.zeros((r, r), like.dtype, like)
-    for rows, triangle, boxes in rounds:
-        parts = [next(remaining) for _ in boxes]
+    for (rows, triangle), own in zip(rounds, tiles, strict=True):
         window = lower[rows.start : rows.stop, : rows.stop]
         if triangle:
-            window[_mask(triangle, like)] = arrays.concatenate(parts)[:, 0]
+            column = assemble(Box(range(triangle.size), range(1)), own)
+            window[_mask(triangle, like)] = column[:, 0]
         else:
-            window[:, :] = assemble(Box(rows, range(rows.stop)), boxes, parts)
-    return arrays.namespace(like).where(
-        arrays.to_device(np.tri(r, dtype=bool), like), lower, lower.T
-    )
+            window[:, :] = assemble(Box(rows, range(rows.stop)), own)
+    below = arrays.to_device(np.tri(r, dtype=bool), like)
+    return arrays.namespace(like).where(below, lower, lower.T)
 
 
 def border(

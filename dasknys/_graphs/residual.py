@@ -8,9 +8,12 @@ import numpy as np
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
-from dasknys._graphs.graph import FIRST, Node, Nodes, Piece, Tile
+from dasknys._graphs.collectives import all_gather
+from dasknys._graphs.graph import FIRST, ByRank, Node, Piece, by_rank
+from dasknys._graphs.peers import COMMUNICATION
 from dasknys._graphs.streaming import Fold, Pass
-from dasknys._planning.boxes import Box, Tiling, overlap
+from dasknys._graphs.tiles import Tile
+from dasknys._planning.boxes import Box, Group, compact
 from dasknys._planning.placement import Placement
 
 _SIDE = 1024
@@ -19,32 +22,26 @@ Norms = tuple[float, float]
 
 def norms(A: Pass, placement: Placement, F: Sequence[Piece], signs: np.ndarray) -> list[Node]:
     """For each rank, the norms of its part of the residual and of A."""
-    work, folds = A.deliver(placement.work), {}
-    tiling = Tiling([piece.box for piece in F])
-    for rank, jobs in work.items():
-        sides = {side for job in jobs for box in job.windows for side in box}
-        needed = [
-            F[k] for k in sorted({k for s in sides for k in tiling.meeting(Box(s, range(1)))})
-        ]
-        factor = [piece.box.rows for piece in needed], Nodes(piece.node for piece in needed)
-        folds[rank] = Fold(_add_norms, (*factor, signs), 2 * len(signs))
-    return list(A.fold("multiply", FIRST, work, folds).values())
+    whole = Box(range(A.source.shape[0]), range(len(signs)))
+    own = by_rank(F)
+    everyone = Group(whole, compact([*own, *placement.work]))
+    groups = ByRank(dict.fromkeys(everyone.ranks, everyone))
+    factors = A.graph.gang("gather", COMMUNICATION, all_gather, groups, own)
+    folds = {
+        rank: Fold(_add_norms, (factors[rank], signs), 2 * len(signs)) for rank in placement.work
+    }
+    return list(A.fold("multiply", FIRST, placement.work, folds).values())
 
 
 def _add_norms(
     previous: Norms | None,
     batches: Iterable[list[Tile]],
-    spans: Sequence[range],
-    factor: Sequence[Block],
+    factor: Block,
     signs: np.ndarray,
 ) -> Norms:
     def rows_of_factor(rows: range, like: Block) -> Block:
-        parts = [
-            block[common.start - span.start : common.stop - span.start, :]
-            for span, block in zip(spans, factor, strict=True)
-            if (common := overlap(span, rows))
-        ]
-        return arrays.cast(arrays.to_device(arrays.concatenate(parts), like), DOUBLE)
+        part = factor[rows.start : rows.stop, :]
+        return arrays.cast(arrays.to_device(part, like), DOUBLE)
 
     def compare(part: tuple[Box, Box, Block]) -> Norms:
         window, box, block = part

@@ -1,5 +1,6 @@
 """A matrix as jobs: how to make each of its blocks inside the task that uses it."""
 
+import graphlib
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,11 +12,13 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.graph import LOAD, Held, Node, Tile
+from dasknys._graphs.graph import LOAD, Held, Node
+from dasknys._graphs.tiles import Tile
 from dasknys._planning.jobs import Input, Job
 
 # Blocks that have to be made are made this many bytes at a time, or one for each thread.
 _BATCH_BYTES = 32 << 20
+_MOST_REMADE = 4
 
 
 class Location(NamedTuple):
@@ -42,6 +45,19 @@ class Source:
     shared: dict[Key, SharedTask] = field(default_factory=dict)
     # Whether a block belongs with the data it is made from. A kernel's tiles do not.
     anchored: bool = True
+
+    def cheap_to_remake(self, key: Key) -> dict[Key, SharedTask]:
+        """The shared tasks that make this value, in running order; none if there are many."""
+        found, stack = set(), [key]
+        while stack:
+            key = stack.pop()
+            if key in self.shared and not self.shared[key].literal and key not in found:
+                found.add(key)
+                stack += self.shared[key].inputs
+            if len(found) + len(stack) > _MOST_REMADE:
+                return {}
+        order = graphlib.TopologicalSorter({key: self.shared[key].inputs for key in found})
+        return {key: self.shared[key] for key in order.static_order() if key in found}
 
     def located(self, locations: Mapping[Key, Location]) -> "Source":
         """With each job's home, given where the data in the workers' memory lies."""

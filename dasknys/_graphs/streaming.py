@@ -3,20 +3,19 @@
 A chain needs no barrier, bounds the blocks that exist at once, and shows progress.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dask.typing import Key
 
-from dasknys._blocks import allowance, arrays
-from dasknys._blocks.arrays import Block
-from dasknys._graphs.graph import COMMUNICATION, LOAD, Graph, Node, Nodes, Piece
-from dasknys._graphs.source import Source, in_batches, tiles_of
-from dasknys._graphs.tiles import fill
+from dasknys._blocks import allowance
+from dasknys._graphs import delivery
+from dasknys._graphs.graph import LOAD, NOTHING, ByRank, Graph, Node, Nodes, Piece
+from dasknys._graphs.source import SharedTask, Source, in_batches
 from dasknys._planning.boxes import Box, Group, shares_of
-from dasknys._planning.jobs import Job
+from dasknys._planning.jobs import Job, keys_of
+from dasknys._planning.placement import by_share, leaves_home
 
 # A task costs a round trip to the scheduler, so it should hold a second or two of work.
 _TASK_MULTIPLIES = 6e10
@@ -36,6 +35,20 @@ class Fold(NamedTuple):
     nbytes: int = 0
 
 
+class Stretch(NamedTuple):
+    jobs: Sequence[Job]
+    # The shared tasks to run before them, in order, and the values that nothing needs after them.
+    remade: dict[Key, SharedTask]
+    dropped: list[Key]
+
+
+class Repeatable(NamedTuple):
+    """A rank's jobs, for a task that goes through them many times. `keys` are its inputs."""
+
+    keys: list[Key]
+    stretches: list[Stretch]
+
+
 class Pass:
     """Builds the tasks that give each rank its jobs, and those that use them."""
 
@@ -43,32 +56,35 @@ class Pass:
         self.graph, self.source = graph, source
         self._nodes = dict(source.data)
 
-    def deliver(self, work: Mapping[int, Sequence[Job]]) -> dict[int, list[Job]]:
-        """Each rank's jobs. A block whose home is elsewhere is made and cut there."""
-        return {rank: [self._brought(job, rank) for job in jobs] for rank, jobs in work.items()}
-
-    def _brought(self, job: Job, rank: int) -> Job:
-        if job.home in (None, rank):
-            return job
-        keys, nodes = self._inputs([job], job.home, None)
-        sent = self.graph.add("send", job.home, COMMUNICATION, _cut_out, job, keys, nodes)
-        boxes = tuple(box for box in job.windows if box.size)
-        return Job(boxes, (self._known(sent),), list)
-
-    def assemble(self, work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> list[Piece]:
+    def assemble(self, groups: Sequence[Group]) -> list[Piece]:
         """Each rank's share of A as one block."""
-        pieces = []
-        for box, rank in shares_of(groups):
-            jobs = work[rank]
-            node = self._nodes.get(jobs[0].keys[0]) if jobs[0].keys else None
-            if node is None or node.owner != rank or jobs[0].make or jobs[0].boxes != (box,):
-                keys, nodes = self._inputs(jobs, rank, None)
-                node = self.graph.add("assemble", rank, LOAD, _assemble, box, jobs, keys, nodes)
-            pieces.append(Piece(box, node))
-        return pieces
+        work, shares = by_share(self.source.jobs, groups), shares_of(groups)
+        if leaves_home(work):
+            members = self.graph.gang(
+                "assemble", LOAD, delivery.collect, *self.deliveries(work, groups)
+            )
+            boxes = {rank: box for box, rank in shares}
+            return [Piece(boxes.get(rank, NOTHING), member) for rank, member in members.items()]
+        return [Piece(box, self._assembled(box, work[rank], rank)) for box, rank in shares]
 
-    def job_for(self, piece: Piece) -> Job:
-        return Job((piece.box,), (self._known(piece.node),))
+    def _assembled(self, box: Box, jobs: Sequence[Job], rank: int) -> Node:
+        first = jobs[0]
+        if first.make is None and first.boxes == (box,):
+            node = self._nodes.get(first.keys[0])
+            if node is not None and node.owner == rank:
+                return node
+        keys, nodes = self._inputs(jobs, rank, None)
+        arguments = box, jobs, keys, nodes
+        return self.graph.add("assemble", rank, LOAD, delivery.assemble_share, *arguments)
+
+    def deliveries(
+        self, work: Mapping[int, Sequence[Job]], groups: Sequence[Group]
+    ) -> tuple[ByRank, ByRank]:
+        """The arguments of `delivery.collect`, for a gang."""
+        parts, inputs = delivery.parts(work, groups), {}
+        for rank, part in parts.items():
+            _, inputs[rank] = self._inputs(part.jobs, rank, None)
+        return ByRank(parts), ByRank(inputs)
 
     def fold(
         self, name: str, phase: str, work: Mapping[int, Sequence[Job]], folds: Mapping[int, Fold]
@@ -86,9 +102,28 @@ class Pass:
                     latest[rank] = self.graph.add(name, rank, phase, _fold_jobs, *arguments, *args)
         return latest
 
-    def _known(self, node: Node) -> Key:
-        self._nodes[node.key] = node
-        return node.key
+    def repeatable(self, jobs: Sequence[Job], rank: int) -> tuple[Repeatable, Nodes]:
+        """A task holds its inputs throughout, and what jobs share may be as large as A.
+
+        So a shared task with few ancestors, such as a chunk before a rechunk, is run again in each
+        pass. Others, such as a mean, are inputs.
+        """
+        stretches = []
+        inputs: dict[Key, None] = {}
+        last_use: dict[Key, Stretch] = {}
+        for own in self._chain(jobs, Fold(list, ())):
+            stretch = Stretch(own, {}, [])
+            stretches.append(stretch)
+            for key in keys_of(own):
+                tasks = self.source.cheap_to_remake(key)
+                needed = [key, *(parent for task in tasks.values() for parent in task.inputs)]
+                inputs |= {each: None for each in needed if each not in tasks}
+                stretch.remade.update({k: task for k, task in tasks.items() if k not in last_use})
+                last_use |= dict.fromkeys(tasks, stretch)
+        for key, stretch in last_use.items():
+            stretch.dropped.append(key)
+        keys, nodes = self._inputs([Job((), tuple(inputs))], rank, None)
+        return Repeatable(keys, stretches), nodes
 
     def _chain(self, jobs: Sequence[Job], fold: Fold) -> list[list[Job]]:
         total = sum(job.size for job in jobs)
@@ -111,7 +146,7 @@ class Pass:
     def _inputs(
         self, jobs: Sequence[Job], rank: int | None, after: Node | None
     ) -> tuple[list[Key], Nodes]:
-        keys = list(dict.fromkeys(key for job in jobs for key in job.keys))
+        keys = keys_of(jobs)
         direct = set(keys)
         stack = [key for key in keys if key not in self._nodes]
         while stack:
@@ -134,20 +169,6 @@ class Pass:
 
 def _share(make: Callable[..., Sequence[Any]], inputs: Sequence[Any], _after: Any) -> Any:
     return make(*inputs)[0]
-
-
-def _cut_out(job: Job, keys: Sequence[Key], values: Sequence[Any]) -> list[Block]:
-    tiles = tiles_of(job, dict(zip(keys, values, strict=True)))
-    return [arrays.copy(block) if job.window else block for _, block in tiles]
-
-
-def _assemble(box: Box, jobs: Sequence[Job], keys: Sequence[Key], values: Sequence[Any]) -> Block:
-    with allowance.thread_pool():
-        tiles = itertools.chain.from_iterable(
-            in_batches(jobs, dict(zip(keys, values, strict=True)), 8)
-        )
-        is_whole = jobs[0].boxes == (box,) and not jobs[0].window
-        return next(tiles)[1] if is_whole else fill(box, tiles)
 
 
 def _fold_jobs(

@@ -1,28 +1,43 @@
 """Cut blocks apart and put them together."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._planning.boxes import Box
 
 
-def crop(block: Block, index: tuple[slice, slice]) -> Block:
-    return arrays.copy(block[index])
+class Tile(NamedTuple):
+    """A block, and its place in a matrix."""
+
+    box: Box
+    block: Block
 
 
-def assemble(window: Box, boxes: Sequence[Box], blocks: Sequence[Block]) -> Block:
-    """The part `window` of a matrix, from blocks that cover it."""
-    if list(boxes) == [window]:
-        return blocks[0]
-    pairs = zip(boxes, blocks, strict=True)
-    return fill(window, ((box & window, block[(box & window).within(box)]) for box, block in pairs))
+def assemble(window: Box, tiles: Iterable[Tile]) -> Block:
+    """The part `window` of a matrix, from tiles that cover it. An exact match is not copied."""
+    met = [tile for tile in tiles if (tile.box & window).size]
+    if len(met) == 1 and met[0].box == window:
+        return met[0].block
+    return fill(window, cut(met, window))
 
 
-def fill(window: Box, parts: Iterable[tuple[Box, Block]]) -> Block:
+def cut(tiles: Iterable[Tile], window: Box) -> list[Tile]:
+    """What the tiles have inside a window, as views."""
+    parts = []
+    for box, block in tiles:
+        common = box & window
+        if common.size:
+            parts.append(Tile(common, block if common == box else block[common.within(box)]))
+    return parts
+
+
+def fill(window: Box, parts: Iterable[Tile]) -> Block:
     """One block from parts that tile `window`, each dropped once copied. Sparse if they all are."""
-    whole, waiting = None, []
+    whole = None
+    waiting: list[tuple[Box, Block]] = []
     for box, block in parts:
         waiting.append((box, block))
         if whole is None and not arrays.is_sparse(block):

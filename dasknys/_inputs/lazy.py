@@ -22,7 +22,7 @@ from dask.typing import Key
 from dasknys._blocks import arrays
 from dasknys._graphs.graph import Held, Node
 from dasknys._graphs.source import SharedTask, Source
-from dasknys._graphs.tiles import assemble
+from dasknys._graphs.tiles import Tile, assemble
 from dasknys._planning.boxes import Box, Tiling, spans
 from dasknys._planning.jobs import Job
 
@@ -70,7 +70,7 @@ def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
 
 
 def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Any]) -> Any:
-    return assemble(window, boxes, list(map(arrays.plain, blocks)))
+    return assemble(window, map(Tile, boxes, map(arrays.plain, blocks)))
 
 
 def from_dask(A: da.Array, dtype: np.dtype) -> Source:

@@ -10,9 +10,9 @@ from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
-from dasknys._planning import grids, placement
+from dasknys._planning import grids
 from dasknys._planning.boxes import Box, Grid, on_grid
-from dasknys._results.held import HeldMatrix, as_blocks
+from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
@@ -55,11 +55,9 @@ def hold(A: MatrixLike, grid: Grid | None, client: Client | None) -> HeldMatrix:
         source = matrix.open(runner, layout)
         groups = on_grid(Box(range(matrix.shape[0]), range(matrix.shape[1])), layout, 0, 1)
         graph = Graph()
-        over_A = Pass(graph, source)
-        pieces = over_A.assemble(over_A.deliver(placement.by_share(source.jobs, groups)), groups)
-        outcome = runner.run(graph, as_blocks(graph, "A", pieces), [])
-        return HeldMatrix.of(
-            f"A-{graph.token}", pieces, outcome.kept, matrix.own_meta(), runner.client
-        )
+        pieces = Pass(graph, source).assemble(groups)
+        name = graph.name_blocks("A", pieces)
+        outcome = runner.run(graph, nodes_of(pieces), [])
+        return HeldMatrix.of(name, pieces, outcome, matrix.own_meta(), runner.client)
 
     return call.run(work, ranks)

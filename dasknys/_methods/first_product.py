@@ -3,9 +3,6 @@
 from collections import Counter
 
 from dasknys._blocks import arrays
-from dasknys._graphs import algorithms
-from dasknys._graphs.graph import Graph, Piece
-from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
 from dasknys._planning.boxes import Grid
@@ -33,11 +30,9 @@ class FirstProduct:
         shape, workers = self._matrix.shape, self._runner.workers
         if self._grid:
             return placement.on_a_grid(self.source.jobs, shape, cols, self._grid)
-        if self._factored:
-            return placement.through_factor(self.source.jobs, cols, len(workers))
-        if arrays.is_sparse(self._matrix.like):
-            # Its products are too cheap for a move to pay.
-            return placement.in_place(self.source.jobs, cols, len(workers))
+        if self._factored or arrays.is_sparse(self._matrix.like):
+            # Their products are too cheap for a move to pay.
+            return self.in_place(cols)
         threads = [worker.threads for worker in workers]
         return placement.cheapest(
             self.source.jobs, shape, cols, threads, self._matrix.dtype.itemsize
@@ -59,6 +54,7 @@ class FirstProduct:
         remedy = "Lower r, use more workers or more memory, or use float32."
         require_room(needed, self.available, f"Beside A, this job at r = {r:,}", remedy)
 
-    def build(self, graph: Graph, where: Placement, operand: algorithms.Operand) -> list[Piece]:
-        algorithm = algorithms.through_factor if self._factored else algorithms.algorithm_1
-        return algorithm(Pass(graph, self.source), where, operand)
+    def in_place(self, cols: range) -> Placement:
+        workers = len(self._runner.workers)
+        place = placement.through_factor if self._factored else placement.in_place
+        return place(self.source.jobs, cols, workers)

@@ -42,6 +42,6 @@ def load(
         return Sketch(B, omega, report, side, frozenset())
 
     C = hold(matrices["C"], None, client)
-    rounds = [(Round(range(description["r"]), None, C.boxes), C)]
+    rounds = [(Round(range(description["r"]), None), C)]
     factors = Factors(B, rounds, Truncation(**description["truncation"]))
     return NystromApproximation(factors, omega, report, frozenset())

@@ -12,6 +12,7 @@ from dasknys._errors import ConvergenceWarning
 from dasknys._graphs import algorithms, checks, tall
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.packed import Round
+from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods import tolerance
@@ -22,7 +23,7 @@ from dasknys._planning.boxes import Grid
 from dasknys._planning.planner import Algorithm
 from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.factors import Factors
-from dasknys._results.held import HeldMatrix, as_blocks
+from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._results.sketch import holders_of
 from dasknys._running.runner import Runner
 
@@ -114,28 +115,24 @@ def _extend(
     product.require_fit(plan, problem)
 
     graph = Graph()
-    B = product.build(graph, where, algorithms.generated(omega))
-    C, partial_sums = algorithms.algorithm_2(graph, B, layout, omega, matrix.dtype)
-    inspection = checks.inspect(graph, B, partial_sums, layout.triangle)
+    B, C, findings = algorithms.algorithm_2(Pass(graph, product.source), where, layout, omega)
     if known:
         B = tall.whole_rows(graph, [*known.B.pieces(graph, runner), *B], like=B)
+    name = graph.name_blocks("B", B)
 
-    keep = [*as_blocks(graph, "B", B), *(piece.node for piece in C)]
-    outcome = runner.run(graph, keep, inspection)
-    checks.require_finite(outcome.fetched, matrix.dtype)
+    outcome = runner.run(graph, nodes_of([*B, *C]), [findings])
+    checks.require_finite(outcome.fetched[0], matrix.dtype)
     if not known:
-        checks.require_symmetric(outcome.fetched, matrix.shape[0], r, matrix.dtype)
+        checks.require_symmetric(outcome.fetched[0], matrix.shape[0], r, matrix.dtype)
 
-    held_B = HeldMatrix.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
-    held_C = HeldMatrix.of(f"C-{graph.token}", C, outcome.kept, matrix.meta(), runner.client)
-    rounds = [
-        *(known.rounds if known else ()),
-        (Round(cols, layout.triangle, held_C.boxes), held_C),
-    ]
+    held_B = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
+    held_C = HeldMatrix.of(f"C-{graph.token}", C, outcome, matrix.meta(), runner.client)
+    rounds = [*(known.rounds if known else ()), (Round(cols, layout.triangle), held_C)]
     plan = replace(plan, tasks=outcome.tasks)
     if earlier:
         before = earlier.report.plan
-        plan = replace(plan, words=plan.words + before.words, tasks=plan.tasks + before.tasks)
+        words, messages = plan.words + before.words, plan.messages + before.messages
+        plan = replace(plan, words=words, messages=messages, tasks=plan.tasks + before.tasks)
     report = call.report(plan, runner)
     return NystromApproximation(
         Factors(held_B, rounds), omega, report, holders_of([*B, *C], runner)

@@ -8,13 +8,14 @@ from distributed import Client
 
 from dasknys._graphs import algorithms, checks
 from dasknys._graphs.graph import Graph
+from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import grids, planner
 from dasknys._planning.boxes import Grid
-from dasknys._results.held import HeldMatrix, as_blocks
+from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._results.sketch import Side, Sketch, holders_of
 from dasknys._running.runner import Runner
 
@@ -72,12 +73,14 @@ def sketch(
         product.require_fit(plan, problem)
 
         graph = Graph()
-        B = product.build(graph, where, algorithms.generated(omega))
+        over_A = Pass(graph, product.source)
+        B, _, findings = algorithms.algorithm_1(over_A, where, algorithms.generated(omega))
+        name = graph.name_blocks("B", B)
 
-        outcome = runner.run(graph, as_blocks(graph, "B", B), checks.inspect(graph, B))
-        checks.require_finite(outcome.fetched, matrix.dtype)
+        outcome = runner.run(graph, nodes_of(B), [findings])
+        checks.require_finite(outcome.fetched[0], matrix.dtype)
 
-        held = HeldMatrix.of(f"B-{graph.token}", B, outcome.kept, matrix.meta(), runner.client)
+        held = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
         return Sketch(held, omega, report, side, holders_of(B, runner))
 

@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Grid = tuple[int, int, int]
 
@@ -19,6 +19,14 @@ def split(whole: range, parts: int) -> list[range]:
 def spans(lengths: Iterable[int]) -> list[range]:
     edges = itertools.accumulate(lengths, initial=0)
     return [range(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def compact(ranks: Iterable[int]) -> Sequence[int]:
+    """In order and each once; as a range if they are consecutive, which keeps a task small."""
+    found = sorted(set(ranks))
+    if found and len(found) == found[-1] - found[0] + 1:
+        return range(found[0], found[-1] + 1)
+    return tuple(found)
 
 
 def overlap(one: range, other: range) -> range:
@@ -56,6 +64,30 @@ class Box(NamedTuple):
         return slice(top, top + len(self.rows)), slice(left, left + len(self.cols))
 
 
+def axes_of(boxes: Sequence[Box]) -> list[list[range]]:
+    """The runs of rows, and of columns, into which these boxes cut a matrix."""
+    return [sorted({box[axis] for box in boxes}, key=lambda span: span.start) for axis in (0, 1)]
+
+
+def positions(boxes: Sequence[Box]) -> list[tuple[int, int]]:
+    """Each box's block row and block column."""
+    rows, cols = ({span: k for k, span in enumerate(spans)} for spans in axes_of(boxes))
+    return [(rows[box.rows], cols[box.cols]) for box in boxes]
+
+
+def merged(boxes: Iterable[Box]) -> list[Box]:
+    """The same entries in fewer boxes: neighbours are joined downwards, and then across."""
+    found = list(boxes)
+    for _ in ("down", "across"):
+        joined: list[Box] = []
+        for box in sorted(found, key=lambda box: (box.cols.start, box.cols.stop, box.rows.start)):
+            if joined and joined[-1].cols == box.cols and joined[-1].rows.stop == box.rows.start:
+                box = Box(range(joined.pop().rows.start, box.rows.stop), box.cols)
+            joined.append(box)
+        found = [Box(cols, rows) for rows, cols in joined]
+    return found
+
+
 class Share(NamedTuple):
     box: Box
     rank: int
@@ -66,8 +98,12 @@ class Group:
     """A block and the ranks that divide it: the paper's A_ij and Π_ij*, for instance."""
 
     box: Box
-    ranks: tuple[int, ...]
+    ranks: Sequence[int]
     axis: int = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the shares: every rank's task carries its group, and P of P would be quadratic.
+        return Group, (self.box, self.ranks, self.axis)
 
     @functools.cached_property
     def shares(self) -> list[Share]:
@@ -97,8 +133,23 @@ def on_grid(matrix: Box, grid: Grid, row_axis: int, col_axis: int) -> list[Group
         for j, cols in enumerate(column_parts):
             first = i * strides[row_axis] + j * strides[col_axis]
             ranks = range(first, first + grid[third] * strides[third], strides[third])
-            groups.append(Group(Box(rows, cols), tuple(ranks), axis))
+            groups.append(Group(Box(rows, cols), ranks, axis))
     return groups
+
+
+def groups_by_rank(groups: Iterable[Group]) -> dict[int, list[Group]]:
+    found: dict[int, list[Group]] = {}
+    for group in groups:
+        for rank in group.ranks:
+            found.setdefault(rank, []).append(group)
+    return found
+
+
+def boxes_by_rank(shares: Iterable[Share]) -> dict[int, list[Box]]:
+    found: dict[int, list[Box]] = {}
+    for box, rank in shares:
+        found.setdefault(rank, []).append(box)
+    return found
 
 
 class Tiling:

@@ -6,39 +6,55 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from dasknys._planning.bounds import rounds
-from dasknys._planning.boxes import Group, Share, Tiling, shares_of
+from dasknys._planning.boxes import Box, Group, Share, Tiling, boxes_by_rank
+from dasknys._planning.routes import Teams
 
 # Round figures for a Dask cluster on TCP. Only their ratios matter, and only to automatic choices.
-SECONDS_PER_TASK = 1e-3
+SECONDS_PER_MESSAGE = 1e-3
 SECONDS_PER_BYTE = 1e-9
 SECONDS_PER_MULTIPLY = 1e-10
 
 
 @dataclass
 class Cost:
-    """By rank, the words received and the words held; and the tasks in all."""
+    """By rank, the words and the messages received and the words held; and the tasks in all.
+
+    What is held includes one round's messages, sent and received: no more can be under way.
+    """
 
     received: Counter[int] = field(default_factory=Counter)
+    heard: Counter[int] = field(default_factory=Counter)
     held: Counter[int] = field(default_factory=Counter)
     tasks: int = 0
 
     def __add__(self, other: "Cost") -> "Cost":
-        total = Cost(self.received.copy(), self.held.copy(), self.tasks + other.tasks)
-        total.received.update(other.received)
-        total.held.update(other.held)
-        return total
+        return Cost(
+            self.received + other.received,
+            self.heard + other.heard,
+            self.held + other.held,
+            self.tasks + other.tasks,
+        )
 
     @property
     def words(self) -> int:
         return max(self.received.values(), default=0)
 
     @property
+    def messages(self) -> int:
+        return max(self.heard.values(), default=0)
+
+    @property
     def memory(self) -> int:
         return max(self.held.values(), default=0)
 
 
-def seconds(words: float, tasks: int, itemsize: int) -> float:
-    return words * itemsize * SECONDS_PER_BYTE + tasks * SECONDS_PER_TASK
+def seconds(words: float, messages: int, itemsize: int) -> float:
+    return words * itemsize * SECONDS_PER_BYTE + messages * SECONDS_PER_MESSAGE
+
+
+def clearly_faster(one: float, other: float) -> bool:
+    """The model is too rough to give up words for a handful of messages."""
+    return one < 0.9 * other - 0.01
 
 
 def all_gather(groups: Iterable[Group]) -> Cost:
@@ -46,46 +62,72 @@ def all_gather(groups: Iterable[Group]) -> Cost:
     for group in groups:
         size = len(group.ranks)
         if size > 1:
-            cost.tasks += 2 * size * rounds(size)
             for box, rank in group.shares:
                 cost.received[rank] += group.box.size - box.size
-                cost.held[rank] += group.box.size
+                cost.heard[rank] += rounds(size)
+                # The messages, and the block that they are joined into.
+                cost.held[rank] += 2 * group.box.size
     return cost
 
 
 def reduce_scatter(groups: Iterable[Group]) -> Cost:
-    """Includes the memory of the partial sums, and of what is left of them after one round."""
     cost = Cost()
     for group in groups:
         size = len(group.ranks)
         if size == 1:
             cost.held[group.ranks[0]] += group.box.size
             continue
-        cost.tasks += 2 * size * rounds(size)
         edges = [0, *itertools.accumulate([share.box.size for share in group.shares] * 2)]
         # How many segments, from its own on, a rank receives in each round.
         counts = [min(1 << k, size - (1 << k)) for k in range(rounds(size))]
-        held = 3 * group.box.size // 2
+        # The partial sum, half of it that arrives, and half that leaves or is added up.
+        held = 2 * group.box.size
         for i, rank in enumerate(group.ranks):
             cost.held[rank] += held
+            cost.heard[rank] += len(counts)
             cost.received[rank] += sum([edges[i + count] - edges[i] for count in counts])
     return cost
 
 
-def redistribute(sources: Sequence[Share], groups: Sequence[Group]) -> Cost:
-    """In O(P log P), though the exchange itself may have P² messages."""
-    targets = shares_of(groups)
-    tiling = Tiling([target.box for target in targets])
-    cost = Cost(tasks=len(targets))
-    target_of = {}
+def all_to_all(sources: Sequence[Share], targets: Sequence[Share]) -> Cost:
+    """In O(P log P), though the exchange itself may have P² messages. One target to a rank."""
+    tiling, own = Tiling([source.box for source in sources]), boxes_by_rank(sources)
+    cost = Cost()
     for box, rank in targets:
-        cost.received[rank] = cost.held[rank] = box.size
-        target_of[rank] = box
-    for box, rank in sources:
-        kept = (box & target_of[rank]).size if rank in target_of else 0
-        cost.received[rank] -= kept
-        cost.tasks += tiling.count(box) - bool(kept)
-        if kept and box == target_of[rank]:
-            cost.tasks -= 1
-            cost.held[rank] = 0
+        if own.get(rank) == [box]:
+            continue
+        kept = [size for source in own.get(rank, ()) if (size := (source & box).size)]
+        cost.received[rank] = box.size - sum(kept)
+        # One message carries all that a rank has for another.
+        cost.heard[rank] = min(tiling.count(box) - len(kept), len(own) - bool(kept))
+        # What leaves, what arrives, and the block that it is joined into.
+        cost.held[rank] = sum(source.size for source in own.get(rank, ())) + 2 * box.size
     return cost
+
+
+def staged_all_to_all(sources: Sequence[Share], targets: Sequence[Share], stages: Teams) -> Cost:
+    teams, own, wanted = stages.members, boxes_by_rank(sources), boxes_by_rank(targets)
+    teams_have, teams_want = stages.boxes(sources), stages.boxes(targets)
+    cost = Cost()
+    for i, team in enumerate(teams):
+        for k, rank in enumerate(team):
+            has, wants = own.get(rank, []), wanted.get(rank, [])
+            delivered = sum(box.size for box in wants)
+            cost.received[rank] = delivered
+            cost.heard[rank] = len(teams)
+            relayed = 0
+            if k < len(teams):
+                relayed = _common(teams_have[i], teams_want[k])
+                cost.received[rank] += relayed - _common(has, teams_want[k])
+                cost.heard[rank] += len(team) - 1
+            if k == i:
+                # It is the relay from its team to its team, and so to itself.
+                cost.received[rank] -= _common(teams_have[i], wants)
+                cost.heard[rank] -= 1
+            first_stage = sum(box.size for box in has) + 2 * relayed
+            cost.held[rank] = max(first_stage, 2 * relayed + 2 * delivered)
+    return cost
+
+
+def _common(boxes: Sequence[Box], others: Sequence[Box]) -> int:
+    return sum((box & other).size for box in boxes for other in others)

@@ -1,6 +1,6 @@
 """The unit of work on A: blocks that are made or found together."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,3 +39,7 @@ class Job:
     @property
     def size(self) -> int:
         return sum(box.size for box in self.windows)
+
+
+def keys_of(jobs: Iterable[Job]) -> list[Any]:
+    return list(dict.fromkeys(key for job in jobs for key in job.keys))

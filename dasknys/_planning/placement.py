@@ -3,11 +3,11 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from dasknys._planning import costs, grids
-from dasknys._planning.boxes import Box, Grid, Group, Tiling, on_grid, shares_of
+from dasknys._planning.boxes import Box, Grid, Group, Tiling, compact, on_grid, shares_of
 from dasknys._planning.costs import Cost
 from dasknys._planning.jobs import Job
 
@@ -21,13 +21,34 @@ class Placement:
     B: list[Group]
     cost: Cost
     note: str = ""
+    # For A = XXᵀ, the d x r matrix XᵀΩ and the ranks that sum it.
+    inner: Group | None = None
+
+    @property
+    def summed(self) -> bool:
+        """Whether some block of B has terms on several ranks."""
+        return any(len(group.ranks) > 1 for group in self.B)
+
+    @property
+    def ranks(self) -> set[int]:
+        """Those that multiply."""
+        return {rank for group in self.B for rank in group.ranks}
+
+
+def _tasks(ranks: int) -> Cost:
+    """On each rank a product, and a task that exchanges and checks; then one for the findings."""
+    return Cost(tasks=2 * ranks + 1)
+
+
+def leaves_home(work: Mapping[int, Sequence[Job]]) -> bool:
+    return any(job.home not in (None, rank) for rank, jobs in work.items() for job in jobs)
 
 
 def ideal(shape: tuple[int, int], cols: range, grid: Grid) -> Placement:
     """A already lies as the paper assumes, one share on each rank."""
     A = on_grid(Box(range(shape[0]), range(shape[1])), grid, 0, 1)
     B = on_grid(Box(range(shape[0]), cols), grid, 0, 2)
-    cost = costs.all_gather(A) + Cost(tasks=math.prod(grid)) + costs.reduce_scatter(B)
+    cost = costs.all_gather(A) + _tasks(math.prod(grid)) + costs.reduce_scatter(B)
     return Placement(grid, {}, A, B, cost)
 
 
@@ -37,6 +58,10 @@ def on_a_grid(jobs: Sequence[Job], shape: tuple[int, int], cols: range, grid: Gr
     assert base.A is not None
     work = by_share(jobs, base.A)
     moved = _movement(work)
+    if leaves_home(work):
+        # Each rank joins its share from what arrives.
+        shares = Counter({rank: box.size for box, rank in shares_of(base.A)})
+        moved += Cost(held=shares)
     note = f"It includes {moved.words:,} words that bring A to its ranks." if moved.words else ""
     return Placement(grid, work, base.A, base.B, base.cost + moved, note)
 
@@ -61,7 +86,7 @@ def in_place(jobs: Sequence[Job], cols: range, workers: int) -> Placement:
         rank = next(free) if job.home is None else job.home
         work.setdefault(rank, []).append(job)
     B = _groups_of_B(work, cols)
-    cost = _movement(work) + Cost(tasks=len(work)) + costs.reduce_scatter(B)
+    cost = _movement(work) + _tasks(len(work)) + costs.reduce_scatter(B)
     note = "Each block of A is multiplied where it lies or is made."
     return Placement((workers, 1, 1), work, None, B, cost, note)
 
@@ -89,16 +114,18 @@ def cheapest(
     moving = on_a_grid(jobs, shape, cols, grids.for_sketch(*shape, len(cols), workers))
     # A worker that holds most of A has to send all that the others receive.
     sent = max(moving.cost.words, max(loads.values()) - sum(loads.values()) // workers)
-    extra = costs.seconds(sent - staying.cost.words, moving.cost.tasks - workers, itemsize)
+    # A task more on each worker costs about as much as a message.
+    extra = costs.seconds(sent - staying.cost.words, moving.cost.messages + workers, itemsize)
     return moving if even + extra < worthwhile else staying
 
 
 def through_factor(X: Sequence[Job], cols: range, workers: int) -> Placement:
     """For A = XXᵀ with X in row blocks: B = X(XᵀΩ), and only the d x r product XᵀΩ moves."""
     base = in_place(X, cols, workers)
-    inner = [Group(Box(X[0].boxes[0].cols, cols), tuple(sorted(base.work)))]
-    cost = base.cost + costs.reduce_scatter(inner) + costs.all_gather(inner)
-    return replace(base, cost=cost, note="A = XXᵀ is applied as X(XᵀΩ).")
+    inner = Group(Box(X[0].boxes[0].cols, cols), compact(base.work))
+    all_reduce = costs.reduce_scatter([inner]) + costs.all_gather([inner])
+    cost = base.cost + all_reduce + Cost(tasks=2 * len(base.work))
+    return replace(base, cost=cost, inner=inner, note="A = XXᵀ is applied as X(XᵀΩ).")
 
 
 def _spread(jobs: Sequence[Job], workers: int) -> list[int]:
@@ -138,7 +165,7 @@ def _groups_of_B(work: dict[int, list[Job]], cols: range) -> list[Group]:
     for ranks, run in itertools.groupby(strips, contributors.get):
         merged = list(run)
         rows = range(merged[0].start, merged[-1].stop)
-        groups.append(Group(Box(rows, cols), tuple(sorted(ranks or ()))))
+        groups.append(Group(Box(rows, cols), compact(ranks or ())))
     return groups
 
 
@@ -147,13 +174,13 @@ def _movement(work: dict[int, list[Job]]) -> Cost:
     cost = Cost()
     fetched = set()
     for rank, jobs in work.items():
+        cost.heard[rank] = len({job.home for job in jobs} - {None, rank})
         for job in jobs:
             maker = rank if job.home is None else job.home
             fetched |= {(maker, item) for item in job.inputs if maker not in item.holders}
             if maker != rank:
                 cost.received[rank] += job.size
                 cost.held[rank] += job.size
-                cost.tasks += 1
     for rank, item in fetched:
         cost.received[rank] += item.words
         cost.held[rank] += item.words

@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_EXCHANGES = {"direct": "; B moves directly", "staged": "; B's all-to-all is staged"}
+
+
 @dataclass(frozen=True, repr=False)
 class Plan(Summarised):
     """How a sketch or a Nyström approximation runs on `workers` workers. Print it to see why.
@@ -24,7 +27,10 @@ class Plan(Summarised):
     algorithm : "sketch", "no-redist" or "redist".
     grids : the processor grid of each product; one for a sketch, two for Nyström.
     words : the most matrix entries that one worker receives.
-    lower_bound : the paper's bound on that number, for any load-balanced algorithm.
+    messages : the most messages that bring them to one worker.
+    exchange : how B moves between the grids: "none", "direct", or "staged" through relays, which
+        takes far fewer messages and up to twice the words.
+    lower_bound : the paper's bound on the words, for any load-balanced algorithm.
     tasks : the size of the task graph.
     memory : the most bytes that one worker holds, its part of a stored A included.
     paper_words, paper_messages : the paper's bandwidth and latency costs on these grids.
@@ -54,6 +60,8 @@ class Plan(Summarised):
     matmul_bound: float
     reason: str = ""
     alternatives: tuple["Plan", ...] = ()
+    messages: int = 0
+    exchange: str = "none"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot words against the number of workers, with the bound. Returns Matplotlib axes."""
@@ -67,6 +75,7 @@ class Plan(Summarised):
         rows = {
             "grids": _in_words(self.grids),
             "words": f"{self.words:,} per worker; lower bound {self.lower_bound:,.0f}",
+            "messages": f"{self.messages:,} per worker{_EXCHANGES.get(self.exchange, '')}",
             "compare": f"{self.paper_words:,.0f} words in {self.paper_messages:,} messages by the "
             f"paper's formula; at least {self.matmul_bound:,.0f} if Ω were sent",
             "tasks": f"{self.tasks:,}",
@@ -76,7 +85,7 @@ class Plan(Summarised):
         if self.alternatives:
             rows["alternatives"] = "; ".join(
                 f"{other.algorithm} on {_in_words(other.grids)}: {other.words:,} words, "
-                f"{other.tasks:,} tasks, {format_bytes(other.memory)}"
+                f"{other.messages:,} messages, {format_bytes(other.memory)}"
                 for other in self.alternatives
             )
         return title, rows

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 from dasknys._planning import bounds, costs, grids, placement
-from dasknys._planning.boxes import Grid, shares_of
-from dasknys._planning.costs import Cost
+from dasknys._planning.boxes import Grid
 from dasknys._planning.grids import for_first_product
 from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
@@ -92,7 +91,7 @@ def plan_nystrom(
     Use it to size a job, or to compare the algorithms, before asking for the machines.
 
     "no-redist" uses one grid for both products, "redist" the best grid for each, and "auto"
-    whichever of them costs less in words and in tasks together.
+    whichever of them costs less in words and in messages together.
 
     Examples
     --------
@@ -141,7 +140,7 @@ def checked_choice(
 
 def sketch_plan(problem: Problem, first: Placement) -> Plan:
     (n1, n2), r, P = problem.shape, problem.cols.stop, problem.workers
-    cost = first.cost + Cost(tasks=len({share.rank for share in shares_of(first.B)}))  # checks
+    cost = first.cost
     return Plan(
         algorithm="sketch",
         grids=(first.grid,),
@@ -156,6 +155,7 @@ def sketch_plan(problem: Problem, first: Placement) -> Plan:
         paper_messages=bounds.sketch_latency(first.grid),
         matmul_bound=bounds.matmul_bound(n1, n2, r, P),
         reason=first.note,
+        messages=cost.messages,
     )
 
 
@@ -169,11 +169,14 @@ def nystrom_plan(
         options[algorithm] = named
     elif max(first.grid[1:]) > width:
         del options["no-redist"]
-    layouts = {name: core_layout(n, problem.cols, first, q) for name, q in options.items()}
+    layouts = {
+        name: core_layout(n, problem.cols, first, q, problem.itemsize)
+        for name, q in options.items()
+    }
     plans = {name: _costed(name, problem, first, layout) for name, layout in layouts.items()}
 
     def seconds(name: str) -> float:
-        return costs.seconds(plans[name].words, plans[name].tasks, problem.itemsize)
+        return costs.seconds(plans[name].words, plans[name].messages, problem.itemsize)
 
     def too_large(name: str) -> bool:
         return plans[name].memory - problem.stored * problem.itemsize > problem.available
@@ -182,18 +185,15 @@ def nystrom_plan(
     reason = f"The caller named the {'grids' if named else 'algorithm'}."
     if algorithm == "auto":
         frugal, fast = min(plans, key=lambda name: plans[name].words), min(plans, key=seconds)
-        # The model is too rough to give up words for a handful of tasks.
-        chosen = fast if seconds(fast) < 0.9 * seconds(frugal) - 0.01 else frugal
+        chosen = fast if costs.clearly_faster(seconds(fast), seconds(frugal)) else frugal
         times = " and ".join(f"{seconds(name):.3g} s for {name}" for name in plans)
-        reason = (
-            f"It {'moves the fewest words' if chosen == frugal else 'needs far fewer tasks'}: at "
-            f"1 GB/s and 1 ms a task, transfers and scheduling take {times}."
-        )
+        merit = "moves the fewest words" if chosen == frugal else "needs far fewer messages"
+        reason = f"It {merit}: at 1 GB/s and 1 ms a message, the exchanges take {times}."
         if too_large(chosen) and not all(map(too_large, plans)):
             chosen = min(plans, key=too_large)
             reason = f"Only {chosen} fits in the workers' memory."
     others = tuple(plan for name, plan in plans.items() if name != chosen)
-    reason = f"{reason} {first.note}".strip()
+    reason = " ".join(filter(None, [reason, layouts[chosen].note, first.note]))
     return replace(plans[chosen], reason=reason, alternatives=others), layouts[chosen]
 
 
@@ -210,6 +210,8 @@ def _costed(algorithm: str, problem: Problem, first: Placement, second: CoreLayo
         paper_words=bounds.nystrom_bandwidth(n, r, first.grid, second.grid),
         paper_messages=bounds.nystrom_latency(first.grid, second.grid),
         reason="",
+        messages=cost.messages,
+        exchange=second.exchange,
     )
 
 

@@ -1,13 +1,19 @@
 """The second product: where B goes, and where the sums of C meet."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dasknys._planning import costs, triangle
-from dasknys._planning.boxes import Box, Grid, Group, on_grid, shares_of
+from dasknys._planning.boxes import Box, Grid, Group, Share, compact, on_grid, shares_of
 from dasknys._planning.costs import Cost
 from dasknys._planning.placement import Placement
+from dasknys._planning.routes import Teams
 from dasknys._planning.triangle import Triangle
+
+# An all-to-all in which a rank hears from no more than the first is always direct, and one in
+# which it hears from more than the second is always staged: a worker keeps 512 connections.
+_FEW_SENDERS, _MANY_SENDERS = 16, 256
 
 
 @dataclass(frozen=True)
@@ -17,25 +23,56 @@ class CoreLayout:
     grid: Grid
     # The blocks of B on the second grid. None when each rank uses the rows that it has.
     B: list[Group] | None
+    # How B gets there, if not directly.
+    stages: Teams | None
     # The blocks of Cᵀ, or the packed triangle as a single column.
     C: list[Group]
     triangle: Triangle | None
     cost: Cost
+    exchange: str = "none"
+    note: str = ""
 
 
-def core_layout(n: int, cols: range, first: Placement, q: Grid) -> CoreLayout:
+def core_layout(n: int, cols: range, first: Placement, q: Grid, itemsize: int = 8) -> CoreLayout:
     sources = shares_of(first.B)
-    B, cost = None, Cost()
+    B, stages, cost = None, None, Cost()
+    exchange, note = "none", ""
+    ranks = compact(share.rank for share in sources)
     if q != first.grid or q[1:] != (1, 1):
         B = on_grid(Box(range(n), cols), q, 0, 2)
-        cost = costs.redistribute(sources, B) + costs.all_gather(B)
-    holders = {share.rank for share in sources}
-    ranks = sorted(holders) if B is None else range(math.prod(q))
+        stages, cost, note = _all_to_all(sources, shares_of(B), itemsize)
+        if cost.words:
+            exchange = "staged" if stages else "direct"
+        cost += costs.all_gather(B)
+        ranks = range(math.prod(q))
+
     half = Triangle(cols, triangle.STRIP) if q[1:] == (1, 1) else None
     if half:
-        C = [Group(Box(range(half.size), range(1)), tuple(ranks))]
+        C = [Group(Box(range(half.size), range(1)), ranks)]
     else:
         C = on_grid(Box(cols, range(cols.stop)), q, 2, 1)
-    checkers = holders | set(ranks)
-    cost += Cost(tasks=len(ranks) + len(checkers)) + costs.reduce_scatter(C)
-    return CoreLayout(q, B, C, half, cost)
+    cost += costs.reduce_scatter(C)
+    # The first product has counted the tasks of its own ranks.
+    members = {*ranks, *range(stages.size if stages else 0)}
+    cost += Cost(tasks=len(members - first.ranks))
+    return CoreLayout(q, B, stages, C, half, cost, exchange, note)
+
+
+def _all_to_all(
+    sources: Sequence[Share], targets: Sequence[Share], itemsize: int
+) -> tuple[Teams | None, Cost, str]:
+    """The better way to move B, its cost, and a sentence on the other way."""
+    direct = costs.all_to_all(sources, targets)
+    if direct.messages <= _FEW_SENDERS:
+        return None, direct, ""
+    stages = Teams(1 + max(share.rank for share in (*sources, *targets)))
+    staged = costs.staged_all_to_all(sources, targets, stages)
+    note = (
+        f"Moving B directly takes {direct.words:,} words in {direct.messages:,} messages, and in "
+        f"two stages {staged.words:,} in {staged.messages:,}."
+    )
+    in_stages = costs.seconds(staged.words, staged.messages, itemsize)
+    at_once = costs.seconds(direct.words, direct.messages, itemsize)
+    if direct.messages > _MANY_SENDERS or costs.clearly_faster(in_stages, at_once):
+        return stages, staged, note
+    return None, direct, note

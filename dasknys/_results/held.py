@@ -1,80 +1,91 @@
 """A matrix in the workers' memory, between one graph and the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
-from dask.task_spec import DataNode
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client
 
-from dasknys._graphs.graph import Graph, Held, Node, Piece
-from dasknys._planning.boxes import Box
+from dasknys._graphs.graph import Graph, Held, Node, Piece, follow
+from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch
-from dasknys._running.runner import Runner
+from dasknys._running.runner import Outcome, Runner
 
 
-def _positions(boxes: Sequence[Box]) -> tuple[list[tuple[int, int]], list[list[range]]]:
-    """Each box's index in a Dask array, and that array's rows and columns."""
-    axes = [sorted({box[axis] for box in boxes}, key=lambda span: span.start) for axis in (0, 1)]
-    rows, cols = ({span: k for k, span in enumerate(spans)} for spans in axes)
-    return [(rows[box.rows], cols[box.cols]) for box in boxes], axes
+class _Place(NamedTuple):
+    """A piece, by the key of its node's result."""
 
-
-def as_blocks(graph: Graph, name: str, pieces: Sequence[Piece]) -> list[Node]:
-    """Give the pieces' nodes the keys of a Dask array's blocks."""
-    indices, _ = _positions([piece.box for piece in pieces])
-    for index, (_, node) in zip(indices, pieces, strict=True):
-        if not isinstance(node, Held):
-            node.key = (f"{name}-{graph.token}", *index)
-    return [piece.node for piece in pieces]
+    box: Box
+    key: Key
+    path: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
 class HeldMatrix:
     name: str
-    boxes: tuple[Box, ...]
-    # For each box, a future; or with no client, the block itself.
+    places: tuple[_Place, ...]
+    # Futures; or with no client, the results themselves.
     handles: dict[Key, Any]
     meta: Any
     client: Client | None
 
     @classmethod
     def of(
-        cls,
-        name: str,
-        pieces: Sequence[Piece],
-        kept: Mapping[Key, Any],
-        meta: Any,
-        client: Client | None,
+        cls, name: str, pieces: Sequence[Piece], outcome: Outcome, meta: Any, client: Client | None
     ) -> "HeldMatrix":
-        handles = {piece.node.key: kept[piece.node.key] for piece in pieces}
-        return cls(name, tuple(piece.box for piece in pieces), handles, meta, client)
+        handles = {piece.node: outcome.kept[piece.node] for piece in pieces}
+        keys = {node: handle.key if client else node.key for node, handle in handles.items()}
+        places = tuple(_Place(box, keys[node], path) for box, node, path in pieces)
+        return cls(name, places, {keys[node]: each for node, each in handles.items()}, meta, client)
+
+    @property
+    def boxes(self) -> list[Box]:
+        return [place.box for place in self.places if place.box.size]
+
+    def block_keys(self) -> list[Key]:
+        """In `layer`, for each of `boxes`."""
+        return [(self.name, *index) for index in positions(self.boxes)]
 
     def layer(self) -> dict[Key, Any]:
         """The blocks as entries of a Dask graph."""
+        blocks = zip(
+            self.block_keys(), (each for each in self.places if each.box.size), strict=True
+        )
         if self.client is None:
-            return {key: DataNode(key, block) for key, block in self.handles.items()}
+            return {
+                key: DataNode(key, follow(self.handles[place.key], place.path))
+                for key, place in blocks
+            }
         launch.require_alive(self.client, self.handles.values())
-        return dict(self.handles)
+        taken_out = {
+            key: Task(key, follow, TaskRef(place.key), place.path)
+            if place.path
+            else Alias(key, place.key)
+            for key, place in blocks
+            if key != place.key
+        }
+        return self.handles | taken_out
 
     def array(self) -> da.Array:
-        indices, axes = _positions(self.boxes)
-        layer = dict(
-            zip(((self.name, *index) for index in indices), self.layer().values(), strict=True)
-        )
-        return da.Array(
-            layer, self.name, [tuple(map(len, spans)) for spans in axes], meta=self.meta
-        )
+        chunks = [tuple(map(len, spans)) for spans in axes_of(self.boxes)]
+        return da.Array(self.layer(), self.name, chunks, meta=self.meta)
 
     def pieces(self, graph: Graph, runner: Runner) -> list[Piece]:
         """The blocks as inputs of a new graph, each owned by the rank that has it now."""
+        nodes: dict[Key, Node]
         if self.client is None and runner.client is not None:
-            nodes: list[Node] = [graph.send("input", 0, block) for block in self.handles.values()]
+            nodes = {key: graph.send("input", 0, value) for key, value in self.handles.items()}
         else:
-            nodes = [Held(key, None) for key in self.handles]
-            locations = runner.locate(nodes, self.handles)
-            for node in nodes:
-                node.owner = min(locations[node.key].holders, default=0)
-        return list(map(Piece, self.boxes, nodes))
+            locations = runner.locate([Held(key, None) for key in self.handles], self.handles)
+            nodes = {
+                key: Held(key, min(found.holders, default=0)) for key, found in locations.items()
+            }
+        return [Piece(box, nodes[key], path) for box, key, path in self.places]
+
+
+def nodes_of(pieces: Sequence[Piece]) -> list[Node]:
+    """What a runner has to keep for these to become a `HeldMatrix`."""
+    return list(dict.fromkeys(piece.node for piece in pieces))

@@ -1,7 +1,7 @@
 """What a run really did."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dasknys._display.views import Summarised
@@ -67,18 +67,30 @@ def rows_of(report: Report) -> dict[str, str]:
 
 
 def as_saved(report: Report) -> dict[str, Any]:
-    return asdict(report)
+    saved = asdict(report)
+    # Beside the plans and not in them, where the first release would refuse an unknown key.
+    plans = saved["plan"], *saved["plan"]["alternatives"]
+    saved["exchanges"] = [
+        {key: plan.pop(key) for key in ("messages", "exchange")} for plan in plans
+    ]
+    return saved
 
 
 def from_saved(saved: Mapping[str, Any]) -> Report:
-    plan, received = _plan(saved["plan"]), tuple(saved["received"])
-    return Report(plan, received, saved["seconds"], saved["lost_workers"])
+    plans = saved["plan"], *saved["plan"]["alternatives"]
+    exchanges = saved.get("exchanges") or map(_the_papers_exchange, plans)
+    chosen, *others = map(_plan, plans, exchanges)
+    plan = replace(chosen, alternatives=tuple(others))
+    return Report(plan, tuple(saved["received"]), saved["seconds"], saved["lost_workers"])
 
 
-def _plan(saved: Mapping[str, Any]) -> Plan:
-    tuples = {
-        "shape": tuple(saved["shape"]),
-        "grids": tuple(map(tuple, saved["grids"])),
-        "alternatives": tuple(map(_plan, saved["alternatives"])),
-    }
-    return Plan(**{**saved, **tuples})
+def _plan(saved: Mapping[str, Any], exchange: Mapping[str, Any]) -> Plan:
+    grids = tuple(map(tuple, saved["grids"]))
+    tuples = {"shape": tuple(saved["shape"]), "grids": grids, "alternatives": ()}
+    return Plan(**{**saved, **exchange, **tuples})
+
+
+def _the_papers_exchange(plan: Mapping[str, Any]) -> dict[str, Any]:
+    """What a store that does not say was made with."""
+    moved = plan["grids"][0] != plan["grids"][-1]
+    return {"messages": plan["paper_messages"], "exchange": "direct" if moved else "none"}

@@ -1,32 +1,35 @@
 """Run graphs on a `distributed` cluster, with every task pinned to its owner.
 
 Pins are strict, because loose ones get stolen. A strict pin to a dead worker waits for ever, so
-the client keeps watch during a run and lifts all pins at its end.
+the client keeps watch during a run and lifts all pins at its end. A gang cannot go on without one
+of its members, so it is submitted again, with another worker standing in.
 """
 
 import time
 import weakref
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
-from dask.task_spec import Task
 from dask.typing import Key
 from distributed import Client, Future
 
 from dasknys._errors import ClusterError
-from dasknys._graphs.graph import COMMUNICATION, Graph, Node, Sent, Step, ancestry
+from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
+from dasknys._graphs.peers import COMMUNICATION
 from dasknys._graphs.source import Location
 from dasknys._running import internals
-from dasknys._running.runner import Outcome, Runner, as_task, milestones
+from dasknys._running.messages import PeerLostError
+from dasknys._running.runner import Outcome, Runner, milestones
+from dasknys._running.submission import Submission
 from dasknys._running.watch import Watch, ask, wait_for
 
 # Less than this travels inside the graph, which saves round trips and can be recomputed.
 _EMBEDDED_BYTES = 2 << 20
 _SCATTER_BYTES = 128 << 20
+_MOST_ATTEMPTS = 8
 
 LOST_DATA = (
     "Blocks that this call needs are no longer on the cluster, and cannot be recomputed: they were "
@@ -39,23 +42,32 @@ class SentDataLostError(ClusterError):
     """A worker died with data that the caller still has, so the call can start again."""
 
 
-def _identity(value: Any) -> Any:
-    return value
-
-
 class ClusterRunner(Runner):
     client: Client
 
     def __init__(
-        self, client: Client, progress: Callable[[float], None], lost: Iterable[str] = ()
+        self,
+        client: Client,
+        progress: Callable[[float], None],
+        replay: Callable[..., Any],
+        lost: Iterable[str] = (),
+        addresses: Sequence[str] | None = None,
     ) -> None:
+        """`replay` is what Dask runs in place of a finished member whose result it has lost.
+
+        With `addresses` there is a rank for each, on that worker if it is still there.
+        """
         super().__init__(progress, lost)
-        self.client = client
+        self.client, self._replay = client, replay
         self._handles: dict[Key, Any] = {}
         self._holders: dict[Key, set[str]] = {}
-        self._scattered: dict[Key, Future] = {}
+        self._scattered: dict[Node, Future] = {}
         self._results: weakref.WeakSet[Future] = weakref.WeakSet()
-        self._enlist(self._wait_for_workers())
+        workers = self._wait_for_workers()
+        if addresses:
+            present = {worker.address: worker for worker in workers}
+            workers = _with_stand_ins([present.get(address) for address in addresses], workers)
+        self._enlist(workers)
         self._ranks = {worker.address: rank for rank, worker in enumerate(self.workers)}
 
     def release(self, *, results: bool) -> None:
@@ -106,62 +118,112 @@ class ClusterRunner(Runner):
         future = self._handles[key]
         return str(future.status) if future is not None and future.client is self.client else ""
 
-    def run(
-        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
-    ) -> Outcome:
-        nodes = ancestry([*keep, *fetch])
-        steps = [node for node in nodes if isinstance(node, Step)]
-        sent = [node for node in nodes if isinstance(node, Sent)]
-        futures: dict[Key, Future] = {}
+    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+        nodes = graph.ancestry([*keep, *fetch])
+        self._replace_lost_workers()
+        embedded = self._send([node for node in nodes if isinstance(node, Sent)])
+        submission = Submission(self.client, graph, nodes, [*keep, *fetch], embedded)
         try:
-            tasks = self._send(graph, sent)
-            tasks |= {step.key: as_task(step, internals.run_on_worker) for step in steps}
-            owners = {
-                node.key: [self.workers[node.owner].address]
-                for node in nodes
-                if node.key in tasks and node.owner is not None
+            fetched = self._finish(submission, graph, nodes, fetch)
+            # New references, so that releasing this run's futures leaves the result whole.
+            kept: dict[Node, Future] = {
+                node: Future(submission.key_of(node), self.client) for node in keep
             }
-            # Annotations on a layer survive, unlike those on a Dask array, and are thread-safe.
-            layer = MaterializedLayer(tasks, annotations={"workers": owners.get})
-            keys = list(dict.fromkeys(node.key for node in (*keep, *fetch) if node.key in tasks))
-            if keys:
-                submitted = HighLevelGraph({graph.token: layer}, {graph.token: set()})
-                futures = dict(zip(keys, self.client.get(submitted, keys, sync=False), strict=True))
-            known = self._handles | self._scattered | futures
-            wanted = [known[node.key] for node in fetch]
-            fetched = self._watch(graph, nodes, futures, wanted, silent)
-            identities, records = ask(self.client, internals.conclude, keys, graph.token)
-        except BaseException:
-            for future in futures.values():
-                future.release()
-            raise
-        self.note_survivors(identities)
-        self._measure(records)
-        # New references, so that releasing this run's futures leaves the result whole.
-        kept: dict[Key, Future] = {node.key: Future(node.key, self.client) for node in keep}
-        self._results.update(kept.values())
-        for future in futures.values():
-            future.release()
-        for node in sent:
-            if graph.owns(node) and node.key in self._scattered:
-                self._scattered.pop(node.key).release()
-        return Outcome(kept, fetched, len(steps))
+            self._results.update(kept.values())
+        finally:
+            submission.release()
+        for node in [node for node in self._scattered if graph.owns(node)]:
+            self._scattered.pop(node).release()
+        return Outcome(kept, fetched, sum(isinstance(node, Step) for node in nodes))
 
-    def _send(self, graph: Graph, nodes: Sequence[Sent]) -> dict[Key, Task]:
-        """Scatter the caller's data, or return it as tasks if there is little of it."""
-        nodes = [node for node in nodes if node.key not in self._scattered]
+    def _finish(
+        self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
+    ) -> list[Any]:
+        cause = "A result was lost as soon as it was made."
+        for _ in range(_MOST_ATTEMPTS):
+            submission.submit([worker.address for worker in self.workers])
+            try:
+                fetched = self._watch(submission, graph, nodes, fetch)
+            except PeerLostError as error:
+                cause = str(error)
+            else:
+                keys = [future.key for future in submission.final]
+                present, records = ask(
+                    self.client, internals.conclude, keys, graph.token, self._replay
+                )
+                self.note_survivors(present)
+                if records is not None:
+                    self._measure(records)
+                    return fetched
+            self.note_survivors({worker.identity for worker in self._wait_for_workers()})
+            self._replace_lost_workers()
+        raise ClusterError(
+            f"Each of {_MOST_ATTEMPTS} attempts failed. The last: {cause} Check the workers' logs: "
+            "they may be running out of memory, or be unable to connect to one another."
+        )
+
+    def _watch(
+        self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
+    ) -> list[Any]:
+        watch = Watch(self.client, self.note_survivors)
+        keys = [future.key for future in submission.futures.values()]
+        counted = [submission.key_of(node) for node in milestones(nodes)]
+        seated = {self.workers[member.owner or 0].identity for member in submission.members}
+
+        def check() -> None:
+            done = watch.tend(keys, graph.token, counted)
+            if seated & self.measurement.lost:
+                raise PeerLostError("A worker was lost.")
+            self.progress(done)
+
+        answers = [submission.futures[node] for node in fetch]
+        finishing = internals.finish(self.client, submission.final, answers)
+        try:
+            return list(wait_for(self.client, finishing, check, lambda: watch.interval))
+        except CancelledError:
+            raise self._why_cancelled(nodes) from None
+
+    def _why_cancelled(self, nodes: Sequence[Node]) -> ClusterError:
+        held = [node.key for node in nodes if isinstance(node, Held)]
+        scattered = [node.key for node in self._scattered]
+        workers, found = ask(self.client, internals.survey, [*held, *scattered])
+        self.note_survivors({worker.identity for worker in workers})
+        known = [bool(state) for state, _, _ in found]
+        if not all(known[: len(held)]):
+            return ClusterError(LOST_DATA)
+        if not all(known):
+            return SentDataLostError(LOST_DATA)
+        return ClusterError(
+            "This call's tasks were cancelled, for instance by client.restart(). Repeat it."
+        )
+
+    def _replace_lost_workers(self) -> None:
+        """The ranks stay as they were planned, so a worker may come to have several."""
+        lost = self.measurement.lost
+        if any(worker.identity in lost for worker in self.workers):
+            present = self._wait_for_workers()
+            seated = [worker if worker in present else None for worker in self.workers]
+            self.note_survivors({worker.identity for worker in present})
+            # One that was given up while it was out of reach, and is back, is not lost.
+            lost -= {worker.identity for worker in present}
+            self.workers = _with_stand_ins(seated, present)
+            self._ranks = {
+                worker.address: rank for rank, worker in enumerate(self.workers)
+            } | self._ranks
+
+    def _send(self, nodes: Sequence[Sent]) -> list[Sent]:
+        """Scatter the caller's data; or if there is little of it, return it to go in the graph."""
+        nodes = [node for node in nodes if node not in self._scattered]
         if sum(sizeof(node.value) for node in nodes) <= _EMBEDDED_BYTES:
-            for node in nodes:
-                # It may have been in an earlier graph, and a key is pinned only once.
-                node.key = node.key if graph.owns(node) else graph.key("input")
-            return {node.key: Task(node.key, _identity, node.value) for node in nodes}
-        batches: dict[tuple[int, int], dict[Key, Any]] = defaultdict(dict)
+            return list(nodes)
+        batches: dict[tuple[int, int], list[Sent]] = defaultdict(list)
         nbytes: dict[int, int] = defaultdict(int)
         for node in nodes:
             rank = node.owner or 0
-            batches[rank, nbytes[rank] // _SCATTER_BYTES][node.key] = node.value
+            batches[rank, nbytes[rank] // _SCATTER_BYTES].append(node)
             nbytes[rank] += sizeof(node.value)
-        for (rank, _), values in batches.items():
+        for (rank, _), batch in batches.items():
+            values = {node.key: node.value for node in batch}
             worker = self.workers[rank]
 
             def check(worker: internals.Worker = worker) -> None:
@@ -171,47 +233,14 @@ class ClusterRunner(Runner):
 
             try:
                 sending = internals.scatter(self.client, values, worker.address)
-                self._scattered |= wait_for(self.client, sending, check, lambda: 1.0)
+                futures = wait_for(self.client, sending, check, lambda: 1.0)
             except OSError:
                 time.sleep(1)  # for the scheduler to notice, if the worker has died
                 check()
                 raise
+            self._scattered |= {node: futures[node.key] for node in batch}
             self._holders |= {key: {worker.address} for key in values}
-        return {}
-
-    def _watch(
-        self,
-        graph: Graph,
-        nodes: Sequence[Node],
-        futures: Mapping[Key, Future],
-        fetch: list[Future],
-        silent: bool,
-    ) -> list[Any]:
-        watch, counted = (
-            Watch(self.client, self.note_survivors),
-            [] if silent else list(milestones(nodes)),
-        )
-
-        def check() -> None:
-            done = watch.tend(list(futures), graph.token, counted)
-            if counted:
-                self.progress(done / len(counted))
-
-        finishing = internals.finish(self.client, list(futures.values()), fetch)
-        try:
-            return list(wait_for(self.client, finishing, check, lambda: watch.interval))
-        except CancelledError:
-            inputs = [node.key for node in nodes if node.key in self._handles]
-            workers, found = ask(self.client, internals.survey, [*inputs, *self._scattered])
-            self.note_survivors({worker.identity for worker in workers})
-            missing = [k for k, (state, _, _) in enumerate(found) if not state]
-            if missing and min(missing) >= len(inputs):
-                raise SentDataLostError(LOST_DATA) from None
-            if missing:
-                raise ClusterError(LOST_DATA) from None
-            raise ClusterError(
-                "This call's tasks were cancelled, for instance by client.restart(). Repeat it."
-            ) from None
+        return []
 
     def note_survivors(self, identities: set[str]) -> None:
         self.measurement.lost |= {worker.identity for worker in self.workers} - identities
@@ -225,6 +254,7 @@ class ClusterRunner(Runner):
                 self._ranks[record.address] = self.measurement.add_rank()
             rank = self._ranks[record.address]
             self.measurement.add_seconds(rank, record.seconds)
+            self.measurement.received[rank] += record.received
             transfers[rank] += record.transfers
             for key, nbytes in record.foreign:
                 if record.address not in self._holders.get(key, ()):
@@ -233,6 +263,20 @@ class ClusterRunner(Runner):
             self.measurement.received[rank] += nbytes
         for rank, intervals in transfers.items():
             self.measurement.add_seconds(rank, {COMMUNICATION: _covered(intervals)})
+
+
+def _with_stand_ins(
+    seated: Sequence[internals.Worker | None], present: Sequence[internals.Worker]
+) -> list[internals.Worker]:
+    """Give each empty seat to the worker that has the fewest."""
+    seats = Counter(seated)
+    workers = []
+    for worker in seated:
+        if worker is None:
+            worker = min(present, key=seats.__getitem__)
+            seats[worker] += 1
+        workers.append(worker)
+    return workers
 
 
 def _covered(intervals: Sequence[tuple[float, float]]) -> float:

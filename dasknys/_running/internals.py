@@ -5,19 +5,23 @@ import contextvars
 import threading
 import time
 import weakref
+import zlib
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from concurrent.futures import Future as ThreadFuture
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from dask.task_spec import Task
 from dask.typing import Key
-from distributed import Client, Future, get_worker, threadpoolexecutor
+from distributed import Client, Future, get_worker, secede, threadpoolexecutor
 from distributed.core import Status
+from distributed.protocol.pickle import dumps
 from distributed.system import MEMORY_LIMIT
 from distributed.worker import thread_state
 
 from dasknys._blocks import allowance
 
-_RECORD = "dasknys"
+_RECORD, _PROGRESS, _HANDLER = "dasknys", "dasknys-progress", "dasknys_message"
 
 
 class Worker(NamedTuple):
@@ -37,12 +41,32 @@ class Record(NamedTuple):
     # The inputs that the worker did not compute itself, with their bytes.
     foreign: list[tuple[Key, int]]
     transfers: list[tuple[float, float]]
+    # The bytes of the blocks in the messages that it received.
+    received: int
+
+
+@dataclass(frozen=True)
+class Seat:
+    """A member's place in one attempt of its gang. It is the first argument of its task."""
+
+    attempt: str
+    rank: int
+    ranks: Sequence[int]
+    # Of all ranks, compressed: every member carries them, at a few bytes each.
+    packed_addresses: bytes
+
+    @staticmethod
+    def pack(addresses: Iterable[str]) -> bytes:
+        return zlib.compress(" ".join(addresses).encode())
+
+    def addresses(self) -> list[str]:
+        return zlib.decompress(self.packed_addresses).decode().split(" ")
 
 
 class Health(NamedTuple):
     identities: set[str]
-    # How many of the tasks asked about are finished.
-    done: int
+    # The fraction of the tasks asked about that are finished, or that a running task has reported.
+    done: float
     stuck: bool
 
 
@@ -58,43 +82,89 @@ def in_a_task() -> bool:
     return executor is not None and threading.current_thread() in executor._threads
 
 
-def run_on_worker(phase: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Run one task with the worker's threads, and note what it took and what it received.
+class RunningTask:
+    """The task that this thread runs, and its worker."""
 
-    The note rides on the task's metadata to the scheduler. So measuring needs no plugin, no extra
-    message, and not the worker's transfer log, which is shared and keeps only 1,000 entries.
-    """
-    worker = get_worker()
-    context, state = contextvars.copy_context(), dict(vars(thread_state))
+    def __init__(self) -> None:
+        self._worker: Any = get_worker()
+        self._task = self._worker.state.tasks.get(thread_state.key)
+        self._context, self._thread_state = contextvars.copy_context(), dict(vars(thread_state))
+        self._reported = time.monotonic()
+        self.address: str = self._worker.address
 
-    def start_thread() -> None:
-        # So that a user's loader can call get_worker() from any of our threads.
-        vars(thread_state).update(state)
-        for variable, value in context.items():
-            variable.set(value)
+    def allowance(self) -> allowance.Allowance:
+        with _turns_lock:
+            turn = _turns.setdefault(self._worker, threading.Lock())
+        threads = self._worker.state.nthreads
+        return allowance.Allowance(threads, turn, self.cancelled, self._report, self._start_thread)
 
-    task = worker.state.tasks.get(thread_state.key)
-    with _turns_lock:
-        turn = _turns.setdefault(worker, threading.Lock())
-    granted = allowance.Allowance(
-        worker.state.nthreads,
-        turn,
-        cancelled=lambda: (
-            task is None or task.state == "cancelled" or worker.status == Status.closed
-        ),
-        start_thread=start_thread,
-    )
-    with allowance.using(granted), allowance.timed(phase):
-        result = function(*args)
-    if task is not None:
+    def cancelled(self) -> bool:
+        closed = self._worker.status in (Status.closing, Status.closed, Status.failed)
+        return closed or self._task is None or self._task.state == "cancelled"
+
+    def make_way(self) -> None:
+        """Give up this task's slot for good, if another task is waiting for one.
+
+        Dask cannot start tasks together. If members kept their slots while they waited, two gangs
+        could each hold one that the other needs. But seceding costs the scheduler a message.
+        """
+        state = self._worker.state
+        if (state.ready or state.constrained) and in_a_task():
+            secede()
+
+    def record(self, seconds: dict[str, float], received: int) -> None:
+        """Note what the task took and what it received.
+
+        The note rides on the task's metadata to the scheduler. So measuring needs no plugin, no
+        extra message, and not the worker's transfer log, which is shared and keeps 1,000 entries.
+        """
+        task = self._task
+        if task is None:
+            return
         foreign = [
             (parent.key, parent.get_nbytes())
             for parent in list(task.dependencies)
             if not any(event["action"] == "compute" for event in parent.startstops)
         ]
         transfers = [(e["start"], e["stop"]) for e in task.startstops if e["action"] == "transfer"]
-        task.metadata[_RECORD] = worker.address, dict(granted.seconds), foreign, transfers
-    return result
+        task.metadata[_RECORD] = self.address, seconds, foreign, transfers, received
+
+    def start(self, coroutine: Coroutine[Any, Any, Any]) -> "ThreadFuture[Any]":
+        """Run on the worker's event loop."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._worker.loop.asyncio_loop)
+
+    def serve(self, make_handler: Callable[[], Any]) -> Any:
+        """The object whose `hand_over` answers other workers' `request`s. On the event loop."""
+        open_to_dasknys(make_handler, self._worker)
+        return self._worker.handlers[_HANDLER].__self__
+
+    async def introduce(self, address: str, make_handler: Callable[[], Any]) -> None:
+        """Have another worker `serve`, though none of our tasks may have started there yet."""
+        call = {"function": dumps(open_to_dasknys), "args": dumps((make_handler,))}
+        answer = await self._worker.rpc(address).run(**call)
+        if answer["status"] != "OK":
+            raise RuntimeError(f"dasknys cannot run on {address}: {answer['exception_text']}")
+
+    async def request(self, address: str, **arguments: Any) -> Any:
+        """Over the worker's own pool of connections. None if the other worker does not serve."""
+        return await getattr(self._worker.rpc(address), _HANDLER)(**arguments)
+
+    def _start_thread(self) -> None:
+        # So that a user's loader can call get_worker() from any of our threads.
+        vars(thread_state).update(self._thread_state)
+        for variable, value in self._context.items():
+            variable.set(value)
+
+    def _report(self, fraction: float) -> None:
+        if self._task is not None and time.monotonic() > self._reported + 1:
+            self._reported = time.monotonic()
+            call = {"function": dumps(_note_progress), "args": dumps((self._task.key, fraction))}
+            self.start(self._worker.scheduler.run_function(**call))
+
+
+def open_to_dasknys(make_handler: Callable[[], Any], dask_worker: Any) -> None:
+    if _HANDLER not in dask_worker.handlers:
+        dask_worker.handlers[_HANDLER] = make_handler().hand_over
 
 
 def close_worker(dask_worker: Any) -> None:
@@ -132,32 +202,88 @@ def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler
     """Unpin what waits for a worker that has gone: Dask would let it wait for ever."""
     scheduler = dask_scheduler
     unfinished = list(_walk(scheduler, keys, lambda ts: ts.state != "memory"))
+    usable = {ws.address for ws in scheduler.workers.values() if _is_usable(ws)}
     freed = {}
     for ts in unfinished:
+        pins = ts.worker_restrictions
+        if not pins or not usable.isdisjoint(pins):
+            continue
         # Another graph's task, such as a lost block of A, is touched only once it is stranded.
-        pinned = ts.worker_restrictions and (_is_ours(ts, token) or ts.state == "no-worker")
-        if pinned and not any(_is_present(scheduler, name) for name in ts.worker_restrictions):
+        # Our own members stay pinned: their whole gang starts again.
+        movable = not _seat(ts) if _is_ours(ts, token) else ts.state == "no-worker"
+        if movable and not any(_is_present(scheduler, name) for name in pins):
             ts.worker_restrictions = None
             if ts.state == "no-worker":
                 freed[ts.key] = "processing"
     scheduler.transitions(freed, f"dasknys-unpin-{time.time()}")
+    done = _fraction_done(scheduler, counted, unfinished)
+    return Health(_identities(scheduler), done, _is_stuck(scheduler, unfinished))
 
-    running = [ts.processing_on.status == Status.running for ts in unfinished if ts.processing_on]
-    blocked = running or not scheduler.running or any(ts.state == "no-worker" for ts in unfinished)
+
+def _is_stuck(scheduler: Any, unfinished: Sequence[Any]) -> bool:
+    blocked = not scheduler.running and not any(ts.processing_on for ts in unfinished)
+    for ts in unfinished:
+        ws = ts.processing_on
+        if ws is None:
+            blocked |= ts.state == "no-worker"
+        elif ws.status != Status.running:
+            blocked |= not (_seat(ts) and ts in ws.executing)
+        elif not _seat(ts):
+            # A member is no sign of life: it may be waiting for one that cannot start.
+            return False
+    return blocked
+
+
+def _fraction_done(scheduler: Any, counted: Sequence[Key], unfinished: Sequence[Any]) -> float:
+    for ts in unfinished:
+        if ts.metadata and _PROGRESS in ts.metadata:
+            return float(ts.metadata[_PROGRESS])
     done = (scheduler.tasks.keys() & set(counted)) - {ts.key for ts in unfinished}
-    return Health(_identities(scheduler), len(done), stuck=bool(blocked) and not any(running))
+    return len(done) / len(counted) if counted else 0.0
 
 
-def conclude(keys: Sequence[Key], token: str, dask_scheduler: Any) -> tuple[set[str], list[Record]]:
-    """Collect the records and lift every pin, so that Dask can rebuild what it later loses."""
+def _note_progress(key: Key, fraction: float, dask_scheduler: Any) -> None:
+    if ts := dask_scheduler.tasks.get(key):
+        ts.metadata = {**(ts.metadata or {}), _PROGRESS: fraction}
+
+
+def conclude(
+    results: Sequence[Key], token: str, replay: Callable[..., Any], dask_scheduler: Any
+) -> tuple[set[str], list[Record] | None]:
+    """Collect the records, and leave every task so that Dask can run it again if it must.
+
+    So no task stays pinned, and a member's function becomes `replay`. There are no records, and
+    nothing is changed, if a result has been lost in the meantime.
+    """
+    scheduler = dask_scheduler
+    if any(key not in scheduler.tasks or scheduler.tasks[key].state != "memory" for key in results):
+        return _identities(scheduler), None
     records = []
-    for ts in _walk(dask_scheduler, keys, lambda ts: _is_ours(ts, token)):
+    for ts in _walk(scheduler, results, lambda ts: _is_ours(ts, token)):
         ts.worker_restrictions = None
-        if record := (ts.metadata or {}).pop(_RECORD, None):
+        if _seat(ts):
+            ts.run_spec = Task(ts.key, replay, *ts.run_spec.args)
+        if record := (ts.metadata or {}).get(_RECORD):
             records.append(Record(*record))
-    stranded = {ts.key: "processing" for ts in dask_scheduler.unrunnable if _is_ours(ts, token)}
-    dask_scheduler.transitions(stranded, f"dasknys-unpin-{time.time()}")
-    return _identities(dask_scheduler), records
+        ts.metadata = None
+    stranded = {ts.key: "processing" for ts in scheduler.unrunnable if _is_ours(ts, token)}
+    scheduler.transitions(stranded, f"dasknys-unpin-{time.time()}")
+    return _identities(scheduler), records
+
+
+def members_of(attempt: str, dask_scheduler: Any) -> list[tuple[Seat, Any, list[Key]]]:
+    """Those of a gang's members that Dask remembers: each one's seat, program and inputs."""
+    members = []
+    for ts in dask_scheduler.tasks.values():
+        if (seat := _seat(ts)) and seat.attempt == attempt:
+            _, program, *inputs = ts.run_spec.args
+            members.append((seat, program, [reference.key for reference in inputs]))
+    return members
+
+
+def _seat(ts: Any) -> Seat | None:
+    args = getattr(ts.run_spec, "args", ())
+    return args[0] if args and isinstance(args[0], Seat) else None
 
 
 def wind_down(dask_scheduler: Any) -> None:

@@ -11,6 +11,7 @@ from dasknys._display.progress import progress_bar
 from dasknys._errors import ClusterError
 from dasknys._running import internals
 from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError
+from dasknys._running.replay import replay
 from dasknys._running.runner import Runner
 from dasknys._running.threads import ThreadRunner
 from dasknys._running.watch import ask
@@ -54,7 +55,7 @@ def run(
         lost: set[str] = set()
         with _outside_the_thread_pool():
             for _ in range(_ATTEMPTS):
-                runner = ClusterRunner(client, show, lost)
+                runner = ClusterRunner(client, show, replay, lost)
                 try:
                     result = work(runner)
                 except BaseException as error:

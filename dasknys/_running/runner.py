@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dask.sizeof import sizeof
-from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from distributed import Client
 
-from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Nodes, Sent, Step
+from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Sent, Step
 from dasknys._graphs.source import Location
 from dasknys._running.internals import Worker
 
@@ -35,7 +34,7 @@ class Measurement:
 
 class Outcome(NamedTuple):
     # Futures on a cluster, and the blocks themselves without one.
-    kept: dict[Key, Any]
+    kept: dict[Node, Any]
     fetched: list[Any]
     tasks: int
 
@@ -67,21 +66,10 @@ class Runner(abc.ABC):
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]: ...
 
     @abc.abstractmethod
-    def run(
-        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
-    ) -> Outcome:
+    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
         """Return once `keep` is in the workers' memory, with the values of `fetch`."""
 
 
-def as_task(step: Step, run: Callable[..., Any], *before: Any) -> Task:
-    def reference(arg: Any) -> Any:
-        if isinstance(arg, Nodes):
-            return List(*(TaskRef(node.key) for node in arg))
-        return TaskRef(arg.key) if isinstance(arg, Node) else arg
-
-    return Task(step.key, run, *before, step.phase, step.function, *map(reference, step.args))
-
-
-def milestones(nodes: Iterable[Node]) -> set[Key]:
+def milestones(nodes: Iterable[Node]) -> list[Node]:
     """The pass over A is nearly all of the work, so its tasks alone measure progress."""
-    return {node.key for node in nodes if isinstance(node, Step) and node.phase == FIRST}
+    return [node for node in nodes if isinstance(node, Step) and node.phase == FIRST]

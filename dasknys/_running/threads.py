@@ -1,22 +1,30 @@
 """Run graphs with no cluster, on this process's threads."""
 
+import operator
+import queue
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.sizeof import sizeof
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed.system import MEMORY_LIMIT
 
 from dasknys._blocks import allowance
-from dasknys._graphs.graph import Graph, Node, Sent, Step, ancestry
+from dasknys._graphs.graph import Graph, Node, Sent, Step
+from dasknys._graphs.peers import Message, Peers
+from dasknys._graphs.program import Program
 from dasknys._graphs.source import Location
 from dasknys._running.internals import Worker
-from dasknys._running.runner import Outcome, Runner, as_task, milestones
+from dasknys._running.runner import Measurement, Outcome, Runner, milestones
+
+Wires = dict[tuple[int, int], "queue.SimpleQueue[Message]"]
 
 
 class ThreadRunner(Runner):
@@ -36,35 +44,105 @@ class ThreadRunner(Runner):
         self._blocks.update(handles)
         return {key: Location((0,), sizeof(block)) for key, block in handles.items()}
 
-    def run(
-        self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node], *, silent: bool = False
-    ) -> Outcome:
-        nodes, turn, stopped = ancestry([*keep, *fetch]), threading.Lock(), threading.Event()
-        pending = set() if silent else milestones(nodes)
-        total, lock = len(pending), threading.Lock()
-
-        def run_step(place: tuple[Key, int], phase: str, function: Any, *args: Any) -> Any:
-            granted = allowance.Allowance(self._threads, turn, stopped.is_set)
-            with allowance.using(granted), allowance.timed(phase):
-                result = function(*args)
-            with lock:
-                self.measurement.add_seconds(place[1], granted.seconds)
-                if place[0] in pending and not stopped.is_set():
-                    pending.remove(place[0])
-                    self.progress(1 - len(pending) / total)
-            return result
-
+    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+        nodes = graph.ancestry([*keep, *fetch])
+        run = _Run(self._threads, self.measurement, self.progress, milestones(nodes))
         tasks: dict[Key, Any] = {}
+        gangs: dict[str, list[Step]] = defaultdict(list)
         for node in nodes:
-            if isinstance(node, Step):
-                tasks[node.key] = as_task(node, run_step, (node.key, node.owner or 0))
-            else:
+            if not isinstance(node, Step):
                 value = node.value if isinstance(node, Sent) else self._blocks[node.key]
                 tasks[node.key] = DataNode(node.key, value)
+            elif node.gang:
+                position = len(gangs[node.gang.name])
+                tasks[node.key] = Task(
+                    node.key, operator.getitem, TaskRef(node.gang.name), position
+                )
+                gangs[node.gang.name].append(node)
+            else:
+                tasks[node.key] = Task(node.key, run.step, node, None, _inputs(node))
+        # One task for each gang, since the pool could not start all its members at once.
+        for name, members in gangs.items():
+            tasks[name] = Task(name, run.gang, members, List(*map(_inputs, members)))
         try:
             keys: Any = [[node.key for node in keep], [node.key for node in fetch]]
             kept, fetched = dask.threaded.get(tasks, keys, num_workers=self._threads)
         finally:
-            stopped.set()
+            run.stop()
         steps = sum(isinstance(node, Step) for node in nodes)
-        return Outcome(dict(zip(keys[0], kept, strict=True)), list(fetched), steps)
+        return Outcome(dict(zip(keep, kept, strict=True)), list(fetched), steps)
+
+
+def _inputs(step: Step) -> List:
+    return List(*(TaskRef(node.key) for node in step.inputs))
+
+
+class _Run:
+    """What the tasks of one graph share."""
+
+    def __init__(
+        self,
+        threads: int,
+        measurement: Measurement,
+        progress: Callable[[float], None],
+        counted: Sequence[Node],
+    ) -> None:
+        self._threads, self._measurement, self._progress = threads, measurement, progress
+        self._pending, self._total = set(counted), len(counted)
+        self._turn, self._lock = threading.Lock(), threading.Lock()
+        self._stopped = threading.Event()
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def step(self, step: Step, peers: Peers | None, inputs: Sequence[Any]) -> Any:
+        granted = allowance.Allowance(self._threads, self._turn, self._stopped.is_set, self._report)
+        with allowance.using(granted), allowance.timed(step.phase):
+            result = Program.of(step)(peers, inputs)
+        with self._lock:
+            self._measurement.add_seconds(step.owner or 0, granted.seconds)
+            if step in self._pending:
+                self._pending.remove(step)
+                self._report(1 - len(self._pending) / self._total)
+        return result
+
+    def gang(self, members: Sequence[Step], inputs: Sequence[Sequence[Any]]) -> list[Any]:
+        ranks = sorted(member.owner or 0 for member in members)
+        wires: Wires = {}
+        with ThreadPoolExecutor(len(members), "dasknys") as pool:
+            running = [
+                pool.submit(self.step, member, _ThreadPeers(member.owner or 0, ranks, wires), own)
+                for member, own in zip(members, inputs, strict=True)
+            ]
+            finished, unfinished = wait(running, return_when=FIRST_EXCEPTION)
+            if unfinished:
+                self.stop()
+            for member in finished:
+                member.result()
+        return [member.result() for member in running]
+
+    def _report(self, fraction: float) -> None:
+        if not self._stopped.is_set():
+            self._progress(fraction)
+
+
+class _ThreadPeers(Peers):
+    def __init__(self, rank: int, ranks: Sequence[int], wires: Wires) -> None:
+        super().__init__(rank, ranks)
+        self._wires = wires
+
+    def _carry(self, outgoing: Mapping[int, Message], senders: Sequence[int]) -> dict[int, Message]:
+        for rank, message in outgoing.items():
+            self._wire(self.rank, rank).put(message)
+        return {rank: self._take(self._wire(rank, self.rank)) for rank in senders}
+
+    def _wire(self, sender: int, receiver: int) -> "queue.SimpleQueue[Message]":
+        return self._wires.setdefault((sender, receiver), queue.SimpleQueue())
+
+    def _take(self, wire: "queue.SimpleQueue[Message]") -> Message:
+        while not allowance.current().cancelled():
+            try:
+                return wire.get(timeout=0.2)
+            except queue.Empty:
+                continue
+        raise CancelledError

@@ -33,11 +33,11 @@ class Watch:
     def interval(self) -> float:
         return min(2.0, 0.5 + (time.monotonic() - self._started) / 5)
 
-    def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> int:
+    def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> float:
         health = ask(self._client, internals.tend, keys, token, counted)
         self._note_survivors(health.identities)
         self.note_stall(health.stuck, len(health.identities))
-        return int(health.done)
+        return health.done
 
     def note_stall(self, stuck: bool, workers: int) -> None:
         now = time.monotonic()

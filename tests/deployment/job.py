@@ -10,7 +10,7 @@ import dask.array as da
 import psutil
 
 import dasknys as dn
-from tests.helpers import assert_matches_numpy, symmetric
+from tests.helpers import assert_gangs_work, assert_matches_numpy, symmetric
 
 what, options = sys.argv[1], json.loads(sys.argv[2])
 if what == "late worker" and os.environ["PMI_RANK"] == "3":
@@ -51,6 +51,9 @@ with dn.mpi_client(**{"interface": "lo", **options}) as client:
             approx = dn.nystrom(matrix, 64, algorithm=algorithm)
             assert_matches_numpy(approx, A)
             assert approx.report.words == approx.report.plan.words > 0
+    gathered = dn.nystrom(dn.distribute(A), 64, grids=((1, 1, 2), (1, 2, 1)))
+    assert_matches_numpy(gathered, A)
+    assert_gangs_work(gathered, A)
     http = client.run(lambda dask_worker: dask_worker.http_server.address)
     facts = {
         "threads": client.nthreads(),

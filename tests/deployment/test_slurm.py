@@ -13,7 +13,7 @@ import pytest
 from distributed import Client
 
 import dasknys as dn
-from tests.helpers import ROOT, assert_matches_numpy, eventually, symmetric
+from tests.helpers import ROOT, assert_gangs_work, assert_matches_numpy, eventually, symmetric
 
 pytestmark = [pytest.mark.deployment, pytest.mark.timeout(400)]
 A = symmetric(1100)
@@ -117,7 +117,9 @@ def test_a_client_connects_to_the_standing_cluster(slurm, tmp_path):
         with contextlib.closing(Client(scheduler_file=str(path))) as client:
             nodes = client.run(lambda: os.environ["SLURMD_NODENAME"])
             assert sorted(nodes.values()) == ["n1", "n2"]
-            assert_matches_numpy(dn.nystrom(A, 64), A)
+            approx = dn.nystrom(A, 64, algorithm="redist")
+            assert_matches_numpy(approx, A)
+            assert_gangs_work(approx, A)
             client.shutdown()
     assert not path.exists()
 

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,13 @@ def test_progress_is_silent_in_logs_unless_asked_for(capsys, monkeypatch):
     assert capsys.readouterr() == ("", "")
     dn.sketch(A, 3, progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_solve_moves_the_bar_by_its_residual(capsys):
+    dn.solve(A, A[0], 2, approx=False, progress=True)
+    shown = [int(percent) for percent in re.findall(r"(\d+)%", capsys.readouterr().err)]
+    assert len(set(shown)) > 3
+    assert shown == sorted(shown)
 
 
 def test_plots_show_the_data():

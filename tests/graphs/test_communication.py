@@ -6,7 +6,7 @@ import pytest
 from distributed import futures_of, wait
 
 import dasknys as dn
-from tests.helpers import assert_matches_numpy, cluster, dasks_own_count, symmetric
+from tests.helpers import assert_matches_numpy, bytes_off_the_wire, cluster, symmetric
 
 N, R = 421, 67
 A = symmetric(N)
@@ -35,8 +35,8 @@ def P(request, growing):
 
 
 def measured(client, call):
-    """The result, once its report is known to agree with Dask's own transfer log."""
-    with dasks_own_count(client) as received:
+    """The result, once its report is known to agree with what crossed Dask's connections."""
+    with bytes_off_the_wire(client) as received:
         result = call()
     assert sorted(result.report.received) == sorted(nbytes // 8 for nbytes in received.values())
     assert_matches_numpy(result, A)

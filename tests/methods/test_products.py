@@ -122,3 +122,13 @@ def test_omega_is_never_held_whole(distribution):
     finally:
         tracemalloc.stop()
     assert peak < A.shape[1] * r * 8 / 4
+
+
+@pytest.mark.parametrize(
+    ("p", "q"), [((37, 1, 1), (1, 1, 37)), ((40, 2, 1), (1, 2, 40)), ((1, 48, 1), (1, 1, 48))]
+)
+def test_a_staged_all_to_all_among_uneven_teams(p, q):
+    A = symmetric(101)
+    approx = dn.nystrom(A, 53, seed=0, grids=(p, q))
+    assert approx.report.plan.exchange == "staged"
+    assert_matches_numpy(approx, A)

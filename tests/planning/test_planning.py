@@ -1,5 +1,6 @@
 import itertools
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -103,11 +104,12 @@ def test_the_crossover_is_at_n_over_r_and_twice_that_with_the_triangle():
     assert crossover("words") in (20, 21)
 
 
-def test_auto_weighs_tasks_as_well_as_words():
+def test_auto_weighs_messages_as_well_as_words():
     assert dn.plan_nystrom(20_000, 10_000, 8).algorithm == "redist"
-    plan = dn.plan_nystrom(50_000, 5000, 128)
+    plan = dn.plan_nystrom(2000, 500, 128)
     assert plan.algorithm == "no-redist"
     assert plan.alternatives[0].words < plan.words
+    assert plan.alternatives[0].messages > plan.messages == 7
     for part in ("128 x 1 x 1", f"{plan.words:,}", "lower bound", "redist on", "tasks", "memory"):
         assert part in str(plan)
 
@@ -118,15 +120,33 @@ def test_a_plan_counts_the_tasks_of_its_graph(data, P):
     assert dn.plan_nystrom(1000, 100, P, grids=(p, q)).tasks == len(build(1000, 100, p, q))
 
 
-def test_graph_size_is_p_log_p_whatever_the_matrix():
-    rows = (256, 1, 1)
-    assert len(build(10**6, 1000, rows, rows)) == len(build(5000, 50, rows, rows))
-    assert len(build(10**6, 1000, (512, 1, 1), (512, 1, 1))) <= 20_000
+@pytest.mark.parametrize(
+    "grids_of",
+    [
+        lambda side: ((side**3, 1, 1), (side**3, 1, 1)),
+        lambda side: ((side**3, 1, 1), (1, 1, side**3)),
+        lambda side: ((side, side, side), (side**2, 1, side)),
+    ],
+)
+def test_graph_size_is_linear_in_p_whatever_the_matrix(grids_of):
+    small, large = (build(10**5, 1000, *grids_of(side)) for side in (4, 8))
+    assert len(large) == len(build(10**6, 5000, *grids_of(8))) == 2 * 512 + 1
+    assert len(pickle.dumps(large)) < 1.05 * 8 * len(pickle.dumps(small))
 
 
-def test_a_plan_counts_messages_that_no_graph_could_hold():
-    plan = dn.plan_nystrom(10**6, 5000, 4096, algorithm="redist")
-    assert plan.tasks > 4096**2
+def test_an_all_to_all_is_staged_where_messages_or_connections_would_dominate():
+    def plan(n, P):
+        return dn.plan_nystrom(n, 4096, P, algorithm="redist")
+
+    assert all(plan(4096, P).exchange == "direct" for P in range(2, 17))
+    staged, direct = plan(4096, 64), plan(10**6, 64)
+    assert (staged.exchange, staged.messages) == ("staged", 2 * 8 - 1)
+    assert staged.words < 2 * staged.paper_words
+    assert (direct.exchange, direct.messages) == ("direct", 63)
+    assert direct.words <= direct.paper_words
+    for part in ("staged", f"{staged.words:,}", "15 per worker", "63 messages"):
+        assert part in " ".join(str(staged).split())
+    assert (plan(10**9, 4096).exchange, plan(10**9, 4096).messages) == ("staged", 2 * 64 - 1)
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ def test_the_version_1_store_opens():
     original = np.minimum.outer(np.arange(1.0, 9), np.arange(1.0, 9))
     assert (approx.seed, approx.distribution, approx.r, approx.shape) == (7, "gaussian", 3, (8, 8))
     assert approx.report.plan.grids == ((1, 1, 1), (1, 1, 1))
+    assert (approx.report.plan.messages, approx.report.plan.exchange) == (0, "none")
     assert_matches_numpy(approx, original)
     assert true_error(original, approx) < 0.2
 

@@ -1,15 +1,20 @@
 """Make a worker stop at a chosen step, so that a test can act at exactly that moment."""
 
+import contextlib
 import importlib
 import os
+import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+from tests.helpers import eventually
 
 STEPS = {
     "generate": ("dasknys._blocks.products", "_panel"),
-    "first product": ("dasknys._graphs.algorithms", "_writable"),
-    "communication": ("dasknys._blocks.arrays", "copy"),
-    "second product": ("dasknys._graphs.algorithms", "Columns"),
+    "first product": ("dasknys._graphs.local", "_writable"),
+    "communication": ("dasknys._graphs.collectives", "Message"),
+    "second product": ("dasknys._graphs.local", "Columns"),
     "checks": ("dasknys._blocks.arrays", "norm"),
 }
 
@@ -30,3 +35,30 @@ def hold_at(step, folder):
         return original(*args, **kwargs)
 
     setattr(module, name, held)
+
+
+QUICK = {
+    # How long Dask goes on dialling a worker that has died.
+    "distributed.comm.timeouts.connect": "3s",
+    # Or the cluster closes a Nanny whose worker happens to be down again at that moment.
+    "distributed.deploy.lost-worker-timeout": "1h",
+}
+
+
+def kill(client, address):
+    os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGKILL)
+    eventually(lambda: address not in client.nthreads())
+
+
+@contextlib.contextmanager
+def held(client, folder, step, function, /, *args, **options):
+    """Yield the running call, and the address and process of the worker that is held."""
+    victim = max(client.nthreads())
+    client.run(hold_at, step, str(folder), workers=[victim])
+    with ThreadPoolExecutor() as pool:
+        call = pool.submit(function, *args, **options)
+        try:
+            eventually(lambda: (folder / "reached").exists() or call.done(), 60)
+            yield call, victim, int((folder / "reached").read_text())
+        finally:
+            (folder / "resume").touch()

@@ -10,13 +10,13 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, futures_of, get_task_stream, wait, worker_client
+from distributed import Client, futures_of, wait, worker_client
 
 import dasknys as dn
 from tests.helpers import (
     assert_matches_numpy,
     assert_product,
-    dasks_own_count,
+    bytes_off_the_wire,
     eventually,
     rbf,
     scheduler_keys,
@@ -74,7 +74,7 @@ def test_A_is_spread_from_one_worker_only_when_that_pays(client):
     assert_matches_numpy(result, big)
 
 
-def test_the_report_stays_right_past_1000_transfers_and_beside_other_work(client):
+def test_the_report_stays_right_over_hundreds_of_sums_and_beside_other_work(client):
     workers, size = sorted(client.nthreads()), 170
 
     def block(worker):
@@ -92,14 +92,14 @@ def test_the_report_stays_right_past_1000_transfers_and_beside_other_work(client
             made = client.submit(np.ones, 10**5, workers=workers[0], pure=False)
             client.submit(np.sum, made, workers=workers[1]).result()
 
-    with ThreadPoolExecutor() as pool, get_task_stream() as stream:
+    with ThreadPoolExecutor() as pool:
         running = pool.submit(other_work)
         try:
             report = dn.sketch(scattered, 5, seed=0).report
         finally:
             stop.set()
         running.result()
-    assert sum("dasknys-send" in str(task["key"]) for task in stream.data) > 1000
+    assert report.plan.tasks == 2 * 3 + 1
     assert sum(report.received) == size * (1 + 2) * 3 * 5
     assert report.words == report.plan.words
     assert {"generate", "first product", "communication", "second product"} <= report.seconds.keys()
@@ -110,11 +110,10 @@ def test_using_the_result_moves_no_block_of_B(client):
     n, r = 6000, 20
     K = dn.kernel_matrix(np.random.default_rng(0).normal(size=(n, 2)))
     approx = dn.nystrom(K, r, seed=0)
-    sent = lambda dask_worker: dask_worker.transfer_outgoing_bytes_total  # noqa: E731
-    before = sum(client.run(sent).values())
-    _, U = approx.eigh(10)
-    assert approx.error < 0.01
-    assert sum(client.run(sent).values()) - before < n * r * 8 / 10
+    with bytes_off_the_wire(client) as received:
+        _, U = approx.eigh(10)
+        assert approx.error < 0.01
+    assert 0 < sum(received.values()) < n * r * 8 / 10
     assert abs((U.T @ U).compute() - np.eye(10)).max() < 1e-13
 
 
@@ -131,7 +130,7 @@ def test_results_are_usable_on_the_cluster(client):
 
 
 def test_the_linear_kernel_moves_only_a_d_by_r_matrix(client):
-    with dasks_own_count(client) as received:
+    with bytes_off_the_wire(client) as received:
         result = dn.sketch(dn.kernel_matrix(X[:, :3], "linear"), 50, seed=0)
     assert max(received.values()) // 8 == result.report.plan.words == 2 * 2 * 50
     assert_matches_numpy(result, X[:, :3] @ X[:, :3].T)

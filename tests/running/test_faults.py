@@ -1,12 +1,10 @@
 """A call returns the right answer or raises a clear error, whatever happens to the cluster."""
 
-import contextlib
 import gc
 import os
 import signal
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -16,16 +14,10 @@ from distributed import futures_of, wait
 
 import dasknys as dn
 from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
-from tests.running.holds import STEPS, hold_at
+from tests.running.holds import QUICK, STEPS, held, kill
 
 pytestmark = pytest.mark.timeout(120)
 A = symmetric(640)
-QUICK = {
-    # How long Dask goes on dialling a worker that has died.
-    "distributed.comm.timeouts.connect": "3s",
-    # Or the cluster closes a Nanny whose worker happens to be down again at that moment.
-    "distributed.deploy.lost-worker-timeout": "1h",
-}
 
 
 @pytest.fixture(scope="module")
@@ -46,23 +38,8 @@ def recomputable():
     return dn.distribute(da.from_array(A, (100, -1)))
 
 
-@contextlib.contextmanager
 def held_call(client, folder, step, matrix, **options):
-    """Yield the running call, and the address and process of the worker that is held."""
-    victim = max(client.nthreads())
-    client.run(hold_at, step, str(folder), workers=[victim])
-    with ThreadPoolExecutor() as pool:
-        call = pool.submit(dn.nystrom, matrix, 24, seed=0, **options)
-        try:
-            eventually(lambda: (folder / "reached").exists() or call.done(), 60)
-            yield call, victim, int((folder / "reached").read_text())
-        finally:
-            (folder / "resume").touch()
-
-
-def kill(client, address):
-    os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGKILL)
-    eventually(lambda: address not in client.nthreads())
+    return held(client, folder, step, dn.nystrom, matrix, 24, seed=0, **options)
 
 
 @pytest.mark.parametrize("algorithm", ["no-redist", "redist"])
@@ -99,6 +76,63 @@ def test_a_worker_is_restarted_or_retired(client, tmp_path, how):
     if how == "retire":
         client.cluster.scale(0)
         eventually(lambda: not client.nthreads())
+
+
+@pytest.mark.parametrize("step", ["communication", "first product"])
+def test_a_worker_is_killed_while_A_is_gathered_and_multiplied(client, tmp_path, step):
+    grids = (1, 1, 3), (1, 3, 1)
+    with held_call(client, tmp_path, step, recomputable(), grids=grids) as (call, _, pid):
+        os.kill(pid, signal.SIGKILL)
+    assert call.result().report.recovered
+    assert_matches_numpy(call.result(), A)
+    assert np.allclose(call.result().eigh(3)[0], without_a_cluster(call.result())[0])
+
+
+def without_a_cluster(approx):
+    """The three leading eigenpairs, from the rank that it kept."""
+    B, (values, vectors) = approx.B.compute(), np.linalg.eigh(approx.C.compute())
+    kept = np.argsort(-abs(values))[: approx.rank]
+    w, U = np.linalg.eigh(B @ (vectors[:, kept] / values[kept]) @ (B @ vectors[:, kept]).T)
+    leading = np.argsort(-abs(w))[:3]
+    return w[leading], U[:, leading]
+
+
+def test_a_worker_is_killed_during_a_solve(client, tmp_path):
+    arguments = dn.solve, recomputable(), A[0], 100
+    with held(client, tmp_path, "communication", *arguments, approx=False) as (call, _, pid):
+        os.kill(pid, signal.SIGKILL)
+    assert np.allclose(call.result().x, np.linalg.solve(A + 100 * np.eye(640), A[0]), atol=1e-8)
+
+
+def test_arrays_that_gangs_made_outlive_their_result_and_two_workers(client):
+    columns = dn.distribute(recomputable(), (1, 3, 1))
+    approx = dn.nystrom(columns, 24, seed=0)
+    arrays = [approx.B, approx.C, (2 * approx.eigh(3)[1]).persist()]
+    before = dask.compute(*arrays)
+    del approx, columns
+    gc.collect()
+    for address in sorted(client.nthreads())[:2]:
+        kill(client, address)
+    for found, expected in zip(dask.compute(*arrays), before, strict=True):
+        assert np.allclose(found, expected, rtol=0, atol=1e-9)
+    del arrays
+    eventually(lambda: not scheduler_keys(client))
+
+
+def test_workers_that_join_or_restart_between_calls_take_part(client):
+    def addresses_used():
+        approx = dn.nystrom(A, 24, algorithm="redist")
+        holders = client.who_has(futures_of(approx.B)).values()
+        assert_matches_numpy(approx, A)
+        assert all(approx.report.received)
+        return {address for [address] in holders}
+
+    first = addresses_used()
+    kill(client, min(first))
+    client.cluster.scale(4)
+    client.wait_for_workers(4)
+    assert addresses_used() == set(client.nthreads())
+    assert len(set(client.nthreads()) - first) == 2
 
 
 def test_a_worker_that_joins_does_no_harm(client, tmp_path):

@@ -60,6 +60,17 @@ def test_a_lazy_matrix_of_four_times_the_memory_streams_in_one_pass(tight, tmp_p
     assert "paused" not in str(tight.get_events())
 
 
+def test_a_solve_streams_what_a_rechunk_shares(tight, tmp_path):
+    n = 12_300
+    chunks = da.core.normalize_chunks((100, -1), (n, n))
+    A = da.map_blocks(pattern, str(tmp_path / "loads"), chunks=chunks, meta=np.empty((0, 0)))
+    assert A.nbytes >= 2 * LIMIT
+    index, mu = np.arange(n), 1e12
+    x = dn.solve(A.rechunk((150, -1), method="tasks"), np.ones(n), mu, approx=False).x
+    assert np.allclose(index * x.sum() + index @ x + mu * x, 1)
+    assert "paused" not in str(tight.get_events())
+
+
 @pytest.mark.parametrize("blas_before", [1, 5])
 def test_a_worker_uses_all_its_threads_and_no_more(blas_before):
     def instrument():

@@ -1,0 +1,93 @@
+"""Preconditioned conjugate gradients, as each member of a gang runs them on its own rows."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.core import DOUBLE
+from dasknys._graphs.iteration import Operator
+from dasknys._graphs.tiles import Tile
+
+
+class Settings(NamedTuple):
+    mu: float
+    rtol: float
+    limit: int
+    # The preconditioner is I + U diag(weights) Uᵀ.
+    weights: np.ndarray
+    columns: int
+
+
+class Reached(NamedTuple):
+    x: np.ndarray | None
+    iterations: int
+    residual: float
+    obstacle: str
+
+
+def conjugate_gradients(
+    A: Operator, settings: Settings, b_tiles: Sequence[Tile], U_tiles: Sequence[Tile]
+) -> Reached:
+    """Each column runs its own recurrence, and drops out when it has converged."""
+    mu, rtol, limit, weights, columns = settings
+    b = A.rows_in(b_tiles, columns)
+    U = (
+        arrays.cast(A.rows_in(U_tiles, len(weights)), DOUBLE)
+        if U_tiles
+        else np.zeros((len(b), len(weights)))
+    )
+
+    def lengths(x: np.ndarray) -> np.ndarray:
+        return np.sqrt(A.total(_dots(x, x)))
+
+    def preconditioned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """z, z·residual and ‖residual‖, for a single All-Reduce."""
+        with allowance.all_threads():
+            term = np.vstack([_dots(residual, residual), arrays.host_product(U.T, residual)])
+        total = A.total(term)
+        squares, coefficients = total[0], total[1:]
+        scaled = weights[:, None] * coefficients
+        with allowance.all_threads():
+            z = residual + arrays.host_product(U, scaled)
+        return z, squares + _dots(scaled, coefficients), np.sqrt(squares)
+
+    sizes = np.maximum(lengths(b), np.finfo(float).tiny)
+    x, residual = np.zeros_like(b), b.copy()
+    errors = lengths(residual) / sizes
+    iterations, obstacle = 0, ""
+    while errors.max(initial=0) > rtol and not obstacle:
+        active = np.flatnonzero(errors > rtol)
+        direction, now, _ = preconditioned(residual[:, active])
+        while len(active):
+            if iterations == limit:
+                obstacle = "Raise maxiter or mu, or pass an approx with a larger r."
+                break
+            image = A @ direction + mu * direction
+            curvature = A.total(_dots(direction, image))
+            iterations += 1
+            if (curvature <= 0).any():
+                obstacle = "A + mu I is not positive definite: raise mu."
+                break
+            x[:, active] += now / curvature * direction
+            residual[:, active] -= now / curvature * image
+            before = now
+            z, now, remaining = preconditioned(residual[:, active])
+            direction = z + now / before * direction
+            reached = remaining / sizes[active]
+            A.report(math.log(np.clip(reached.max(), rtol, 1)) / math.log(rtol))
+            going = reached > rtol
+            active, direction, now = active[going], direction[:, going], now[going]
+        # The recurrence drifts from the true residual, so measure that and restart if need be.
+        worst = errors.max()
+        residual = b - A @ x - mu * x
+        errors = lengths(residual) / sizes
+        if errors.max() > worst / 2 and not obstacle:
+            obstacle = "Rounding allows no smaller residual: raise rtol or mu."
+    return Reached(A.gathered(x), iterations, float(errors.max(initial=0)), obstacle)
+
+
+def _dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return (x * y).sum(axis=0)

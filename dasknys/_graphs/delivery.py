@@ -1,0 +1,85 @@
+"""Bring A into a grid's layout. A block that lies elsewhere is made and cut at its home."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dask.typing import Key
+
+from dasknys._blocks import allowance
+from dasknys._blocks.arrays import Block
+from dasknys._graphs.collectives import as_message, tiles_in
+from dasknys._graphs.peers import Peers
+from dasknys._graphs.source import in_batches, tiles_of
+from dasknys._graphs.tiles import Tile, fill
+from dasknys._planning.boxes import Box, Group, shares_of
+from dasknys._planning.jobs import Job, keys_of
+
+
+@dataclass
+class Delivery:
+    """One rank's part."""
+
+    share: Box | None = None
+    # The jobs that it does, by the rank that they are for.
+    making: dict[int, list[Job]] = field(default_factory=dict)
+    senders: set[int] = field(default_factory=set)
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [job for jobs in self.making.values() for job in jobs]
+
+
+def parts(work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> dict[int, Delivery]:
+    found: dict[int, Delivery] = defaultdict(Delivery)
+    for box, rank in shares_of(groups):
+        found[rank].share = box
+    for rank, jobs in work.items():
+        for job in jobs:
+            maker = rank if job.home is None else job.home
+            found[maker].making.setdefault(rank, []).append(job)
+            found[rank].senders.add(maker)
+    return dict(found)
+
+
+def collect(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> Block:
+    """This rank's share, or None if it has none."""
+    keys = keys_of(part.jobs)
+    arrived = _exchange(peers, part, dict(zip(keys, inputs, strict=True)))
+    if part.share is None:
+        return None
+    return assemble_share(part.share, part.making.get(peers.rank, []), keys, inputs, arrived)
+
+
+def assemble_share(
+    box: Box,
+    jobs: Sequence[Job],
+    keys: Sequence[Key],
+    inputs: Sequence[Any],
+    arrived: Iterable[Tile] = (),
+) -> Block:
+    with allowance.thread_pool():
+        batches = in_batches(jobs, dict(zip(keys, inputs, strict=True)), 8)
+        tiles = itertools.chain(itertools.chain.from_iterable(batches), arrived)
+        is_whole = len(jobs) == 1 and jobs[0].boxes == (box,)
+        return next(tiles).block if is_whole else fill(box, tiles)
+
+
+def _exchange(peers: Peers, part: Delivery, values: Mapping[Key, Any]) -> list[Tile]:
+    """One partner at a time, so that a rank never holds more than one outgoing message."""
+    around = peers.ranks[-1] + 1
+    receivers = {(rank - peers.rank) % around: rank for rank in part.making}
+    senders = {(peers.rank - rank) % around: rank for rank in part.senders}
+    arrived = []
+    for distance in sorted({*receivers, *senders} - {0}):
+        outgoing = {}
+        if distance in receivers:
+            jobs = part.making[receivers[distance]]
+            tiles = [tile for job in jobs for tile in tiles_of(job, values)]
+            outgoing[receivers[distance]] = as_message(tiles)
+        awaited = [senders[distance]] if distance in senders else []
+        for message in peers.swap(outgoing, awaited).values():
+            arrived += tiles_in(message)
+    return arrived

@@ -1,0 +1,73 @@
+"""The products that one rank makes of its own tiles, with no message."""
+
+import bisect
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.omega import Omega
+from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._graphs import packed
+from dasknys._graphs.graph import SECOND
+from dasknys._graphs.tiles import Tile
+from dasknys._planning.boxes import Box
+from dasknys._planning.triangle import Triangle
+
+Batches = Iterable[list[Tile]]
+
+
+def add_products(
+    previous: Any, batches: Batches, boxes: Sequence[Box], operand: Any, dtype: np.dtype
+) -> Any:
+    """The sums so far, one for each box; or just the one."""
+    if previous is None:
+        sums = [None] * len(boxes)
+    else:
+        sums = [previous] if len(boxes) == 1 else list(previous)
+    tops = [box.rows.start for box in boxes]
+    written = set()
+
+    def term(box: Box, block: Block) -> Term:
+        k = bisect.bisect_right(tops, box.rows.start) - 1
+        if k not in written:
+            written.add(k)
+            sums[k] = _writable(sums[k], boxes[k], dtype, block)
+        return Term(block, box.cols.start, sums[k], box.rows.start - tops[k], len(boxes[k].cols))
+
+    for tiles in batches:
+        accumulate([term(*tile) for tile in tiles], operand, dtype)
+    return sums[0] if len(boxes) == 1 else sums
+
+
+def add_transposed(
+    total: Block, batches: Batches, box: Box, operand: Any, dtype: np.dtype
+) -> Block:
+    for count, tiles in enumerate(batches):
+        total = total if count else _writable(total, box, dtype, tiles[0][1])
+        terms = [Term(block.T, at.rows.start, total, 0, len(box.cols)) for at, block in tiles]
+        accumulate(terms, operand, dtype)
+    return total
+
+
+def _writable(previous: Block, box: Box, dtype: np.dtype, like: Block) -> Block:
+    # A task must not change its input: Dask may run it again.
+    return arrays.zeros(box.shape, dtype, like) if previous is None else arrays.copy(previous)
+
+
+@allowance.timed(SECOND)
+def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
+    """One rank's term of a block of Cᵀ, or of the packed triangle."""
+    cols = range(part.rows.stop) if isinstance(part, Triangle) else part.cols
+    out = arrays.zeros((len(part.rows), len(cols)), dtype, B[0].block)
+    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *out.shape)]
+    terms = [
+        Term(block[:, start:stop].T, box.rows.start, out, start, width)
+        for box, block in B
+        for start, stop, width in steps
+    ]
+    with allowance.thread_pool():
+        accumulate(terms, Columns(omega, cols), dtype)
+    return packed.pack(out, part) if isinstance(part, Triangle) else out

@@ -1,0 +1,50 @@
+"""What a member of a gang knows of the others, and the one way in which it reaches them."""
+
+import abc
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dasknys._blocks import allowance
+from dasknys._blocks.arrays import Block
+
+COMMUNICATION = "communication"
+
+
+class Message(NamedTuple):
+    """Neither side may change its blocks: within a process they are not copied."""
+
+    # These count as words, and stay on their device.
+    blocks: Sequence[Block] = ()
+    # Something small, such as where the blocks belong.
+    note: Any = None
+
+
+class Peers(abc.ABC):
+    def __init__(self, rank: int, ranks: Sequence[int]) -> None:
+        self.rank, self.ranks = rank, ranks
+
+    def swap(self, outgoing: Mapping[int, Message], senders: Iterable[int]) -> dict[int, Message]:
+        """Send these messages, and return one from each sender, in the order of `senders`.
+
+        It may wait until its own have been taken, so each needs a matching `swap` on its receiver.
+        """
+        senders = list(senders)
+        others = {rank: message for rank, message in outgoing.items() if rank != self.rank}
+        awaited = [rank for rank in senders if rank != self.rank]
+        arrived = {}
+        if others or awaited:
+            with allowance.timed(COMMUNICATION):
+                arrived = self._carry(others, awaited)
+        return {rank: outgoing[rank] if rank == self.rank else arrived[rank] for rank in senders}
+
+    @abc.abstractmethod
+    def _carry(self, outgoing: Mapping[int, Message], senders: Sequence[int]) -> dict[int, Message]:
+        """The same, among other ranks only."""
+
+
+class Alone(Peers):
+    def __init__(self, rank: int) -> None:
+        super().__init__(rank, [rank])
+
+    def _carry(self, outgoing: Mapping[int, Message], senders: Sequence[int]) -> dict[int, Message]:
+        raise LookupError(f"Rank {self.rank} is alone, and cannot reach {[*outgoing, *senders]}.")

@@ -1,0 +1,145 @@
+"""Carry a gang's messages from worker to worker, over Dask's own connections.
+
+A receiver asks for each message, and until then it stays with the task that sends it. So nothing
+can pile up at a slow receiver or outlive its sender, and nothing can arrive unasked. A request
+names the attempt, both ranks and a serial number, so it can only ever get the message meant.
+"""
+
+import asyncio
+import contextlib
+import pickle
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from concurrent.futures import CancelledError, wait
+from typing import Any
+
+from dask.sizeof import sizeof
+from distributed.protocol import to_serialize
+
+from dasknys._errors import ClusterError
+from dasknys._graphs.peers import Message, Peers
+from dasknys._running.internals import RunningTask, Seat
+
+Tag = tuple[str, int, int, int]
+# A request that finds no message is answered after this long, which frees its connection.
+_PATIENCE = 2.0
+_MOST_REQUESTS = 16
+
+
+class PeerLostError(ClusterError):
+    """A member could not reach another, so the gang has to start again."""
+
+
+class Outbox:
+    """One for each worker, used on its event loop alone. It is empty between calls."""
+
+    def __init__(self) -> None:
+        self.offered: dict[Tag, tuple[Message, asyncio.Event]] = {}
+        self.awaited: dict[Tag, asyncio.Event] = {}
+        # The workers that are known to have an outbox too.
+        self.acquaintances: set[str] = set()
+
+    def offer(self, tag: Tag, message: Message) -> asyncio.Event:
+        """Returns what is set once the message has been taken."""
+        taken = asyncio.Event()
+        self.offered[tag] = message, taken
+        if tag in self.awaited:
+            self.awaited[tag].set()
+        return taken
+
+    async def take(self, tag: Tag) -> Message | None:
+        if tag not in self.offered:
+            offered = self.awaited[tag] = asyncio.Event()
+            timer = asyncio.get_running_loop().call_later(_PATIENCE, offered.set)
+            try:
+                await offered.wait()
+            finally:
+                timer.cancel()
+                self.awaited.pop(tag, None)
+        if tag not in self.offered:
+            return None
+        message, taken = self.offered.pop(tag)
+        taken.set()
+        return message
+
+    async def hand_over(self, tag: Sequence[Any]) -> dict[str, Any]:
+        """Each block goes through Dask's serialisers, which leave a device's buffers there."""
+        attempt, sender, receiver, serial = tag
+        message = await self.take((attempt, sender, receiver, serial))
+        if message is None:
+            return {}
+        return {
+            "blocks": list(map(to_serialize, message.blocks)),
+            "note": pickle.dumps(message.note),
+        }
+
+
+class WorkerPeers(Peers):
+    def __init__(self, task: RunningTask, seat: Seat) -> None:
+        super().__init__(seat.rank, seat.ranks)
+        self._task, self._attempt, self._addresses = task, seat.attempt, seat.addresses()
+        self._serials: Counter[tuple[int, int]] = Counter()
+        self.received = 0
+
+    def _carry(self, outgoing: Mapping[int, Message], senders: Sequence[int]) -> dict[int, Message]:
+        pending = self._task.start(self._swap(outgoing, senders))
+        try:
+            while not self._task.cancelled():
+                self._task.make_way()
+                if wait([pending], 0.1).done:
+                    return dict(pending.result())
+        except (OSError, CancelledError) as error:
+            raise PeerLostError(f"A worker could not reach another: {error!r}.") from None
+        finally:
+            with contextlib.suppress(RuntimeError):  # the loop may have closed
+                pending.cancel()
+        raise CancelledError
+
+    async def _swap(
+        self, outgoing: Mapping[int, Message], senders: Sequence[int]
+    ) -> dict[int, Message]:
+        outbox: Outbox = self._task.serve(Outbox)
+        tags = {rank: self._next_tag(self.rank, rank) for rank in outgoing}
+        taken = [outbox.offer(tags[rank], message) for rank, message in outgoing.items()]
+        # Each rank begins after itself, so that no sender is asked by all at once.
+        waiting = iter(sorted(senders, key=lambda rank: (rank < self.rank, rank)))
+        arrived = {}
+
+        async def fetch_some() -> None:
+            for sender in waiting:
+                arrived[sender] = await self._fetch(outbox, sender)
+
+        count = min(len(senders), _MOST_REQUESTS)
+        fetching = [asyncio.ensure_future(fetch_some()) for _ in range(count)]
+        try:
+            await asyncio.gather(*fetching)
+            for event in taken:
+                await event.wait()
+        finally:
+            for request in fetching:
+                request.cancel()
+            for tag in tags.values():
+                outbox.offered.pop(tag, None)
+        return arrived
+
+    async def _fetch(self, outbox: Outbox, sender: int) -> Message:
+        tag, address = self._next_tag(sender, self.rank), self._addresses[sender]
+        # After a loss, one worker may stand in for several ranks.
+        while address == self._task.address:
+            if message := await outbox.take(tag):
+                return message
+        answer = None
+        while not answer:
+            if address not in outbox.acquaintances:
+                await self._task.introduce(address, Outbox)
+                outbox.acquaintances.add(address)
+            answer = await self._task.request(address, tag=tag)
+            if answer is None:
+                # A new worker has the address of an old one.
+                outbox.acquaintances.discard(address)
+        self.received += sum(map(sizeof, answer["blocks"]))
+        return Message(answer["blocks"], pickle.loads(answer["note"]))
+
+    def _next_tag(self, sender: int, receiver: int) -> Tag:
+        self._serials[sender, receiver] += 1
+        return self._attempt, sender, receiver, self._serials[sender, receiver]

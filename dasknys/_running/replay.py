@@ -1,0 +1,92 @@
+"""Bring back the result of a member whose gang has long finished.
+
+Dask runs a lost task again by itself, perhaps for a plain `B.compute()` with no call of ours under
+way. A member cannot run alone, so in its place `replay` has the whole gang run again, from the
+tasks that the scheduler remembers, and returns this rank's result.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any
+
+from dask.typing import Key
+from distributed import Client, Future, get_client, secede
+
+from dasknys._errors import ClusterError
+from dasknys._graphs.graph import OTHER, ByRank, Graph, Held, Nodes
+from dasknys._graphs.peers import Peers
+from dasknys._graphs.program import Program
+from dasknys._running import internals
+from dasknys._running.cluster import LOST_DATA, ClusterRunner
+from dasknys._running.internals import RunningTask, Seat
+from dasknys._running.watch import ask, wait_for
+
+_ATTEMPTS = 3
+
+
+class _Replayed:
+    """The keys of the members' new results, which live for as long as this does on its worker."""
+
+    def __init__(self, keys: dict[int, Key], futures: Sequence[Future] = ()) -> None:
+        self.keys, self._futures = keys, futures
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Replayed, (self.keys,)
+
+
+def replay(seat: Seat, *_program_and_inputs: Any) -> Any:
+    secede()
+    task, client = RunningTask(), get_client()
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return _from_a_replay(task, client, seat)
+        except ClusterError:
+            continue  # The worker that led it may have been lost as well.
+    return _from_a_replay(task, client, seat)
+
+
+def _from_a_replay(task: RunningTask, client: Client, seat: Seat) -> Any:
+    stop_if_unwanted = partial(_stop_if_unwanted, task)
+    stop_if_unwanted()
+    # One key for all the members that were lost, so that they share one replay.
+    leader = client.submit(_run_again, seat.attempt, key=f"dasknys-replay-{seat.attempt}")
+    try:
+        finishing = internals.finish(client, [], [leader])
+        [replayed] = wait_for(client, finishing, stop_if_unwanted, lambda: 0.5)
+        runner = ClusterRunner(client, stop_if_unwanted, replay)
+        graph, own = Graph(), Held(replayed.keys[seat.rank], None)
+        [[result]] = runner.run(
+            graph, [], [graph.add("fetch", None, OTHER, list, Nodes([own]))]
+        ).fetched
+        return result
+    except CancelledError:
+        raise ClusterError(LOST_DATA) from None
+    finally:
+        leader.release()
+
+
+def _run_again(attempt: str) -> _Replayed:
+    secede()
+    task, client = RunningTask(), get_client()
+    members = ask(client, internals.members_of, attempt)
+    if not members or len(members) < len(members[0][0].ranks):
+        raise ClusterError(LOST_DATA)
+    programs = {seat.rank: program for seat, program, _ in members}
+    inputs = {seat.rank: Nodes(Held(key, None) for key in keys) for seat, _, keys in members}
+
+    graph = Graph()
+    again = graph.gang("replayed", OTHER, _run, ByRank(programs), ByRank(inputs))
+    addresses = members[0][0].addresses()
+    runner = ClusterRunner(client, partial(_stop_if_unwanted, task), replay, addresses=addresses)
+    kept = runner.run(graph, list(again.values()), []).kept
+    return _Replayed({rank: kept[member].key for rank, member in again.items()}, [*kept.values()])
+
+
+def _stop_if_unwanted(task: RunningTask, _progress: float = 0) -> None:
+    if task.cancelled():
+        raise ClusterError("The replay of a gang was stopped.")
+
+
+def _run(peers: Peers, program: Program, inputs: Sequence[Any]) -> Any:
+    return program(peers, inputs)

@@ -1,0 +1,116 @@
+"""One graph on the scheduler: its keys and its futures, over however many attempts it takes."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Task, TaskRef
+from dask.typing import Key
+from distributed import Client, Future
+
+from dasknys._graphs.graph import Graph, Node, Sent, Step
+from dasknys._graphs.program import Program
+from dasknys._running.internals import Seat
+from dasknys._running.tasks import run_step
+
+
+class Submission:
+    """The first attempt submits every task. A later one submits the gangs, under new keys.
+
+    What follows a gang goes with it. What came before is kept, and only its lost part is redone.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        graph: Graph,
+        nodes: Sequence[Node],
+        results: Sequence[Node],
+        embedded: Collection[Sent],
+    ) -> None:
+        self._client, self._graph = client, graph
+        # A sent node may have been in an earlier graph, and a key is pinned only once.
+        self._keys: dict[Node, Key] = {node: graph.key("input") for node in embedded}
+        self._keys |= {node: graph.key_of(node) for node in nodes if isinstance(node, Step)}
+        self._unsubmitted = list(self._keys)
+        self._repeated = _from_gangs_on(nodes)
+        self.members = [step for step in self._repeated if step.gang]
+
+        needed = {node for step in self._repeated for node in step.inputs}
+        # Dask would drop a member that nothing depends on, and the others would wait for it.
+        loose = [member for member in self.members if member not in needed]
+        self._final = [node for node in dict.fromkeys([*results, *loose]) if node in self._keys]
+        before_gangs = needed.intersection(self._keys).difference(self._repeated, self._final)
+        self._wanted = [*self._final, *before_gangs]
+        self.futures: dict[Node, Future] = {}
+        self._attempt = 0
+
+    def key_of(self, node: Node) -> Key:
+        return self._keys.get(node, node.key)
+
+    @property
+    def final(self) -> list[Future]:
+        """The futures of the tasks that nothing follows."""
+        return [self.futures[node] for node in self._final]
+
+    def submit(self, addresses: Sequence[str]) -> None:
+        """Make the next attempt, with each rank on the worker at its address."""
+        if self._attempt:
+            self._keys |= {step: self._graph.key("again") for step in self._repeated}
+        packed = Seat.pack(addresses)
+        tasks = {self._keys[node]: self._task(node, packed) for node in self._unsubmitted}
+        pins = {
+            self._keys[node]: [addresses[node.owner]]
+            for node in self._unsubmitted
+            if node.owner is not None
+        }
+        wanted = [node for node in self._wanted if self._keys[node] in tasks]
+        self._attempt += 1
+        self._unsubmitted = list(self._repeated)
+        if not wanted:
+            return
+        # Annotations on a layer survive, unlike those on a Dask array, and are thread-safe.
+        layer, name = MaterializedLayer(tasks, annotations={"workers": pins.get}), self._graph.token
+        keys = [self._keys[node] for node in wanted]
+        futures = self._client.get(HighLevelGraph({name: layer}, {name: set()}), keys, sync=False)
+        abandoned = [self.futures[node] for node in wanted if node in self.futures]
+        self.futures |= dict(zip(wanted, futures, strict=True))
+        for future in abandoned:
+            future.release()
+
+    def release(self) -> None:
+        """Members that still wait see that they are cancelled, and end."""
+        for future in self.futures.values():
+            future.release()
+
+    def _task(self, node: Node, addresses: bytes) -> Task:
+        if isinstance(node, Sent):
+            return Task(self._keys[node], _identity, node.value)
+        assert isinstance(node, Step)
+        seat = None
+        if node.gang:
+            attempt = f"{node.gang.name}-{self._attempt}"
+            seat = Seat(attempt, node.owner or 0, node.gang.ranks, addresses)
+        inputs = (TaskRef(self.key_of(parent)) for parent in node.inputs)
+        return Task(self._keys[node], run_step, seat, Program.of(node), *inputs)
+
+
+def _from_gangs_on(nodes: Sequence[Node]) -> list[Step]:
+    """The members, and the steps that depend on one."""
+    steps = [node for node in nodes if isinstance(node, Step)]
+    users: Mapping[Node, list[Step]] = defaultdict(list)
+    for step in steps:
+        for parent in step.inputs:
+            users[parent].append(step)
+    found = [step for step in steps if step.gang]
+    seen = set(found)
+    for step in found:
+        unseen = [user for user in users[step] if user not in seen]
+        seen.update(unseen)
+        found += unseen
+    return found
+
+
+def _identity(value: Any) -> Any:
+    return value

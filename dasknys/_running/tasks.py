@@ -1,0 +1,26 @@
+"""What a worker runs for a step."""
+
+from concurrent.futures import CancelledError
+from typing import Any
+
+from dasknys._blocks import allowance
+from dasknys._graphs.program import Program
+from dasknys._running.internals import RunningTask, Seat
+from dasknys._running.messages import PeerLostError, WorkerPeers
+
+
+def run_step(seat: Seat | None, program: Program, *inputs: Any) -> Any:
+    """With the worker's threads; and for a member of a gang, which has a seat, with its peers."""
+    task = RunningTask()
+    peers = WorkerPeers(task, seat) if seat else None
+    granted = task.allowance()
+    try:
+        with allowance.using(granted), allowance.timed(program.phase):
+            result = program(peers, inputs)
+    except CancelledError:
+        if seat is None:
+            raise
+        # Heard only if Dask wants the task after all, or its worker is closing.
+        raise PeerLostError("A member of a gang was stopped.") from None
+    task.record(dict(granted.seconds), peers.received if peers else 0)
+    return result
