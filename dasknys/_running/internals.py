@@ -11,6 +11,7 @@ from concurrent.futures import Future as ThreadFuture
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from dask.task_spec import Task
 from dask.typing import Key
 from distributed import Client, Future, get_worker, secede, threadpoolexecutor
@@ -165,6 +166,15 @@ class RunningTask:
 def open_to_dasknys(make_handler: Callable[[], Any], dask_worker: Any) -> None:
     if _HANDLER not in dask_worker.handlers:
         dask_worker.handlers[_HANDLER] = make_handler().hand_over
+
+
+def _align(keys: Sequence[Key], dask_worker: Any) -> None:
+    """An array arrives at any offset in its message, and NumPy would copy it for every product."""
+    in_memory = getattr(dask_worker.data, "fast", dask_worker.data)
+    for key in keys:
+        block = in_memory.get(key)
+        if isinstance(block, np.ndarray) and not block.flags.aligned:
+            dask_worker.data[key] = block.copy("K")
 
 
 def close_worker(dask_worker: Any) -> None:
@@ -349,7 +359,9 @@ async def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
 
 
 async def scatter(client: Client, values: dict[Key, Any], address: str) -> dict[Key, Future]:
-    return dict(await client.scatter(values, workers=[address], asynchronous=True))
+    futures = await client.scatter(values, workers=[address], asynchronous=True)
+    await client.run(_align, list(values), workers=[address])
+    return dict(futures)
 
 
 async def finish(client: Client, kept: Sequence[Future], fetched: Sequence[Future]) -> list[Any]:

@@ -62,6 +62,12 @@ def test_a_large_numpy_input_stays_out_of_the_graph(client):
     assert_matches_numpy(approx, big)
 
 
+def test_blocks_that_were_sent_are_aligned_for_blas(client):
+    rows = dn.distribute(np.ones((900, 900)))
+    aligned = rows.map_blocks(lambda block: np.array([[block.flags.aligned]]), chunks=(1, 1))
+    assert aligned.compute().all()
+
+
 def test_A_is_spread_from_one_worker_only_when_that_pays(client):
     first = min(client.nthreads())
     big = symmetric(2400)
