@@ -1,5 +1,5 @@
-from benchmarks import communication, eigenpairs, kernels, profiles, speed
+from benchmarks import communication, eigenpairs, kernels, profiles, scaling, speed
 
 if __name__ == "__main__":
-    for module in (kernels, speed, profiles, eigenpairs, communication):
+    for module in (kernels, speed, profiles, eigenpairs, communication, scaling):
         module.main()

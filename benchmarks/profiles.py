@@ -14,8 +14,10 @@ from benchmarks.speed import N, kernel, wait_for
 from dasknys._blocks import products, signs
 from dasknys._blocks.omega import Omega
 from dasknys._blocks.simd import VECTOR_BYTES, lanes_of
+from dasknys._graphs.program import Program
 from dasknys._running import cluster as running
 from dasknys._running import internals
+from dasknys._running.tasks import run_step
 from tests.graphs.build import build
 
 PHASES = "generate", "first product", "communication", "second product", "total"
@@ -116,7 +118,7 @@ def cost_of_measuring(client, A):
 
     def wrapper_seconds():
         started = time.perf_counter()
-        internals.run_on_worker("other", int)
+        run_step(None, Program("other", int, ()))
         return time.perf_counter() - started
 
     running.ask = timed_ask
@@ -140,13 +142,13 @@ def overheads(client, A):
         rounds=2,
     )
     tiny = None
-    rows = (512, 1, 1)
-    tasks = len(build(10**6, 1000, rows, rows))
+    rows = (1024, 1, 1)
+    tasks = len(build(10**6, 2000, rows, rows))
     planning = interleaved(
         {
             "sketch": partial(dn.plan_sketch, (10**6, 10**6), 1000, 4096),
             "nystrom": partial(dn.plan_nystrom, 10**6, 1000, 4096),
-            "graph": partial(build, 10**6, 1000, rows, rows),
+            "graph": partial(build, 10**6, 2000, rows, rows),
         }
     )
     publish(
@@ -171,7 +173,7 @@ def overheads(client, A):
             ["`plan_sketch`, n = 10⁶, P = 4,096: seconds", spread(planning["sketch"]), "≤ 1"],
             ["`plan_nystrom`, the same: seconds", spread(planning["nystrom"]), "≤ 1"],
             [
-                f"Building No-Redist's {tasks:,} tasks at P = 512: seconds",
+                f"Building No-Redist's {tasks:,} tasks at P = 1,024: seconds",
                 spread(planning["graph"]),
                 "≤ 2",
             ],
