@@ -77,6 +77,11 @@ _turns: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 _turns_lock = threading.Lock()
 
 
+def client_of_worker() -> Client:
+    """Unlike `get_client`, this never gives a client that another thread is still connecting."""
+    return get_worker().client
+
+
 def in_a_task() -> bool:
     """Whether this thread takes up one of a worker's slots: it runs a task and has not seceded."""
     executor = getattr(threadpoolexecutor.thread_state, "executor", None)

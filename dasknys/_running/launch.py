@@ -24,6 +24,8 @@ def find_client(client: Client | None, futures: Iterable[Any] = ()) -> Client | 
     """The given client, else the one that holds the data, else the current one, else None."""
     if client is None:
         client = next((future.client for future in futures if future.client), None)
+    if client is None and internals.in_a_task():
+        client = internals.client_of_worker()
     if client is None:
         with contextlib.suppress(ValueError):
             client = distributed.get_client()

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from dask.typing import Key
-from distributed import Client, Future, get_client, secede
+from distributed import Client, Future, secede
 
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import OTHER, ByRank, Graph, Held, Nodes
@@ -37,7 +37,7 @@ class _Replayed:
 
 def replay(seat: Seat, *_program_and_inputs: Any) -> Any:
     secede()
-    task, client = RunningTask(), get_client()
+    task, client = RunningTask(), internals.client_of_worker()
     for _ in range(_ATTEMPTS - 1):
         try:
             return _from_a_replay(task, client, seat)
@@ -68,7 +68,7 @@ def _from_a_replay(task: RunningTask, client: Client, seat: Seat) -> Any:
 
 def _run_again(attempt: str) -> _Replayed:
     secede()
-    task, client = RunningTask(), get_client()
+    task, client = RunningTask(), internals.client_of_worker()
     members = ask(client, internals.members_of, attempt)
     if not members or len(members) < len(members[0][0].ranks):
         raise ClusterError(LOST_DATA)
