@@ -86,6 +86,19 @@ def concatenate(blocks: Sequence[Block], axis: int = 0) -> Block:
     return (getattr(xp, "concat", None) or xp.concatenate)(list(blocks), axis=axis)
 
 
+def take(x: Block, indices: np.ndarray, axis: int = 0) -> Block:
+    """Rows or columns, by positions that are on the host."""
+    if is_sparse(x):
+        return x[:, indices] if axis else x[indices, :]
+    return namespace(x).take(x, to_device(indices, x), axis=axis)
+
+
+def slabs(block: Block) -> list[slice]:
+    """Runs of rows small enough that a converted copy of one is mere scratch."""
+    height, rows = max(256, (1 << 22) // block.shape[1]), block.shape[0]
+    return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
+
+
 def to_device(x: Block, like: Block) -> Block:
     if on_host(like):
         return to_host(x)

@@ -1,4 +1,4 @@
-"""The core C⁺: which eigenvalues of C to trust, and how to estimate the error that remains."""
+"""The core C⁺: which eigenvalues of C to trust."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 
 DOUBLE = np.dtype(np.float64)
+# Fewer columns of Ω than this are too small a sample to estimate the error on.
+FEWEST_HELD_OUT = 8
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,12 @@ class Truncation:
     indefinite: bool | None = None
 
 
+class Settings(NamedTuple):
+    n: int
+    eps: float
+    rule: Truncation
+
+
 class Spectrum(NamedTuple):
     """What the client learns of the core."""
 
@@ -28,56 +36,51 @@ class Spectrum(NamedTuple):
     indefinite: bool
     # Whether eigenvalues were dropped as noise, so that more columns of Ω would not help.
     saturated: bool
+    # Whether the error estimate can leave out one column of Ω at a time.
+    leaves_one_out: bool = False
+    # The relative error, if it was found along with the core.
+    error: float | None = None
 
 
 class Core(NamedTuple):
     weights: Block
     spectrum: Spectrum
+    # An R with R Rᵀ = C⁻¹, or nearly so, for leaving one out.
+    inverse_root: Block = None
+
+    def inverse_times(self, x: Block) -> Block:
+        signs = arrays.to_device(signs_or_zero(self.spectrum), x)
+        return (self.weights * signs) @ (self.weights.T @ x)
 
 
-def select(values: np.ndarray, n: int, eps: float, rule: Truncation) -> tuple[np.ndarray, Spectrum]:
-    """The positions of the eigenvalues to keep, largest in magnitude first."""
-    r = len(values)
-    order = np.argsort(-abs(values), kind="stable")
-    values = values[order]
-    sizes, negative = abs(values), max(0.0, -values.min())
-    share = max(1, 2 * r // 3)
-    indefinite = rule.indefinite
-    if indefinite is None:
-        # Noise in A gives a flat bulk of small eigenvalues of both signs. A negative one is real
-        # if it is large, or if it stands out from that bulk and from float32 rounding.
-        stands_out = negative > max(1e-6 * sizes[0], 10 * sizes[min(share, r - 1)])
-        indefinite = bool(negative > 1e-3 * sizes[0] or stands_out)
-
-    if rule.rtol is not None:
-        floor = rule.rtol * sizes[0]
-    elif indefinite:
-        floor = 4 * eps * sizes[0]
-    else:
-        # The eigensolver's own rounding is a few eps of float64.
-        floor = max(eps * sizes[0], 3 * np.finfo(DOUBLE).eps * sizes[0], 2 * negative)
-    kept = np.flatnonzero((sizes if indefinite else values) > floor)
-    saturated = len(kept) < r
-    if rule.rank is not None:
-        kept = kept[: rule.rank]
-    elif indefinite and rule.rtol is None:
-        # Small eigenvalues of an indefinite core arise by cancellation, and inverting them can be
-        # worse than returning zero. That cannot happen once Ω has caught the whole range of A.
-        caught = r == n or (0 < len(kept) < r - 1 and sizes[kept[-1]] > 100 * floor)
-        kept = kept if caught else kept[:share]
-    return order[kept], Spectrum(np.sign(values[kept]), indefinite, saturated)
+def decompose(C: Block, settings: Settings) -> Core:
+    values, vectors = arrays.namespace(C).linalg.eigh(arrays.cast(C, DOUBLE))
+    return from_eigenpairs(arrays.to_host(values), vectors, settings)
 
 
-def decompose(C: Block, n: int, eps: float, rule: Truncation) -> Core:
-    xp = arrays.namespace(C)
-    values, vectors = xp.linalg.eigh(arrays.cast(C, DOUBLE))
-    values = arrays.to_host(values)
-    kept, spectrum = select(values, n, eps, rule)
+def from_eigenpairs(
+    values: np.ndarray, vectors: Block, settings: Settings, stable: np.ndarray | None = None
+) -> Core:
+    """`stable` marks the eigenvalues that are safe to invert if A is indefinite, if known."""
+    kept, spectrum = _select(values, settings, stable)
     if not len(kept):
         # One column of zeros spares every later step a case for empty arrays.
-        return Core(arrays.zeros((C.shape[0], 1), DOUBLE, C), spectrum)
-    columns = xp.take(vectors, arrays.to_device(kept, C), axis=1)
-    return Core(columns * arrays.to_device(abs(values[kept]) ** -0.5, C), spectrum)
+        return Core(arrays.zeros((vectors.shape[0], 1), DOUBLE, vectors), spectrum)
+    scales = arrays.to_device(abs(values[kept]) ** -0.5, vectors)
+    weights = arrays.take(vectors, kept, axis=1) * scales
+    automatic = settings.rule == Truncation() and not spectrum.indefinite
+    if not automatic or len(values) - len(kept) >= FEWEST_HELD_OUT:
+        return Core(weights, spectrum)
+    # What was dropped as noise counts as the noise level, which is how a shift would treat it.
+    raised = np.maximum(values, _floor(values, False, settings))
+    inverse_root = vectors * arrays.to_device(raised**-0.5, vectors)
+    return Core(weights, spectrum._replace(leaves_one_out=True), inverse_root)
+
+
+def of_first(C: Block, whole: Spectrum, settings: Settings, count: int) -> Core:
+    """The core of the first columns of Ω alone, cut as that of them all was."""
+    alike = replace(settings.rule, rank=len(whole.signs), indefinite=whole.indefinite)
+    return decompose(C[:count, :count], settings._replace(rule=alike))
 
 
 def signs_or_zero(spectrum: Spectrum) -> np.ndarray:
@@ -85,31 +88,50 @@ def signs_or_zero(spectrum: Spectrum) -> np.ndarray:
     return spectrum.signs if len(spectrum.signs) else np.zeros(1)
 
 
-def residual_probes(C: Block, core: Core, n: int, eps: float, rule: Truncation) -> Block:
-    """A matrix G such that each column of BG is (A - Ã)ω, for an Ã that has not seen that ω.
-
-    Then the mean squared norm of BG's columns estimates ‖A - Ã‖². The ω are the last columns of Ω.
-    """
-    xp, r, rank = arrays.namespace(C), C.shape[0], len(core.spectrum.signs)
-    C = arrays.cast(C, DOUBLE)
-    if rank == r == n:
-        # Ω is invertible, so nothing is unseen and only rounding is left.
-        return arrays.to_device(np.eye(r), C) - _apply_inverse(core, C)
-    if rank == r and not core.spectrum.indefinite:
-        # Leave each column out in turn (Epperly and Tropp, 2024).
-        weights = core.weights / xp.max(abs(core.weights))
-        return (weights @ weights.T) / xp.sum(weights * weights, axis=1)
-    # Hold out no more columns than were redundant, or an exact result would look inexact.
-    held = max(1, min(r - rank, max(8, r // 12), r // 2))
-    seen = r - held
-    identity = arrays.to_device(np.eye(held), C)
-    if not seen:
-        return identity
-    alike = replace(rule, rank=rank, indefinite=core.spectrum.indefinite)
-    smaller = decompose(C[:seen, :seen], n, eps, alike)
-    return arrays.concatenate([-_apply_inverse(smaller, C[:seen, seen:]), identity])
+def _select(
+    values: np.ndarray, settings: Settings, stable: np.ndarray | None
+) -> tuple[np.ndarray, Spectrum]:
+    """The positions of the eigenvalues to keep, largest in magnitude first."""
+    r, rule, sizes = len(values), settings.rule, abs(values)
+    order = np.argsort(-sizes, kind="stable")
+    indefinite = _is_indefinite(values) if rule.indefinite is None else rule.indefinite
+    floor = _floor(values, indefinite, settings)
+    kept = order[(sizes if indefinite else values)[order] > floor]
+    saturated = len(kept) < r
+    if rule.rank is not None:
+        kept = kept[: rule.rank]
+    elif indefinite and rule.rtol is None and stable is not None:
+        kept = kept[stable[kept]]
+    elif indefinite and rule.rtol is None:
+        # Small eigenvalues of an indefinite core arise by cancellation, and inverting them can be
+        # worse than returning zero. That cannot happen once Ω has caught the whole range of A.
+        caught = 0 < len(kept) < r - 1 and sizes[kept[-1]] > 100 * floor
+        kept = kept if caught else kept[: _share(r)]
+    return kept, Spectrum(np.sign(values[kept]), indefinite, saturated)
 
 
-def _apply_inverse(core: Core, x: Block) -> Block:
-    signs = arrays.to_device(signs_or_zero(core.spectrum), x)
-    return (core.weights * signs) @ (core.weights.T @ x)
+def _share(r: int) -> int:
+    return max(1, 2 * r // 3)
+
+
+def _is_indefinite(values: np.ndarray) -> bool:
+    # Noise in A gives a flat bulk of small eigenvalues of both signs. A negative one is real
+    # if it is large, or if it stands out from that bulk and from float32 rounding.
+    sizes, negative = np.sort(abs(values))[::-1], -values.min()
+    bulk = sizes[min(_share(len(values)), len(values) - 1)]
+    stands_out = negative > max(1e-6 * sizes[0], 10 * bulk)
+    return bool(negative > 1e-3 * sizes[0] or stands_out)
+
+
+def _floor(values: np.ndarray, indefinite: bool, settings: Settings) -> float:
+    largest = float(abs(values).max())
+    if settings.rule.rtol is not None:
+        return settings.rule.rtol * largest
+    if indefinite:
+        return 4 * settings.eps * largest
+    return max(rounding(settings.eps) * largest, -2 * float(values.min()))
+
+
+def rounding(eps: float) -> float:
+    """The noise in C's eigenvalues, over the largest. The eigensolver adds a few eps of float64."""
+    return max(eps, 3 * float(np.finfo(DOUBLE).eps))

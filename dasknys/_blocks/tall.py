@@ -13,7 +13,7 @@ def times(block: Block, small: Block, dtype: np.dtype) -> Block:
     """`block @ small`, computed in float64 and stored as `dtype`."""
     out = arrays.zeros((block.shape[0], small.shape[1]), dtype, block)
     with allowance.all_threads():
-        for rows in _slabs(block):
+        for rows in arrays.slabs(block):
             out[rows, :] = arrays.cast(arrays.cast(block[rows, :], DOUBLE) @ small, dtype)
     return out
 
@@ -22,24 +22,6 @@ def gram(block: Block) -> Block:
     block = arrays.cast(block, DOUBLE)
     with allowance.all_threads():
         return block.T @ block
-
-
-def _slabs(block: Block) -> list[slice]:
-    height, rows = max(256, (1 << 22) // block.shape[1]), block.shape[0]
-    return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
-
-
-def residual_sums(block: Block, probes: Block) -> tuple[float, float, float]:
-    """‖block‖; and per column of E = block @ probes, in units of ‖block‖², ‖E‖² and <E, block>."""
-    size, xp = arrays.norm(block), arrays.namespace(block)
-    squares = products = 0.0
-    with allowance.all_threads():
-        for rows in _slabs(block):
-            slab = arrays.cast(block[rows, :], DOUBLE) / (size or 1)
-            residual = slab @ probes
-            squares += float(xp.sum(residual * residual))
-            products += float(xp.sum(residual * slab[:, block.shape[1] - probes.shape[1] :]))
-    return size, squares / probes.shape[1], products / probes.shape[1]
 
 
 def signed_norm(gram_matrix: Block, signs: np.ndarray) -> float:

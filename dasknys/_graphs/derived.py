@@ -1,38 +1,23 @@
 """From B and C to the core, the factor F and the error estimate. C meets on one member."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, core, tall
+from dasknys._blocks import allowance, arrays, core, estimate, near_full, tall
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import Truncation
+from dasknys._blocks.core import DOUBLE, Settings
+from dasknys._blocks.omega import Omega
 from dasknys._graphs import packed
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
 from dasknys._graphs.packed import Round
 from dasknys._graphs.peers import Message, Peers
 from dasknys._graphs.tall import whole_rows, with_columns
-from dasknys._graphs.tiles import Tile
-from dasknys._graphs.trees import Tree
+from dasknys._graphs.tiles import Tile, assemble
+from dasknys._graphs.trees import Tree, added
 from dasknys._planning.boxes import Box, Share
-
-
-class Settings(NamedTuple):
-    n: int
-    eps: float
-    rule: Truncation
-
-
-class Sums(NamedTuple):
-    """All but the first are in units of ‖B‖², which cannot overflow."""
-
-    B_norm: float
-    # Means over the probes ω of ‖(A - Ã)ω‖² and of <(A - Ã)ω, Aω>.
-    residual: float
-    cross: float
-    approximation: float = 0.0
 
 
 def decomposed(
@@ -41,6 +26,16 @@ def decomposed(
     """The `Spectrum`, and the `Core` as the one block of an r x r matrix."""
     members = graph.gang("core", OTHER, _decomposed, rounds, settings, *map(by_rank, C))
     whole = Share(Box(range(rounds[-1].rows.stop), range(rounds[-1].rows.stop)), min(members))
+    return graph.on_root(members, 0, 1), pieces_in(members, [whole])
+
+
+def decomposed_from_B(
+    graph: Graph, B: Sequence[Piece], omega: Omega, settings: Settings
+) -> tuple[Node, list[Piece]]:
+    """The same for an r close to n."""
+    box = Box(range(settings.n), range(max(piece.box.cols.stop for piece in B)))
+    members = graph.gang("core", OTHER, _decomposed_from_B, by_rank(B), box, omega, settings)
+    whole = Share(Box(box.cols, box.cols), min(members))
     return graph.on_root(members, 0, 1), pieces_in(members, [whole])
 
 
@@ -53,7 +48,7 @@ def factor(
     return pieces_in(members, with_columns(B, rank))
 
 
-def estimate(
+def error(
     graph: Graph,
     B: Sequence[Piece],
     F: Sequence[Piece],
@@ -62,9 +57,9 @@ def estimate(
     C: Sequence[Sequence[Piece]],
     settings: Settings,
 ) -> Node:
-    """The `Sums` from which the error follows."""
+    """The estimate. C is needed only for a core that cannot leave one column out at a time."""
     matrices = map(by_rank, (whole_rows(graph, B), F, held, *C))
-    members = graph.gang("error", OTHER, _estimate, _root(held), rounds, settings, *matrices)
+    members = graph.gang("error", OTHER, _error, _root(held), rounds, settings, *matrices)
     return graph.on_root(members, root=_root(held))
 
 
@@ -84,7 +79,18 @@ def _decomposed(
     if whole is None:
         return []
     with allowance.all_threads():
-        return [core.decompose(whole, *settings)]
+        return [core.decompose(whole, settings)]
+
+
+def _decomposed_from_B(
+    peers: Peers, B: Sequence[Tile], box: Box, omega: Omega, settings: Settings
+) -> list[Any]:
+    tiles = Tree(peers).gather(B)
+    if not tiles:
+        return []
+    whole = assemble(box, tiles)
+    with allowance.all_threads():
+        return [near_full.decompose(whole, omega.block(*box, DOUBLE, whole), settings)]
 
 
 def _factor(
@@ -94,7 +100,7 @@ def _factor(
     return [tall.times(tile.block, weights, dtype) for tile in B]
 
 
-def _estimate(
+def _error(
     peers: Peers,
     root: int,
     rounds: Sequence[Round],
@@ -103,30 +109,40 @@ def _estimate(
     F: Sequence[Tile],
     held: Sequence[Tile],
     *C: Sequence[Tile],
-) -> Sums | None:
+) -> float | None:
     tree = Tree(peers, root)
-    whole = _whole_C(tree, rounds, C)
-    grams = [tall.gram(tile.block) for tile in F]
+    grams = tree.reduce(Message([tall.gram(tile.block) for tile in F]), added).blocks
+    if C:
+        whole = _whole_C(tree, rounds, C)
+        samples = tree.reduce(Message(list(map(_sample, B))), added).blocks
+    probes, message = None, Message()
+    if tree.is_root:
+        found = held[0].block
+        with allowance.all_threads():
+            if C:
+                of_first = partial(core.of_first, whole, found.spectrum, settings)
+                probes = estimate.held_out(whole, found, of_first, samples[0])
+            else:
+                probes = estimate.left_out(found.inverse_root)
+        message = Message([probes.G], probes.columns)
+    [G], columns = tree.broadcast(message)
     with allowance.all_threads():
-        found = [core.residual_probes(whole, tile.block, *settings) for tile in held]
-    [probes] = tree.broadcast(Message(found)).blocks
-    own = [Sums(*tall.residual_sums(tile.block, probes)) for tile in B]
-    total = tree.reduce(Message(grams, _added(own)), _combined)
-    if not tree.is_root:
+        own = [estimate.sums(tile.block, G, columns) for tile in B]
+    sums = tree.reduce(Message(note=own), _added_sums).note
+    if probes is None:
         return None
-    size = tall.signed_norm(total.blocks[0], core.signs_or_zero(held[0].block.spectrum))
-    return total.note._replace(approximation=(size / (total.note.B_norm or 1)) ** 2)
+    size = tall.signed_norm(grams[0], core.signs_or_zero(found.spectrum))
+    return estimate.relative(probes, sums[0], size, settings.eps)
 
 
-def _combined(messages: Sequence[Message]) -> Message:
-    grams = [block for message in messages for block in message.blocks]
-    total = [sum(grams[1:], grams[0])] if grams else []
-    return Message(total, _added([message.note for message in messages]))
+def _sample(B: Tile) -> Block:
+    """A term of Bᵀ times random vectors, which no Ω in use shares."""
+    cols = range(1 << 62, (1 << 62) + estimate.DRIFT_PROBES)
+    vectors = Omega(0, "rademacher").block(B.box.rows, cols, DOUBLE, B.block)
+    with allowance.all_threads():
+        return arrays.cast(B.block, DOUBLE).T @ vectors
 
 
-def _added(parts: Sequence[Sums]) -> Sums:
-    B_norm = math.hypot(*(part.B_norm for part in parts))
-    weights = [(part.B_norm / (B_norm or 1)) ** 2 for part in parts]
-    residual = sum(weight * part.residual for weight, part in zip(weights, parts, strict=True))
-    cross = sum(weight * part.cross for weight, part in zip(weights, parts, strict=True))
-    return Sums(B_norm, residual, cross)
+def _added_sums(messages: Sequence[Message]) -> Message:
+    parts = [part for message in messages for part in message.note]
+    return Message(note=[estimate.added(parts)] if parts else [])

@@ -84,5 +84,11 @@ def all_reduce(peers: Peers, term: Block) -> Block:
     return total
 
 
+def added(messages: Sequence[Message]) -> Message:
+    """For `Tree.reduce`: the sum of all their blocks, if there are any."""
+    blocks = [block for message in messages for block in message.blocks]
+    return Message([sum(blocks[1:], blocks[0])] if blocks else [])
+
+
 def _one_after_another(messages: Sequence[Message]) -> Message:
     return as_message([tile for message in messages for tile in tiles_in(message)])

@@ -43,5 +43,5 @@ def load(
 
     C = hold(matrices["C"], None, client)
     rounds = [(Round(range(description["r"]), None), C)]
-    factors = Factors(B, rounds, Truncation(**description["truncation"]))
+    factors = Factors(B, rounds, omega, Truncation(**description["truncation"]))
     return NystromApproximation(factors, omega, report, frozenset())

@@ -135,5 +135,5 @@ def _extend(
         plan = replace(plan, words=words, messages=messages, tasks=plan.tasks + before.tasks)
     report = call.report(plan, runner)
     return NystromApproximation(
-        Factors(held_B, rounds), omega, report, holders_of([*B, *C], runner)
+        Factors(held_B, rounds, omega), omega, report, holders_of([*B, *C], runner)
     )

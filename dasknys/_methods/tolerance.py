@@ -27,7 +27,8 @@ def refine(
     while (error := approx.error) > tol:
         r = approx.r
         stalled = previous is not None and error > previous[1] / 2
-        if factors_of(approx, matrix).spectrum.saturated and (stalled or r == most):
+        saturated = factors_of(approx, matrix).spectrum.saturated
+        if r == matrix.shape[0] or (saturated and (stalled or r == most)):
             return approx, (
                 "and what remains is rounding or noise in A, which more columns cannot remove. "
                 "Raise tol, or compute A more precisely."

@@ -90,7 +90,7 @@ class NystromApproximation(Sketch):
             None if rtol is None else real("rtol", rtol, zero=True),
             None if indefinite is None else bool(indefinite),
         )
-        factors = Factors(self._B, self._factors.rounds, rule)
+        factors = Factors(self._B, self._factors.rounds, self._omega, rule)
         return NystromApproximation(factors, self._omega, self._report, self._holders)
 
     def eigh(self, k: int | None = None) -> tuple[np.ndarray, da.Array]:

@@ -1,6 +1,5 @@
 """What is derived from B and C on the workers, each thing on first use: A ≈ F diag(signs) Fᵀ."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -9,11 +8,11 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from dasknys._blocks import core
+from dasknys._blocks import core, near_full
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE, Spectrum, Truncation
+from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
+from dasknys._blocks.omega import Omega
 from dasknys._graphs import derived, packed, qr, tall
-from dasknys._graphs.derived import Settings, Sums
 from dasknys._graphs.graph import Graph, Piece
 from dasknys._graphs.packed import Round
 from dasknys._graphs.tiles import Tile
@@ -30,6 +29,7 @@ T = TypeVar("T")
 class Factors:
     B: HeldMatrix
     rounds: Sequence[tuple[Round, HeldMatrix]]
+    omega: Omega
     rule: Truncation = field(default_factory=Truncation)
     # Two threads may fill these at once; they then do the same work twice, and agree.
     known_error: float | None = None
@@ -83,15 +83,17 @@ class Factors:
 
     @property
     def error(self) -> float:
-        def work(graph: Graph, runner: Runner) -> Sums:
-            B, F, core = (matrix.pieces(graph, runner) for matrix in held)
-            C = self._pieces_of_C(graph, runner)
-            sums = derived.estimate(graph, B, F, core, self._layouts, C, self._settings)
-            return runner.run(graph, [], [sums]).fetched[0]
+        def work(graph: Graph, runner: Runner) -> float:
+            B, F, held_core = (matrix.pieces(graph, runner) for matrix in held)
+            C = [] if self.spectrum.leaves_one_out else self._pieces_of_C(graph, runner)
+            error = derived.error(graph, B, F, held_core, self._layouts, C, self._settings)
+            return runner.run(graph, [], [error]).fetched[0]
 
         if self.known_error is None:
+            self.known_error = self.spectrum.error
+        if self.known_error is None:
             held = self.B, self.F, self._decomposed()[0]
-            self.known_error = self._relative(self._run(work))
+            self.known_error = self._run(work)
         return self.known_error
 
     def eigenpairs(self, k: int) -> tuple[np.ndarray, HeldMatrix]:
@@ -143,28 +145,23 @@ class Factors:
 
     def _decomposed(self) -> tuple[HeldMatrix, Spectrum]:
         def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, Spectrum]:
-            # C, its eigenvectors and LAPACK's workspace.
-            needed = 4 * self.r**2 * DOUBLE.itemsize
+            from_B = near_full.applies(self.n, self.r)
+            # C, its eigenvectors and LAPACK's workspace; and perhaps B and Ω in two bases.
+            needed = (4 * self.r + 8 * self.n * from_B) * self.r * DOUBLE.itemsize
             remedy = "Lower r, or give the workers more memory."
             available = available_bytes(runner, self.B.meta)
             require_room(needed, available, f"The core at r = {self.r:,}", remedy)
-            C = self._pieces_of_C(graph, runner)
-            spectrum, pieces = derived.decomposed(graph, self._layouts, C, self._settings)
+            if from_B:
+                B = self.B.pieces(graph, runner)
+                spectrum, pieces = derived.decomposed_from_B(graph, B, self.omega, self._settings)
+            else:
+                C = self._pieces_of_C(graph, runner)
+                spectrum, pieces = derived.decomposed(graph, self._layouts, C, self._settings)
             outcome = runner.run(graph, nodes_of(pieces), [spectrum])
             return HeldMatrix.of("core", pieces, outcome, None, runner.client), outcome.fetched[0]
 
         self._core = self._core or self._run(work)
         return self._core
-
-    def _relative(self, sums: Sums) -> float:
-        if sums.B_norm == 0:
-            return 0.0
-        # ‖A‖² = ‖Ã‖² + 2<A, A - Ã> - ‖A - Ã‖² is far less noisy than ‖B‖² / r, unless the
-        # residual is large and few columns have measured it.
-        total = sums.approximation + 2 * sums.cross - sums.residual
-        if total <= 0 or (len(self.spectrum.signs) < self.r and sums.residual > 0.01 * total):
-            total = 1 / self.r
-        return math.sqrt(sums.residual / total)
 
 
 def _whole(

@@ -1,0 +1,121 @@
+"""Estimate ‖A - Ã‖ / ‖A‖ from B and C, by testing on columns of Ω that Ã is made to forget.
+
+For an Ã' that has not seen ω, ‖(A - Ã')ω‖² has the mean ‖A - Ã'‖². That says little of an Ã that
+was less lucky than Ã', as when a tiny eigenvalue of C arose by cancellation or by rounding. So the
+drift ‖Ã - Ã'‖ is measured too, and the larger of the two is at least half of Ã's error.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import arrays, core
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.core import DOUBLE, Core
+
+_MOST_PROBES = 128
+# Random vectors on which the drift is measured.
+DRIFT_PROBES = 16
+# So few squares can be small by chance. These factors bring their 1% quantile to 0.4² of the mean.
+_CAUTION = {1: 30.0, 2: 4.0, 3: 2.0, 4: 1.5, 5: 1.2}
+
+
+class Probes(NamedTuple):
+    """Column j of B G is (A - Ã')ω for column `columns[j]` of Ω. Any further ones are the drift."""
+
+    G: Block
+    columns: np.ndarray
+    # If one column is left out at a time: times the squared residual, this is the drift.
+    leverages: np.ndarray | None = None
+
+
+class Sums(NamedTuple):
+    B_norm: float
+    # In units of ‖B‖², which cannot overflow: each column's ‖B G‖², and the mean <B G, Aω>.
+    squares: np.ndarray
+    cross: float
+
+
+def left_out(inverse_root: Block) -> Probes:
+    """Leave out each of some columns in turn (Epperly and Tropp, 2024)."""
+    xp, r = arrays.namespace(inverse_root), inverse_root.shape[0]
+    columns = np.linspace(0, r - 1, min(r, _MOST_PROBES)).astype(int)
+    scale = arrays.largest(inverse_root)
+    rows = arrays.take(inverse_root, columns) / scale
+    diagonal = xp.sum(rows * rows, axis=1)
+    G = inverse_root @ rows.T / (scale * diagonal)
+    with arrays.quietly():
+        return Probes(G, columns, arrays.to_host(diagonal) * scale * scale)
+
+
+def held_out(C: Block, whole: Core, of_first: Callable[[int], Core], sample: Block) -> Probes:
+    """Leave out the last few columns together.
+
+    `of_first(k)` is the core of the first k columns, and `sample` is Bᵀ times random vectors.
+    """
+    C, r, spectrum = arrays.cast(C, DOUBLE), C.shape[0], whole.spectrum
+    rank = len(spectrum.signs)
+    held = min(max(core.FEWEST_HELD_OUT, r // 12), r // 2)
+    if spectrum.saturated:
+        # No more than were redundant, or an exact result would look inexact.
+        held = min(held, r - rank)
+    seen = r - max(1, held)
+    identity = arrays.to_device(np.eye(r - seen), C)
+    residuals, drift = identity, whole.inverse_times(sample)
+    if seen:
+        smaller = of_first(seen)
+        residuals = arrays.concatenate([-smaller.inverse_times(C[:seen, seen:]), identity])
+        drift[:seen, :] -= smaller.inverse_times(sample[:seen, :])
+    return Probes(arrays.concatenate([residuals, drift], 1), np.arange(seen, r))
+
+
+def sums(B: Block, G: Block, columns: np.ndarray) -> Sums:
+    """Of one row block of B."""
+    size, xp = arrays.norm(B), arrays.namespace(B)
+    squares, cross = np.zeros(G.shape[1]), 0.0
+    for rows in arrays.slabs(B):
+        product = arrays.cast(B[rows, :], DOUBLE) @ G / (size or 1)
+        tested = arrays.cast(arrays.take(B[rows, :], columns, axis=1), DOUBLE) / (size or 1)
+        squares += arrays.to_host(xp.sum(product * product, axis=0))
+        cross += float(xp.sum(product[:, : len(columns)] * tested))
+    return Sums(size, squares, cross / len(columns))
+
+
+def added(parts: list[Sums]) -> Sums:
+    B_norm = math.hypot(*(part.B_norm for part in parts))
+    weights = np.array([(part.B_norm / (B_norm or 1)) ** 2 for part in parts])
+    squares = weights @ np.array([part.squares for part in parts])
+    return Sums(B_norm, squares, float(weights @ [part.cross for part in parts]))
+
+
+def residual_and_drift(probes: Probes, found: Sums) -> tuple[float, float]:
+    """The squares of both, in units of ‖B‖²."""
+    residuals, drifts = np.split(found.squares, [len(probes.columns)])
+    if probes.leverages is not None:
+        drifts = (residuals * (probes.leverages * found.B_norm)) ** 2
+    return float(residuals.mean()), float(drifts.mean())
+
+
+def relative(probes: Probes, found: Sums, approximation_norm: float, eps: float) -> float:
+    if found.B_norm == 0:
+        return 0.0
+    residual, drift = residual_and_drift(probes, found)
+    # ‖A‖² = ‖Ã‖² + 2<A, A - Ã> - ‖A - Ã‖² is far less noisy than ‖B‖² / r, unless the error is
+    # large and few columns have measured it.
+    approximation = (approximation_norm / found.B_norm) ** 2
+    total = approximation + 2 * found.cross - residual
+    few = probes.leverages is None or len(probes.columns) < 16
+    if total <= 0 or (few and max(residual, drift) > 0.01 * total):
+        total = 1 / probes.G.shape[0]
+    # However unlucky Ã' was, ‖A - Ã‖ ≤ ‖A‖ + ‖Ã‖.
+    error = min(math.sqrt(max(residual, drift) / total), 1 + math.sqrt(approximation / total))
+    return cautious(error, len(probes.columns), eps)
+
+
+def cautious(error: float, probes: int, eps: float) -> float:
+    """A's own entries are rounded, so no error is below eps."""
+    caution = _CAUTION.get(probes, 1)
+    # Only an approximation that has blown up is worse than none.
+    return error * min(caution, 2) if error > 1.01 else max(error, min(1.0, error * caution), eps)
