@@ -15,6 +15,7 @@ from dasknys._blocks.core import DOUBLE
 from dasknys._blocks.tall import times
 from dasknys._graphs import tall
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
+from dasknys._graphs.orientation import orient
 from dasknys._graphs.peers import Message, Peers
 from dasknys._graphs.tiles import Tile
 from dasknys._graphs.trees import Tree
@@ -58,6 +59,7 @@ def _eigenpairs(
     own, theirs = parts[: len(leaves)], iter(parts[len(leaves) :])
     tree.to_children([Message([next(theirs) for _ in message.blocks]) for message in below])
     U = [times(leaf, part, dtype) for (leaf, _), part in zip(leaves, own, strict=True)]
+    orient(peers, [Tile(tile.box, block) for tile, block in zip(F, U, strict=True)], k)
     return {"values": values, "U": U}
 
 

@@ -1,5 +1,7 @@
 """Collectives for small values, among all the members of a gang, in O(log P) rounds."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 
 from dasknys._blocks.arrays import Block
@@ -59,8 +61,10 @@ class Tree:
         return message
 
 
-def all_reduce(peers: Peers, term: Block) -> Block:
-    """The sum, bit for bit the same on every member, so that all decide alike by it.
+def all_reduce(
+    peers: Peers, term: Block, combine: Callable[[Block, Block], Block] = operator.add
+) -> Block:
+    """By default the sum. Bit for bit the same on every member, so that all decide alike by it.
 
     By recursive doubling. Members beyond a power of two first leave their term with another.
     """
@@ -76,10 +80,10 @@ def all_reduce(peers: Peers, term: Block) -> Block:
         swap(term, helper, [])
         return swap(None, [], helper)[0]
     helped = ranks[own + paired : own + paired + 1]
-    total = sum(swap(None, [], helped), term)
+    total = functools.reduce(combine, swap(None, [], helped), term)
     for bit in range(paired.bit_length() - 1):
         partner = [ranks[own ^ (1 << bit)]]
-        total = total + swap(total, partner, partner)[0]
+        total = combine(total, swap(total, partner, partner)[0])
     swap(total, helped, [])
     return total
 
