@@ -32,10 +32,10 @@ def namespace(x: Block) -> Any:
     return sys.modules["cupy"] if is_cupy(x) else x.__array_namespace__()
 
 
-def plain(x: Block) -> Block:
+def plain(x: Block, name: str = "A") -> Block:
     """The block as a type that this layer multiplies and slices."""
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
-        raise ValueError("A has masked entries. Give them a value first, as in A.filled(0).")
+        raise ValueError(f"{name} has masked entries. Give them a value first, with .filled(0).")
     if hasattr(x, "to_scipy_sparse"):
         x = x.to_scipy_sparse()
     if is_sparse(x):
@@ -43,7 +43,7 @@ def plain(x: Block) -> Block:
     if isinstance(x, np.ndarray) or not (is_cupy(x) or hasattr(x, "__array_namespace__")):
         x = np.asarray(x)
     if isinstance(x, np.ndarray) and x.dtype.kind == "c":
-        raise TypeError("A block of A is complex, though A's dtype is not. Pass real blocks.")
+        raise TypeError(f"{name} is complex, at least in part. Pass only real numbers.")
     return x
 
 

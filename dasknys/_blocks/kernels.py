@@ -26,46 +26,78 @@ class Kernel:
 
     def __call__(self, x: Block, y: Block) -> Block:
         """Pass the same object twice for a tile on the diagonal, which takes half the work."""
-        x, y = _both(lambda rows: arrays.dense(arrays.plain(rows)), x, y)
+        x, y = _both(lambda rows: arrays.plain(rows, "X"), x, y)
+        if callable(self.function):
+            return self._custom(self.function, x, y)
+        if not (_stays_sparse(x) or _stays_sparse(y)):
+            x, y = _both(arrays.dense, x, y)
+        else:
+            x, y = _both(_canonical_rows, x, y)
         with np.errstate(under="ignore", invalid="ignore"):
             if self.function == "rbf":
                 return self._rbf(x, y)
             x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
-            if self.function == "linear":
-                return x @ y.T
-            if self.function == "polynomial":
-                return (self.gamma * (x @ y.T) + self.coef0) ** self.degree
             if self.function == "laplacian":
                 distances = arrays.cast(_manhattan(x, y), self.dtype)
                 return _exponential(distances * -self.gamma)
-        return self._custom(x, y)
+            products = arrays.dense(x @ y.T)
+            if self.function == "linear":
+                return products
+            return (self.gamma * products + self.coef0) ** self.degree
 
-    def _custom(self, x: Block, y: Block) -> Block:
-        assert callable(self.function)
-        tile = arrays.plain(self.function(x, y))
+    def _custom(self, function: Callable[[Block, Block], Block], x: Block, y: Block) -> Block:
+        # Copies, since the function may write to them and other tiles need the same points.
+        x, y = _both(lambda rows: arrays.cast(arrays.dense(rows), self.dtype, copy=True), x, y)
+        tile = arrays.plain(function(x, y), "The kernel's result")
         if tile.shape != (x.shape[0], y.shape[0]):
             raise ValueError(
                 f"The kernel returned shape {tile.shape} for {x.shape[0]} and {y.shape[0]} points. "
                 "It gets two 2-D arrays of rows and must return the value for every pair."
             )
-        return arrays.cast(tile, self.dtype)
+        if getattr(tile.dtype, "kind", "f") not in "biufO":
+            raise TypeError(f"The kernel returned dtype {tile.dtype}. It must return real numbers.")
+        return arrays.cast(arrays.dense(tile), self.dtype)
+
+    def require_symmetric(self, tile: Block, x: Block, y: Block) -> None:
+        """Before `tile` serves as its own mirror image. Off the diagonal, a sample is compared."""
+        if not callable(self.function):
+            return
+        if y is x:
+            found, mirrored = tile, tile
+        else:
+            rows, cols = (
+                np.linspace(0, count - 1, min(count, 16), dtype=int) for count in tile.shape
+            )
+            found = arrays.take(arrays.take(tile, rows), cols, axis=1)
+            mirrored = self(arrays.take(y, cols), arrays.take(x, rows))
+        with arrays.quietly():
+            difference, size = arrays.norm(found - mirrored.T), arrays.norm(found)
+        # Room for a kernel that works in float32 inside, and for entries that all but vanish.
+        tolerance = 1e-5 + 1000 * float(np.finfo(self.dtype).eps)
+        if difference > tolerance * size and size > (0 if y is x else 1e-20):
+            raise ValueError(
+                f"The kernel is not symmetric: k(x, y) and k(y, x) differ by "
+                f"{difference / size:.2g} of their size. A value may depend only on its own pair "
+                "of points, in either order. For a general kernel, pass Y=X to kernel_matrix."
+            )
 
     def _rbf(self, x: Block, y: Block) -> Block:
         xp = arrays.namespace(x)
-        if isinstance(x, np.ndarray) and x.dtype.itemsize == 1:
+        if isinstance(x, np.ndarray) and x.dtype.itemsize == 1 and x.dtype == y.dtype:
             exponent = _negated_distances_of_bytes(x, y)
             exponent *= self.gamma
             return _exponential(exponent)
         x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
-        centre = xp.mean(x, axis=0)
+        # Centring would fill sparse points in.
+        centre = None if arrays.is_sparse(x) else xp.mean(x, axis=0)
 
         def scaled(rows: Block) -> Block:
-            centred = rows - centre
+            centred = arrays.copy(rows) if centre is None else rows - centre
             centred *= math.sqrt(2 * self.gamma)
             return centred
 
         u, v = _both(scaled, x, y)
-        exponent = u @ v.T
+        exponent = arrays.dense(u @ v.T)
         half_u, half_v = _both(lambda rows: _squared_lengths(rows) / 2, u, v)
         exponent -= half_u[:, None]
         exponent -= half_v[None, :]
@@ -79,6 +111,23 @@ class Kernel:
         return _exponential(exponent)
 
 
+def _stays_sparse(rows: Block) -> bool:
+    """Points with few features, or few zeros, are no larger dense than their tile, and faster."""
+    if not arrays.is_sparse(rows) or not arrays.on_host(rows):
+        return False
+    return rows.shape[1] > 256 and 10 * rows.nnz < math.prod(rows.shape)
+
+
+def _canonical_rows(rows: Block) -> Block:
+    from scipy.sparse import csr_array
+
+    rows = csr_array(rows)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
+
+
 def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:
     converted = convert(x)
     return converted, converted if y is x else convert(y)
@@ -86,6 +135,8 @@ def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block,
 
 def _squared_lengths(rows: Block) -> Block:
     xp = arrays.namespace(rows)
+    if arrays.is_sparse(rows):
+        return rows.multiply(rows) @ np.ones(rows.shape[1], rows.dtype)
     # vecdot needs no temporary array, but CuPy lacks it.
     return np.vecdot(rows, rows) if xp is np else xp.sum(rows * rows, axis=1)
 
@@ -123,16 +174,24 @@ def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _squared_distances(x: Block, y: Block, i: Block, j: Block) -> Block:
     xp, count = arrays.namespace(x), i.shape[0]
-    batch = max(1, (1 << 20) // x.shape[1])
+    sparse = arrays.is_sparse(x)
+    batch = max(1, (1 << 20) // (x.nnz // x.shape[0] + 1 if sparse else x.shape[1]))
     parts = []
     for start in range(0, count, batch):
         pairs = slice(start, min(start + batch, count))
-        difference = xp.take(x, i[pairs], axis=0) - xp.take(y, j[pairs], axis=0)
+        if sparse:
+            difference = x[i[pairs]] - y[j[pairs]]
+        else:
+            difference = xp.take(x, i[pairs], axis=0) - xp.take(y, j[pairs], axis=0)
         parts.append(_squared_lengths(difference))
     return arrays.concatenate(parts)
 
 
 def _manhattan(x: Block, y: Block) -> Block:
+    if arrays.is_sparse(x):
+        from dasknys._blocks.sparse_points import manhattan
+
+        return manhattan(x, y)
     if arrays.on_host(x):
         from scipy.spatial.distance import cdist
 

@@ -45,12 +45,15 @@ def tile_rows(n: int, workers: int, threads: int) -> list[range]:
 @dataclass(frozen=True)
 class _Tile:
     kernel: Kernel
+    # Whether any tile serves as its mirror image, which takes the kernel to be symmetric.
+    mirrored: bool
 
     def __call__(self, x: Block, y: Block = None) -> list[Block]:
-        if y is None:
-            return [self.kernel(x, x)]
-        tile = self.kernel(x, y)
-        return [tile, tile.T]
+        other = x if y is None else y
+        tile = self.kernel(x, other)
+        if self.mirrored:
+            self.kernel.require_symmetric(tile, x, other)
+        return [tile] if y is None else [tile, tile.T]
 
 
 def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
@@ -68,7 +71,7 @@ def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
         itertools.combinations_with_replacement(range(len(rows)), 2),
         key=lambda pair: (pair[0] // side, pair[1] // side, pair),
     )
-    make = _Tile(kernel)
+    make = _Tile(kernel, len(rows) > 1)
     jobs = [
         Job((Box(rows[i], rows[i]),), (keys[i],), make, True)
         if i == j
