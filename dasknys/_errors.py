@@ -1,5 +1,27 @@
 """The errors and warnings that no built-in class covers."""
 
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+# What other libraries, or our other calls, name the same options.
+_SYNONYMS = {
+    "random_state": ("seed",),
+    "rng": ("seed",),
+    "rank": ("r", "k"),
+    "n_components": ("r", "k"),
+    "k": ("r",),
+    "r": ("k",),
+    "metric": ("kernel",),
+    "alpha": ("mu",),
+    "M": ("approx",),
+    "sep": ("delimiter",),
+}
+
 
 class ClusterError(RuntimeError):
     """The cluster lost the scheduler, the workers or the data that a call needs."""
@@ -7,3 +29,42 @@ class ClusterError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A tolerance was not met. The result is the best that was reached."""
+
+
+def choice(name: str, value: object, options: Sequence[str], also: str = "") -> None:
+    """Refuse a value that is not one of the options."""
+    if not isinstance(value, str) or value not in options:
+        got = repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
+        hint = _closest(value.lower(), options) if isinstance(value, str) else ""
+        raise ValueError(f"{name} must be one of {', '.join(options)}{also}; got {got}.{hint}")
+
+
+def names_its_options(function: F) -> F:
+    """Python's own message for an unknown keyword does not say what would do instead."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **options: Any) -> Any:
+        for name in options:
+            if name not in known:
+                meant = [each for each in _SYNONYMS.get(name, ()) if each in known]
+                hint = _closest(meant[0] if meant else name, known)
+                raise TypeError(
+                    f"{function.__name__}() has no option {name!r}.{hint} "
+                    f"It takes {', '.join(known)}."
+                )
+        return function(*args, **options)
+
+    return cast(F, checked)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Blame the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("dasknys."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _closest(word: str, options: Sequence[str]) -> str:
+    return "".join(f" Did you mean {each!r}?" for each in get_close_matches(word, options, 1))

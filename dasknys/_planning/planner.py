@@ -5,6 +5,7 @@ import operator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol, TypeAlias, get_args
 
+from dasknys._errors import choice, names_its_options
 from dasknys._planning import bounds, costs, grids, placement
 from dasknys._planning.boxes import Grid
 from dasknys._planning.grids import for_first_product
@@ -39,6 +40,7 @@ class Problem:
     available: float = math.inf
 
 
+@names_its_options
 def plan_sketch(
     shape: tuple[int, int],
     r: int,
@@ -77,6 +79,7 @@ def plan_sketch(
     return replace(plan, reason=reason, alternatives=tuple(runners_up))
 
 
+@names_its_options
 def plan_nystrom(
     n: int,
     r: int,
@@ -125,8 +128,7 @@ def checked_r(r: Any, n: int) -> int:
 def checked_choice(
     algorithm: Any, pair: Any, workers: int | None, n: int, r: int
 ) -> tuple[Grid, Grid] | None:
-    if algorithm not in ALGORITHMS:
-        raise ValueError(f"algorithm must be one of {', '.join(ALGORITHMS)}; got {algorithm!r}.")
+    choice("algorithm", algorithm, ALGORITHMS)
     if pair is None:
         return None
     p, q = grids.checked_pair(pair, workers, n, r)

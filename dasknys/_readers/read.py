@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from dasknys._errors import names_its_options
 from dasknys._inputs.arguments import Chunks
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning.planner import positive
@@ -58,6 +59,7 @@ _DAMAGE = (
 )
 
 
+@names_its_options
 def read_matrix(
     path: str | os.PathLike[str],
     *,
