@@ -63,11 +63,11 @@ def _combined(messages: Sequence[Message]) -> Message:
     )
 
 
-def require_finite(findings: Findings, dtype: np.dtype) -> None:
+def require_finite(findings: Findings, dtype: np.dtype, suspect: str) -> None:
     if not findings.finite:
         raise ValueError(
-            f"A holds NaN or infinity, or entries so large that their sums overflow {dtype}. "
-            "Replace them, for instance with numpy.nan_to_num, or scale A down."
+            f"{suspect} holds NaN or infinity, or entries so large that their sums overflow "
+            f"{dtype}. Replace them, for instance with numpy.nan_to_num, or scale them down."
         )
 
 

@@ -11,6 +11,8 @@ from dasknys._blocks.core import DOUBLE
 from dasknys._graphs.iteration import Operator
 from dasknys._graphs.tiles import Tile
 
+NOT_DEFINITE = "A + mu I is not positive definite: raise mu."
+
 
 class Settings(NamedTuple):
     mu: float
@@ -19,6 +21,8 @@ class Settings(NamedTuple):
     # The preconditioner is I + U diag(weights) Uᵀ.
     weights: np.ndarray
     columns: int
+    # Whether there is a column of Ω and of B, to compare the preconditioner's matrix with A.
+    sampled: bool
 
 
 class Reached(NamedTuple):
@@ -26,13 +30,18 @@ class Reached(NamedTuple):
     iterations: int
     residual: float
     obstacle: str
+    mismatch: float
 
 
 def conjugate_gradients(
-    A: Operator, settings: Settings, b_tiles: Sequence[Tile], U_tiles: Sequence[Tile]
+    A: Operator,
+    settings: Settings,
+    b_tiles: Sequence[Tile],
+    U_tiles: Sequence[Tile],
+    sample: Sequence[Tile],
 ) -> Reached:
     """Each column runs its own recurrence, and drops out when it has converged."""
-    mu, rtol, limit, weights, columns = settings
+    mu, rtol, limit, weights, columns, sampled = settings
     b = A.rows_in(b_tiles, columns)
     U = (
         arrays.cast(A.rows_in(U_tiles, len(weights)), DOUBLE)
@@ -69,7 +78,7 @@ def conjugate_gradients(
             curvature = A.total(_dots(direction, image))
             iterations += 1
             if (curvature <= 0).any():
-                obstacle = "A + mu I is not positive definite: raise mu."
+                obstacle = NOT_DEFINITE
                 break
             x[:, active] += now / curvature * direction
             residual[:, active] -= now / curvature * image
@@ -86,7 +95,16 @@ def conjugate_gradients(
         errors = lengths(residual) / sizes
         if errors.max() > worst / 2 and not obstacle:
             obstacle = "Rounding allows no smaller residual: raise rtol or mu."
-    return Reached(A.gathered(x), iterations, float(errors.max(initial=0)), obstacle)
+    mismatch = _mismatch(A, A.rows_in(sample, 2)) if sampled else 0.0
+    return Reached(A.gathered(x), iterations, float(errors.max(initial=0)), obstacle, mismatch)
+
+
+def _mismatch(A: Operator, sample: np.ndarray) -> float:
+    """How far A times the first column is from the second."""
+    image, expected = A @ sample[:, :1], sample[:, 1:]
+    both = np.hstack([image - expected, expected])
+    difference, size = np.sqrt(A.total(_dots(both, both)))
+    return float(difference / size) if size else 0.0
 
 
 def _dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -1,17 +1,14 @@
-"""Checks of the scalar and vector arguments that several calls share."""
+"""Checks of the scalar arguments that several calls share."""
 
 import math
 import numbers
 import operator
 import secrets
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
-import dask.array as da
-import numpy as np
-
-from dasknys._blocks import arrays
 from dasknys._blocks.omega import DISTRIBUTIONS, Omega
+from dasknys._errors import choice
 
 # A small square block of signs is too often singular: 36% at 10 x 10, 0.4% at 20 x 20.
 _FEWEST_SIGN_COLUMNS = 32
@@ -23,10 +20,7 @@ Distribution = Literal["auto", "rademacher", "gaussian", "uniform"]
 
 
 def checked_omega(seed: int | None, distribution: str, r: int) -> Omega:
-    if distribution not in ("auto", *DISTRIBUTIONS):
-        raise ValueError(
-            f"distribution must be one of auto, {', '.join(DISTRIBUTIONS)}; got {distribution!r}."
-        )
+    choice("distribution", distribution, ("auto", *DISTRIBUTIONS))
     if distribution == "auto":
         distribution = "rademacher" if r >= _FEWEST_SIGN_COLUMNS else "gaussian"
     if seed is None:
@@ -47,21 +41,3 @@ def real(name: str, value: object, *, zero: bool = False) -> float:
     if not 0 <= float(value) < math.inf or (value == 0 and not zero):
         raise ValueError(message)
     return float(value)
-
-
-def checked_vectors(name: str, x: Any, n: int) -> Any:
-    if np.iscomplexobj(x):
-        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as two columns.")
-    if not isinstance(x, da.Array):
-        x = arrays.dense(arrays.plain(x))
-    if x.ndim not in (1, 2) or x.shape[0] != n:
-        raise ValueError(f"{name} must have shape ({n},) or ({n}, m); got {x.shape}.")
-    return x
-
-
-def host_columns(name: str, x: Any) -> np.ndarray:
-    """Checked vectors as the columns of a NumPy array."""
-    columns = arrays.to_host(x)
-    if columns.dtype.kind not in "biuf" or not np.isfinite(columns).all():
-        raise ValueError(f"{name} must hold finite real numbers. Replace NaN and infinity first.")
-    return columns[:, None] if columns.ndim == 1 else columns

@@ -17,7 +17,7 @@ from dasknys._blocks import arrays
 from dasknys._blocks.core import DOUBLE
 from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
-from dasknys._inputs import in_memory, lazy
+from dasknys._inputs import in_memory, labels, lazy
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
 from dasknys._running.runner import Runner
 
@@ -61,11 +61,13 @@ class Matrix:
     def __init__(self, A: MatrixLike, name: str = "A") -> None:
         layer = A.dask.layers.get(A.name) if isinstance(A, da.Array) else None
         origin: Origin | None = getattr(layer, _TAG, None)
-        self.array: Any = _as_array(A, name)
+        self.array: Any = as_array(A, name)
+        self.labels, self._column_labels = labels.of(A), labels.of(A, "columns")
         self.kernel: Kernel | None = None
         self._points: Matrix | None = None
         if origin and origin.kernel:
             self.kernel, self._points = origin.kernel, origin.data
+            self.labels = origin.data.labels
         elif origin:
             self.array = origin.data.array
         if self.array.ndim != 2:
@@ -81,14 +83,26 @@ class Matrix:
             raise ValueError(f"{name} is empty (shape {self.shape}). Pass at least one entry.")
         self.is_dask = isinstance(self.array, da.Array)
         self.stored_dtype = _stored_dtype(self.array)
-        self.dtype = _working_dtype(self.stored_dtype, name)
+        self.dtype = working_dtype(self.stored_dtype, name)
         self.like = meta_from_array(self.array) if self.is_dask else self.array
         self.futures = list(futures_of(self.array)) if self.is_dask else []
 
     def require_square(self, remedy: str) -> int:
         if self.shape[0] != self.shape[1]:
             raise ValueError(f"A must be square; got shape {self.shape}. {remedy}")
+        labels.require_same_order(self._column_labels, self.labels)
         return self.shape[0]
+
+    def copied(self) -> "Matrix":
+        """Of a matrix in this process: one that later changes to the original cannot reach."""
+        twin = copy.copy(self)
+        twin.array = twin.like = arrays.copy(self.array)
+        return twin
+
+    @property
+    def suspect(self) -> str:
+        """What a user should look at if the entries are not finite."""
+        return "The kernel of X (or X itself)" if self.kernel else "A"
 
     def meta(self, dtype: np.dtype | None = None) -> Any:
         """An empty dense block of the kind that products of this matrix have."""
@@ -119,7 +133,7 @@ class Matrix:
         return wider
 
     def transposed(self) -> "Matrix":
-        return self if self.kernel else Matrix(self.array.T)
+        return self if self.kernel and not callable(self.kernel.function) else Matrix(self.array.T)
 
     def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Source:
         """With `factored`, a linear kernel opens as its points, for products through X(XᵀΩ)."""
@@ -161,12 +175,20 @@ def _needs_the_scheduler(layer: Any) -> bool:
     return bool(tied) or type(layer).__module__.startswith("distributed.shuffle")
 
 
-def _as_array(A: Any, name: str) -> Any:
+def as_array(A: Any, name: str) -> Any:
     if isinstance(A, da.Array):
-        return A
+        # Assignment changes a Dask array in place, so keep to the graph that it has now.
+        return copy.copy(A)
     if isinstance(A, str | bytes) or hasattr(A, "__fspath__"):
         raise TypeError(f"{name} is a path. Open it with dasknys.read_matrix({A!r}).")
-    if hasattr(A, "__dask_graph__"):
+    if hasattr(A, "matvec"):
+        raise TypeError(
+            f"{name} is a LinearOperator, which has no blocks to give to the workers. Pass the "
+            f"array behind it, or sketch it here as {name} @ random_matrix(n, r).compute()."
+        )
+    if hasattr(A, "report") and hasattr(A, "omega"):
+        raise TypeError(f"{name} is a result, not a matrix. Pass its .B, or its .to_dask().")
+    if hasattr(A, "__dask_graph__") and A.__dask_graph__() is not None:
         raise TypeError(
             f"{name} is a {type(A).__name__}, not a Dask array. Convert it first, for instance "
             "with .to_dask_array(lengths=True) or .data."
@@ -177,7 +199,31 @@ def _as_array(A: Any, name: str) -> Any:
         return A.tocsr() if A.ndim == 2 else A
     if isinstance(A, np.ndarray) and not np.ma.is_masked(A):
         return np.asarray(A)
-    return arrays.plain(A)
+    if labels.of(A) is not None:
+        A = _numbers_of_pandas(A)
+    elif isinstance(A, list | tuple):
+        A = _from_lists(A, name)
+    array = arrays.plain(A, name)
+    if array.ndim == 0 and getattr(array.dtype, "kind", "") == "O":
+        raise TypeError(f"{name} is a {type(A).__name__}. Pass a NumPy, Dask or sparse array.")
+    return array
+
+
+def _numbers_of_pandas(table: Any) -> np.ndarray:
+    """Columns of mixed or nullable types would come out as objects."""
+    dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
+    values = np.asarray(table)
+    if values.dtype == object and all(dtype.kind in "biuf" for dtype in dtypes):
+        return table.to_numpy(float, na_value=np.nan)
+    return values
+
+
+def _from_lists(rows: Sequence[Any], name: str) -> np.ndarray:
+    try:
+        # np.asarray would drop the masks of rows that have them.
+        return np.ma.array(rows) if any(map(np.ma.isMaskedArray, rows)) else np.asarray(rows)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length. Make them all alike.") from None
 
 
 def _stored_dtype(A: Any) -> np.dtype:
@@ -186,7 +232,7 @@ def _stored_dtype(A: Any) -> np.dtype:
     return arrays.to_host(A[:1, :1]).dtype
 
 
-def _working_dtype(dtype: np.dtype, name: str) -> np.dtype:
+def working_dtype(dtype: np.dtype, name: str) -> np.dtype:
     if dtype.kind == "c":
         raise TypeError(
             f"{name} is complex, and only real matrices are supported. Pass {name}.real, or "

@@ -6,6 +6,7 @@ import dask.array as da
 from distributed import Client
 
 from dasknys._blocks import arrays
+from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import MatrixLike
@@ -13,17 +14,20 @@ from dasknys._methods.call import Call
 from dasknys._planning import grids
 from dasknys._planning.boxes import Box, Grid, on_grid
 from dasknys._results.held import HeldMatrix, nodes_of
+from dasknys._running import launch
 from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
 
+@names_its_options
 def distribute(
     A: MatrixLike, grid: Grid | None = None, *, client: Client | None = None
 ) -> da.Array:
     """Persist A in the layout of a processor grid, by default one row block on each worker.
 
     Use it when A serves several calls, or to run a named grid for exactly the paper's words.
-    Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype.
+    Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype,
+    and the result shares no memory with an array that was passed.
 
     Examples
     --------
@@ -40,6 +44,8 @@ def hold(A: MatrixLike, grid: Grid | None, client: Client | None) -> HeldMatrix:
     matrix = call.matrix
     limits = {"rows of A": matrix.shape[0], "columns of A": matrix.shape[1]}
     ranks = 1 if grid is None else math.prod(grids.checked(grid, None, limits))
+    if not matrix.is_dask and launch.shares_memory(call.client):
+        matrix = matrix.copied()
     sparse = arrays.is_sparse(matrix.like)
 
     def work(runner: Runner) -> HeldMatrix:

@@ -10,6 +10,7 @@ import dask.array as da
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels import NAMES, Kernel, KernelName
+from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
 from dasknys._planning.planner import positive
@@ -22,6 +23,7 @@ _OPTIONS = {
 }
 
 
+@names_its_options
 def kernel_matrix(
     X: MatrixLike,
     kernel: KernelName | Callable[[Block, Block], Block] = "rbf",
@@ -38,6 +40,7 @@ def kernel_matrix(
 
     `sketch`, `nystrom`, `relative_error` and `solve` never store it, and evaluate each pair of
     points once. That holds for this very array: for `K + 1` they evaluate both triangles.
+    Points in memory are copied. A file, or whatever a kernel function refers to, is shared.
 
     Parameters
     ----------
@@ -47,6 +50,7 @@ def kernel_matrix(
         "laplacian" is exp(-‖x - y‖₁ / sigma), by default with sigma = d;
         "polynomial" is (gamma x·y + coef0) ** degree, by default with 1 / d, 1 and 3;
         "linear" is x·y.
+        Sparse points stay sparse, except that a function gets dense copies of its rows.
     gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", 1 / sigma for "laplacian".
     chunks : the side of a block when the array itself is computed.
 
@@ -58,8 +62,13 @@ def kernel_matrix(
            [0.368, 1.   ]])
     """
     points = Matrix(X, "X")
-    if not callable(kernel) and kernel not in NAMES:
-        raise ValueError(f"kernel must be one of {', '.join(NAMES)} or a function; got {kernel!r}.")
+    if hasattr(kernel, "shape") or isinstance(kernel, list):
+        raise TypeError(
+            "The second argument is the kernel, a name or a function, and not more points. "
+            "For X against Y, pass them as kernel_matrix(X, Y=Y)."
+        )
+    if not callable(kernel):
+        choice("kernel", kernel, NAMES, " or a function")
     given = {"sigma": sigma, "gamma": gamma, "degree": degree, "coef0": coef0}
     allowed = _OPTIONS.get(kernel, set()) if isinstance(kernel, str) else set()
     for name, value in given.items():
@@ -67,10 +76,12 @@ def kernel_matrix(
             raise ValueError(f"The kernel {kernel!r} has no {name}. Leave {name} out.")
     if sigma is not None and gamma is not None:
         raise ValueError("sigma and gamma set the same width. Pass only one of them.")
+    if coef0 is not None and not math.isfinite(coef0):
+        raise ValueError(f"coef0 must be a finite number; got {coef0!r}.")
     chunks = positive("chunks", chunks)
     if not points.is_dask:
         # The array is lazy, so a later change to X must not reach it.
-        points = Matrix(arrays.copy(points.array), "X")
+        points = points.copied()
     rows = points.in_row_blocks(chunks)
 
     if kernel == "rbf" and sigma is None and gamma is None:

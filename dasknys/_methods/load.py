@@ -6,6 +6,7 @@ from distributed import Client
 
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Omega
+from dasknys._errors import names_its_options
 from dasknys._graphs.packed import Round
 from dasknys._methods.distribute import hold
 from dasknys._results import store
@@ -16,6 +17,7 @@ from dasknys._results.sketch import Sketch
 from dasknys._running import launch
 
 
+@names_its_options
 def load(
     path: str | os.PathLike[str], *, client: Client | None = None
 ) -> NystromApproximation | Sketch:
@@ -44,4 +46,4 @@ def load(
     C = hold(matrices["C"], None, client)
     rounds = [(Round(range(description["r"]), None), C)]
     factors = Factors(B, rounds, omega, Truncation(**description["truncation"]))
-    return NystromApproximation(factors, omega, report, frozenset())
+    return NystromApproximation(factors, report, frozenset())

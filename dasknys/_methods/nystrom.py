@@ -1,14 +1,13 @@
 """B = AΩ and C = ΩᵀB, for a given r or for a tolerance."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 
 from distributed import Client
 
 from dasknys._blocks.omega import Omega
-from dasknys._errors import ConvergenceWarning
+from dasknys._errors import ConvergenceWarning, names_its_options, warn
 from dasknys._graphs import algorithms, checks, tall
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.packed import Round
@@ -28,6 +27,7 @@ from dasknys._results.sketch import holders_of
 from dasknys._running.runner import Runner
 
 
+@names_its_options
 def nystrom(
     A: MatrixLike,
     r: int | None = None,
@@ -87,11 +87,10 @@ def nystrom(
 
     approx, obstacle = call.run(work, math.prod(p or ()))
     if obstacle:
-        warnings.warn(
+        warn(
             f"tol = {tol:g} was not met: the estimated error is {approx.error:.2g} at "
             f"r = {approx.r}, {obstacle}",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return approx
 
@@ -121,7 +120,7 @@ def _extend(
     name = graph.name_blocks("B", B)
 
     outcome = runner.run(graph, nodes_of([*B, *C]), [findings])
-    checks.require_finite(outcome.fetched[0], matrix.dtype)
+    checks.require_finite(outcome.fetched[0], matrix.dtype, matrix.suspect)
     if not known:
         checks.require_symmetric(outcome.fetched[0], matrix.shape[0], r, matrix.dtype)
 
@@ -134,6 +133,5 @@ def _extend(
         words, messages = plan.words + before.words, plan.messages + before.messages
         plan = replace(plan, words=words, messages=messages, tasks=plan.tasks + before.tasks)
     report = call.report(plan, runner)
-    return NystromApproximation(
-        Factors(held_B, rounds, omega), omega, report, holders_of([*B, *C], runner)
-    )
+    factors, holders = Factors(held_B, rounds, omega), holders_of([*B, *C], runner)
+    return NystromApproximation(factors, report, holders, matrix.labels)

@@ -2,6 +2,7 @@
 
 import math
 
+from dasknys._errors import names_its_options, warn
 from dasknys._graphs import checks, residual
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
@@ -11,7 +12,10 @@ from dasknys._planning import placement
 from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._running.runner import Runner
 
+_CLEARLY_WRONG = 0.01
 
+
+@names_its_options
 def relative_error(
     A: MatrixLike, approx: NystromApproximation, *, progress: bool | None = None
 ) -> float:
@@ -46,4 +50,10 @@ def relative_error(
         raise ValueError(checks.NOT_FINITE)
     if size == 0:
         return math.inf if difference else 0.0
-    return difference / size
+    error = difference / size
+    if error > _CLEARLY_WRONG and error > 5 * approx.error:
+        warn(
+            f"approx seems to have been made from another matrix: its error is {error:.2g} against "
+            f"this A, and about {approx.error:.2g} against its own. Pass the A it was made from."
+        )
+    return error

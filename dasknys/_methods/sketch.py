@@ -6,6 +6,7 @@ from typing import get_args
 
 from distributed import Client
 
+from dasknys._errors import names_its_options
 from dasknys._graphs import algorithms, checks
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
@@ -20,6 +21,7 @@ from dasknys._results.sketch import Side, Sketch, holders_of
 from dasknys._running.runner import Runner
 
 
+@names_its_options
 def sketch(
     A: MatrixLike,
     r: int,
@@ -78,7 +80,7 @@ def sketch(
         name = graph.name_blocks("B", B)
 
         outcome = runner.run(graph, nodes_of(B), [findings])
-        checks.require_finite(outcome.fetched[0], matrix.dtype)
+        checks.require_finite(outcome.fetched[0], matrix.dtype, matrix.suspect)
 
         held = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)

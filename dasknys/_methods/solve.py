@@ -1,6 +1,5 @@
 """Preconditioned conjugate gradients against the true A."""
 
-import warnings
 from typing import Literal
 
 import dask.array as da
@@ -8,27 +7,32 @@ import numpy as np
 from distributed import Client
 
 from dasknys._blocks import arrays
-from dasknys._blocks.core import DOUBLE
-from dasknys._errors import ConvergenceWarning
+from dasknys._blocks.core import DOUBLE, Truncation
+from dasknys._errors import ConvergenceWarning, names_its_options, warn
 from dasknys._graphs import tall
-from dasknys._graphs.conjugate_gradients import Reached, Settings, conjugate_gradients
+from dasknys._graphs.conjugate_gradients import NOT_DEFINITE, Reached, Settings, conjugate_gradients
 from dasknys._graphs.graph import Graph, by_rank
 from dasknys._graphs.iteration import iterate
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.arguments import checked_vectors, host_columns, real
+from dasknys._inputs import labels
+from dasknys._inputs.arguments import real
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
+from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
 from dasknys._planning.boxes import Box, Share, shares_of
 from dasknys._planning.planner import positive
-from dasknys._results.approximation import NystromApproximation, factors_of
+from dasknys._results.approximation import NystromApproximation, factors_of, labels_of
 from dasknys._results.solution import Solution
 from dasknys._running.runner import Runner
 
 _DEFAULT_R = 500
+# Room for a matrix that was stored in half precision.
+_SAME_MATRIX = 2e-3
 
 
+@names_its_options
 def solve(
     A: MatrixLike,
     b: VectorsLike,
@@ -40,7 +44,7 @@ def solve(
     client: Client | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Solve (A + mu I) x = b for a positive semidefinite A, like `scipy.sparse.linalg.cg`.
+    """Solve (A + mu I) x = b where that is positive definite, like `scipy.sparse.linalg.cg`.
 
     Use it for kernel ridge regression or a Gaussian process, where `approx.solve` is too rough.
 
@@ -65,20 +69,28 @@ def solve(
     """
     matrix = Matrix(A)
     n = matrix.require_square("Conjugate gradients need a symmetric matrix.")
-    b = checked_vectors("b", b, n)
+    b_labels = labels.of(b)
+    b = checked_vectors("b", b, n, matrix.labels)
     mu, rtol = real("mu", mu, zero=True), real("rtol", rtol)
     limit = 1000 if maxiter is None else positive("maxiter", maxiter)
     factors = None if approx is None or approx is False else factors_of(approx, matrix)
+    if approx:
+        labels.require_same("b", b_labels, labels_of(approx))
     if factors and client is None:
         client = factors.B.client
     call = Call("solve", matrix, client, progress)
     computed = b.compute(scheduler=call.client) if isinstance(b, da.Array) else b
-    columns = host_columns("b", computed).astype(DOUBLE)
+    columns = host_columns(computed).astype(DOUBLE)
+    sample = factors.sample() if factors else None
     if approx is None:
         own = nystrom(A, min(n, _DEFAULT_R), seed=0, client=call.client, progress=progress)
         factors = factors_of(own, matrix)
+    indefinite = factors is not None and factors.spectrum.indefinite
+    if factors and indefinite:
+        # Any positive definite preconditioner is right, and mu may outweigh the negative part.
+        factors = factors.truncated(Truncation(indefinite=False))
     weights, U = factors.preconditioner(mu) if factors else (np.zeros(0), None)
-    settings = Settings(mu, rtol, limit, weights, columns.shape[1])
+    settings = Settings(mu, rtol, limit, weights, columns.shape[1], sample is not None)
     # So that no square overflows or vanishes.
     scale = abs(columns).max(axis=0, initial=0)
     scale[scale == 0] = 1
@@ -94,19 +106,27 @@ def solve(
         if U:
             wanted = [Share(Box(box.rows, range(len(weights))), rank) for box, rank in rows]
             U_pieces = tall.moved(graph, U.pieces(graph, runner), wanted)
-        arguments = settings, by_rank(b_pieces), by_rank(U_pieces)
+        sample_pieces = [] if sample is None else tall.rows_of(graph, sample, rows)
+        arguments = settings, *map(by_rank, (b_pieces, U_pieces, sample_pieces))
         members = iterate(
             Pass(graph, product.source), where, "solve", conjugate_gradients, *arguments
         )
         return runner.run(graph, [], [graph.on_root(members)]).fetched[0]
 
-    reached = call.run(work) if settings.columns else Reached(columns, 0, 0.0, "")
+    reached = call.run(work) if settings.columns else Reached(columns, 0, 0.0, "", 0.0)
+    if indefinite and reached.obstacle == NOT_DEFINITE:
+        raise ValueError(f"A is indefinite, and {NOT_DEFINITE} Or use scipy.sparse.linalg.minres.")
+    if reached.mismatch > _SAME_MATRIX:
+        warn(
+            f"approx was made from another matrix, which differs from A by about "
+            f"{reached.mismatch:.1%}. The solution is still A's, but may take more iterations. "
+            "Pass the approx of this A, or none."
+        )
     if reached.residual > rtol:
-        warnings.warn(
+        warn(
             f"solve did not converge: the residual is {reached.residual:.2g} after "
             f"{reached.iterations} iterations, and rtol is {rtol:g}. {reached.obstacle}",
             ConvergenceWarning,
-            stacklevel=2,
         )
     x = arrays.to_device((reached.x * scale).reshape(b.shape), computed)
     if isinstance(b, da.Array):

@@ -1,6 +1,7 @@
 """The result of `nystrom`, and everything that can be done with it."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -10,10 +11,12 @@ from dask.array.utils import meta_from_array
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import Truncation
-from dasknys._blocks.omega import Omega
 from dasknys._extras import axes
-from dasknys._inputs.arguments import checked_vectors, host_columns, real
-from dasknys._inputs.matrix import Matrix, VectorsLike
+from dasknys._inputs import labels
+from dasknys._inputs.arguments import real
+from dasknys._inputs.labels import Labels
+from dasknys._inputs.matrix import Matrix, VectorsLike, as_array
+from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._planning.planner import positive
 from dasknys._results import plots
 from dasknys._results.factors import Factors
@@ -30,6 +33,7 @@ class NystromApproximation(Sketch):
     """Ã = B C⁺ Bᵀ. What is derived from it is computed on the workers on first use, and kept.
 
     Use it in place of A, for eigenpairs, features, products and solves. Nothing here reads A again.
+    Eigenvectors and features are signed so that their largest entry is positive.
 
     Examples
     --------
@@ -45,10 +49,10 @@ class NystromApproximation(Sketch):
     __array_ufunc__ = None
 
     def __init__(
-        self, factors: Factors, omega: Omega, report: Report, holders: frozenset[str]
+        self, factors: Factors, report: Report, holders: frozenset[str], rows: Labels = None
     ) -> None:
-        super().__init__(factors.B, omega, report, "right", holders)
-        self._factors = factors
+        super().__init__(factors.B, factors.omega, report, "right", holders)
+        self._factors, self._labels = factors, rows
 
     @property
     def C(self) -> da.Array:
@@ -90,8 +94,8 @@ class NystromApproximation(Sketch):
             None if rtol is None else real("rtol", rtol, zero=True),
             None if indefinite is None else bool(indefinite),
         )
-        factors = Factors(self._B, self._factors.rounds, self._omega, rule)
-        return NystromApproximation(factors, self._omega, self._report, self._holders)
+        factors = self._factors.truncated(rule)
+        return NystromApproximation(factors, self._report, self._holders, self._labels)
 
     def eigh(self, k: int | None = None) -> tuple[np.ndarray, da.Array]:
         """The k eigenvalues largest in magnitude, in that order, and orthonormal eigenvectors.
@@ -123,17 +127,20 @@ class NystromApproximation(Sketch):
 
     def __matmul__(self, x: VectorsLike) -> Block:
         """Ã x, for a vector or a matrix. A Dask x gives a lazy Dask array."""
-        x = checked_vectors("x", x, self.shape[0])
+        x = checked_vectors("x", x, self.shape[0], self._labels)
         return self._apply(self._factors.F, self._factors.signs, x)
 
     def __rmatmul__(self, x: VectorsLike) -> Block:
-        columns = x.T if hasattr(x, "T") else np.transpose(np.asarray(x))
+        columns = x.T if hasattr(x, "T") else as_array(x, "x").T
+        if columns.shape[:1] != self.shape[:1]:
+            n = self.shape[0]
+            raise ValueError(f"x must have shape ({n},) or (m, {n}); got {columns.shape[::-1]}.")
         return (self @ columns).T
 
     def solve(self, b: VectorsLike, mu: float) -> Block:
         """The x with (Ã + mu I) x = b. `dasknys.solve` solves with the true A instead."""
         mu = real("mu", mu)
-        b = checked_vectors("b", b, self.shape[0])
+        b = checked_vectors("b", b, self.shape[0], self._labels)
         values, U = self._factors.eigenpairs(max(self.rank, 1))
         if np.any(abs(values + mu) <= np.finfo(self.dtype).eps * mu):
             raise ValueError(f"-mu is an eigenvalue, so mu = {mu:g} has no solution. Change mu.")
@@ -147,10 +154,7 @@ class NystromApproximation(Sketch):
         from scipy.sparse.linalg import LinearOperator
 
         weights, U = self._factors.preconditioner(real("mu", mu, zero=True))
-
-        def apply(x: Block) -> Block:
-            return self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
-
+        apply = partial(self._precondition, U, weights)
         return LinearOperator(self.shape, apply, apply, apply, self.dtype, apply)
 
     def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
@@ -160,6 +164,9 @@ class NystromApproximation(Sketch):
         title = f"Spectrum of the approximation (n = {self.shape[0]:,}, r = {self.r:,})"
         return plots.plot_spectrum(ax, values, title, signed=self.indefinite)
 
+    def _precondition(self, U: HeldMatrix, weights: np.ndarray, x: Block) -> Block:
+        return self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
+
     def _apply(self, U: HeldMatrix, weights: np.ndarray, x: Block, plus: float = 0.0) -> Block:
         """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
         if isinstance(x, da.Array):
@@ -167,7 +174,7 @@ class NystromApproximation(Sketch):
             x = x.rechunk({0: blocks.chunks[0]}, method="tasks")
             product = _scale_columns(blocks, weights) @ (blocks.T @ x)
             return product + plus * x if plus else product
-        columns = host_columns("The right-hand side", x)
+        columns = host_columns(x)
         columns = columns.astype(np.result_type(columns.dtype, self.dtype), copy=False)
         product = self._factors.apply(U, weights, columns) + plus * columns
         return arrays.to_device(product.reshape(x.shape), x)
@@ -205,7 +212,12 @@ def factors_of(approx: NystromApproximation, matrix: Matrix) -> Factors:
         raise ValueError(
             f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A it was made from."
         )
+    labels.require_same("approx", approx._labels, matrix.labels)  # noqa: SLF001
     return approx._factors  # noqa: SLF001
+
+
+def labels_of(approx: NystromApproximation) -> Labels:
+    return approx._labels  # noqa: SLF001
 
 
 def _scale_columns(U: da.Array, weights: np.ndarray) -> da.Array:

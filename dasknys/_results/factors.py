@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from dasknys._blocks import core, near_full
+from dasknys._blocks import arrays, core, near_full
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
 from dasknys._blocks.omega import Omega
@@ -52,6 +52,19 @@ class Factors:
         boxes = [matrix.boxes for matrix in held]
         layer[name, 0, 0] = Task((name, 0, 0), _whole, self._layouts, boxes, blocks)
         return da.Array(layer, name, ((self.r,), (self.r,)), meta=self.B.meta)
+
+    def truncated(self, rule: Truncation) -> "Factors":
+        return Factors(self.B, self.rounds, self.omega, rule)
+
+    def sample(self) -> np.ndarray:
+        """A vector and A's product with it, as two columns on the host, the second at most 1."""
+        vector = self.omega.block(range(self.n), range(1), DOUBLE)
+        image = arrays.cast(self.B.first_column(), DOUBLE)
+        return np.hstack([vector, image]) / (arrays.largest(image) or 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What was derived can be derived again.
+        return Factors, (self.B, self.rounds, self.omega, self.rule, self.known_error)
 
     @property
     def spectrum(self) -> Spectrum:

@@ -1,15 +1,22 @@
 """A matrix in the workers' memory, between one graph and the next."""
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
+import numpy as np
+import psutil
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Client
 
-from dasknys._graphs.graph import Graph, Held, Node, Piece, follow
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._display.views import format_bytes
+from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
+from dasknys._graphs.tiles import Tile, assemble
 from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch
 from dasknys._running.runner import Outcome, Runner
@@ -85,7 +92,46 @@ class HeldMatrix:
             }
         return [Piece(box, nodes[key], path) for box, key, path in self.places]
 
+    def first_column(self) -> np.ndarray:
+        def work(runner: Runner) -> list[Tile]:
+            graph = Graph()
+            own = by_rank(piece for piece in self.pieces(graph, runner) if 0 in piece.box.cols)
+            steps = [graph.add("column", rank, OTHER, _first_column, own[rank]) for rank in own]
+            return [tile for tiles in runner.run(graph, [], steps).fetched for tile in tiles]
+
+        rows = range(max(box.rows.stop for box in self.boxes))
+        return assemble(Box(rows, range(1)), launch.run(work, self.client))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a deep copy has the blocks themselves, and needs no cluster."""
+        if self.client is None:
+            blocks = [follow(self.handles[key], path) for box, key, path in self.places if box.size]
+        else:
+            nbytes = sum(box.size for box in self.boxes) * self.meta.dtype.itemsize
+            # The blocks, their pickle, and the copy that is made of it.
+            if 3 * nbytes > psutil.virtual_memory().available:
+                raise MemoryError(
+                    f"The workers hold {format_bytes(nbytes)} of this result, too much to gather "
+                    "for a pickle or a copy. Write it with .save(path), and load(path) it later."
+                )
+            blocks = self.client.get(self.layer(), self.block_keys())
+        return _from_blocks, (self.boxes, blocks, self.meta)
+
 
 def nodes_of(pieces: Sequence[Piece]) -> list[Node]:
     """What a runner has to keep for these to become a `HeldMatrix`."""
     return list(dict.fromkeys(piece.node for piece in pieces))
+
+
+def _from_blocks(boxes: Sequence[Box], blocks: Sequence[Block], meta: Any) -> HeldMatrix:
+    name = f"copy-{uuid.uuid4().hex}"
+    keys: list[Key] = [(name, *index) for index in positions(boxes)]
+    places = tuple(_Place(box, key, ()) for box, key in zip(boxes, keys, strict=True))
+    return HeldMatrix(name, places, dict(zip(keys, blocks, strict=True)), meta, None)
+
+
+def _first_column(tiles: Sequence[Tile]) -> list[Tile]:
+    return [
+        Tile(Box(box.rows, range(1)), arrays.to_host(arrays.copy(block[:, :1])))
+        for box, block in tiles
+    ]

@@ -25,6 +25,7 @@ class Sketch(Summarised):
     """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive.
 
     Use `B` as any Dask array, and `omega` or `seed` to sketch other data in the same way.
+    A pickle or a deep copy gathers the result into one process, and outlives the cluster.
 
     Examples
     --------

@@ -42,6 +42,11 @@ def find_client(client: Client | None, futures: Iterable[Any] = ()) -> Client | 
     return client
 
 
+def shares_memory(client: Client | None) -> bool:
+    """Whether what is sent to a worker stays the very same object."""
+    return client is None or str(client.scheduler.address).startswith("inproc")  # type: ignore[union-attr]
+
+
 def run(
     work: Callable[[Runner], T],
     client: Client | None,

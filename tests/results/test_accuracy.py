@@ -204,3 +204,31 @@ def test_solve_says_when_it_does_not_converge(A, options, message):
         solution = dn.solve(A, DIGITS[:, 5], 0.1, **{"approx": False, **options})
     assert not solution.converged
     assert solution.x.shape == (1000,)
+
+
+@pytest.mark.parametrize(
+    ("A", "mu"), [(SMOOTH[:600, :600].astype("f2"), 0.1), (-KERNEL, 1000), (DISTANCES, 1e4)]
+)
+def test_solve_needs_only_the_sum_to_be_positive_definite(A, mu):
+    shifted, b = A.astype(float) + mu * np.eye(len(A)), np.sin(np.arange(len(A)))
+    assert np.linalg.eigvalsh(A.astype(float))[0] < 0 < np.linalg.eigvalsh(shifted)[0]
+    assert np.allclose(dn.solve(A, b, mu).x, np.linalg.solve(shifted, b), atol=1e-6)
+
+
+def test_solve_refuses_a_sum_that_is_not():
+    with pytest.raises(ValueError, match="not positive definite"):
+        dn.solve(DISTANCES, DIGITS[:, 5], 0.1)
+
+
+@pytest.mark.parametrize("A", [KERNEL, DISTANCES, rbf(np.linspace(-1, 1, 300)[:, None], 0.3)])
+def test_signs_do_not_depend_on_the_layout(A):
+    """The last matrix has eigenvectors whose largest entries are tied, with opposite signs."""
+    found = []
+    for matrix, options in [(A, {}), (A, ON_SIX), (da.from_array(A, 170), {"algorithm": "redist"})]:
+        approx = dn.nystrom(matrix, 60, seed=0, **options)
+        found.append(approx.eigh(6)[1].compute())
+        assert np.allclose(found[-1], found[0], atol=1e-8)
+        assert approx.indefinite or np.allclose(
+            approx.factor(6), found[0] * approx.eigh(6)[0] ** 0.5
+        )
+    assert (found[0].max(axis=0) >= 0.999 * abs(found[0]).max(axis=0)).all()

@@ -1,13 +1,17 @@
 """Inputs, placement, measurement and sharing, on three worker processes."""
 
 import asyncio
+import copy
 import gc
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse
 from distributed import Client, futures_of, wait, worker_client
@@ -133,6 +137,22 @@ def test_results_are_usable_on_the_cluster(client):
     assert np.allclose(
         solution.x.compute(), np.linalg.solve(dense + 1e-2 * np.eye(600), X), atol=1e-4
     )
+
+
+def test_results_pickle_and_copy_and_then_need_no_cluster(client, monkeypatch):
+    approx, x = dn.nystrom(A, 30, algorithm="redist"), A[0]
+    approx.eigh(3)
+    for duplicate in (lambda item: pickle.loads(pickle.dumps(item)), copy.deepcopy):
+        twin, left = duplicate(approx), duplicate(dn.sketch(A, 4, side="left"))
+        assert not futures_of(twin.B) + futures_of(twin.C) + futures_of(left.B)
+        assert_matches_numpy(twin, A)
+        assert np.allclose(left.B, left.omega.T @ A)
+        assert np.allclose(twin @ x, approx @ x)
+        assert np.allclose(twin.eigh(3)[1], approx.eigh(3)[1])
+        assert twin.report == approx.report
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1000))
+    with pytest.raises(MemoryError, match=r"\.save\(path\)"):
+        pickle.dumps(approx)
 
 
 def test_the_linear_kernel_moves_only_a_d_by_r_matrix(client):

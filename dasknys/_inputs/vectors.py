@@ -1,0 +1,48 @@
+"""Right-hand sides, and the x of `approx @ x`."""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._inputs import labels
+from dasknys._inputs.labels import Labels
+from dasknys._inputs.matrix import as_array
+
+
+def checked_vectors(name: str, given: Any, n: int, rows: Labels = None) -> Any:
+    """A dense array of n rows. The values of a Dask array are checked when it is computed."""
+    x = as_array(given, name)
+    if isinstance(x.dtype, np.dtype):
+        if x.dtype.kind == "c":
+            raise TypeError(f"{name} is complex. Pass its real and imaginary parts as two columns.")
+        if x.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must hold finite real numbers; got dtype {x.dtype}.")
+    if x.ndim and math.isnan(x.shape[0]):
+        raise ValueError(f"{name} has unknown chunk sizes. Call .compute_chunk_sizes() first.")
+    if x.ndim not in (1, 2) or x.shape[0] != n:
+        raise ValueError(f"{name} must have shape ({n},) or ({n}, m); got {x.shape}.")
+    labels.require_same(name, labels.of(given), rows)
+    if not isinstance(x, da.Array):
+        return _checked_block(x, name)
+    if not isinstance(given, da.Array):
+        return _checked_block(x.compute(), name)  # from Zarr or HDF5
+    like = da.utils.meta_from_array(x)
+    meta = arrays.zeros((0,) * x.ndim, x.dtype, like if arrays.is_cupy(like) else None)
+    return x.map_blocks(_checked_block, name, meta=meta)
+
+
+def _checked_block(block: Block, name: str) -> Block:
+    block = arrays.dense(arrays.plain(block, name))
+    if not math.isfinite(arrays.largest(block)):
+        raise ValueError(f"{name} must hold finite real numbers. Replace NaN and infinity first.")
+    return block
+
+
+def host_columns(x: Block) -> np.ndarray:
+    """Checked vectors as the columns of a NumPy array."""
+    columns = arrays.to_host(x)
+    return columns[:, None] if columns.ndim == 1 else columns
