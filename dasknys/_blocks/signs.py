@@ -17,11 +17,11 @@ import numpy as np
 from numba import types
 
 from dasknys._blocks.jit import compiled, inlined
-from dasknys._blocks.simd import VECTOR_BYTES, lanes_of, load, load_columns, prefetch, store
+from dasknys._blocks.lanes import STEP, aligned_scratch, pack, write_out
+from dasknys._blocks.simd import VECTOR_BYTES, lanes_of, load, prefetch, store
 
 BITS = 5
-TABLES = 4
-STEP = BITS * TABLES
+TABLES = STEP // BITS
 _TABLE_BYTES = VECTOR_BYTES << BITS
 # The running sums of this many columns stay in the L2 cache.
 _MOST_COLUMNS = 1280
@@ -42,29 +42,6 @@ def encode(words: Any, first_bit: int, codes: Any) -> None:
                 entry = np.intp(bits >> np.uint64(table * BITS)) & 31
                 code |= (table * _TABLE_BYTES + entry * VECTOR_BYTES) << 16 * table
             codes[step, column] = code
-
-
-@inlined
-def _pack(A: Any, row: int, column: int, packed: Any) -> None:
-    """Copy STEP columns into one vector each, with zeros for whatever lies outside A."""
-    lanes = lanes_of(A)
-    itemsize = VECTOR_BYTES // lanes
-    source = np.intp(A.ctypes.data) + row * A.strides[0] + column * A.strides[1]
-    target = np.intp(packed.ctypes.data)
-    inside = row + lanes <= A.shape[0] and 0 <= column <= A.shape[1] - STEP
-    if inside and A.strides[1] == itemsize:
-        for c in range(0, STEP, 4):
-            four = load_columns(A, source + c * itemsize, A.strides[0])
-            for k in range(4):
-                store(target + (c + k) * VECTOR_BYTES, four[k])
-    elif inside and A.strides[0] == itemsize:
-        for c in range(STEP):
-            store(target + c * VECTOR_BYTES, load(A, source + c * A.strides[1]))
-    else:
-        packed[:] = 0
-        for lane in range(min(lanes, A.shape[0] - row)):
-            for c in range(max(0, -column), min(STEP, A.shape[1] - column)):
-                packed[c * lanes + lane] = A[row + lane, column + c]
 
 
 @inlined
@@ -94,26 +71,6 @@ def _add_look_ups(like: Any, tables: int, codes: Any, sums: int) -> None:
         store(sums + c * VECTOR_BYTES, load(like, sums + c * VECTOR_BYTES) + found)
 
 
-@inlined
-def _write_out(sums: Any, out: Any, row: int) -> None:
-    """Add the sums, a vector for each column, to the rows of `out` from `row` on."""
-    lanes, (height, r) = lanes_of(out), out.shape
-    itemsize, done = VECTOR_BYTES // lanes, 0
-    if row + lanes <= height and out.strides[1] == itemsize:
-        done = r - r % lanes
-        for lane in range(0, lanes, 4):
-            source = np.intp(sums.ctypes.data) + lane * itemsize
-            target = np.intp(out.ctypes.data) + (row + lane) * out.strides[0]
-            for c in range(0, done, lanes):
-                four = load_columns(out, source + c * VECTOR_BYTES, VECTOR_BYTES)
-                for k in range(4):
-                    at = target + k * out.strides[0] + c * itemsize
-                    store(at, load(out, at) + four[k])
-    for c in range(done, r):
-        for lane in range(min(lanes, height - row)):
-            out[row + lane, c] += sums[c * lanes + lane]
-
-
 def _signature(dtype: Any) -> Any:
     block = types.Array(dtype, 2, "A", readonly=True)
     codes = types.uint64[:, ::1]
@@ -141,7 +98,7 @@ def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any
         sums[:] = 0
         for step in range(first_step, end_step):
             column = step * STEP - offset
-            _pack(A, row, column, packed)
+            pack(A, row, column, packed)
             next_row, next_column = (
                 (row, column + STEP) if step + 1 < end_step else (row + lanes, 0)
             )
@@ -152,7 +109,7 @@ def _multiply(A: Any, codes: Any, offset: int, left: int, out: Any, scratch: Any
                     for line in (31, 95, 159):
                         prefetch(ahead + run * run_stride + line)
             _add_look_ups(A, tables, codes[step, left : left + r], sums_at)
-        _write_out(sums, out, row)
+        write_out(sums, out, row)
 
 
 def multiply(A: np.ndarray, codes: np.ndarray, offset: int, out: np.ndarray) -> None:
@@ -162,8 +119,6 @@ def multiply(A: np.ndarray, codes: np.ndarray, offset: int, out: np.ndarray) -> 
         raise IndexError(f"Blocks of shapes {A.shape} and {out.shape} do not match their signs.")
     passes = -(-r // _MOST_COLUMNS)
     width = -(-r // passes)
-    raw = np.empty(((TABLES << BITS) + STEP + width + 1) * VECTOR_BYTES, np.uint8)
-    start = -raw.ctypes.data % VECTOR_BYTES
-    scratch = raw[start : start + len(raw) - VECTOR_BYTES].view(out.dtype)
+    scratch = aligned_scratch((TABLES << BITS) + STEP + width, out.dtype)
     for left in range(0, r, width):
         _multiply(A, codes, offset, left, out[:, left : left + width], scratch)
