@@ -171,6 +171,7 @@ class NystromApproximation(Sketch):
         """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
         if isinstance(x, da.Array):
             blocks = U.array()
+            x = x.astype(np.result_type(x.dtype, self.dtype))
             x = x.rechunk({0: blocks.chunks[0]}, method="tasks")
             product = _scale_columns(blocks, weights) @ (blocks.T @ x)
             return product + plus * x if plus else product
