@@ -1,6 +1,7 @@
 """Independent answers, test matrices and real clusters."""
 
 import contextlib
+import itertools
 import time
 from pathlib import Path
 
@@ -13,8 +14,11 @@ import dasknys as dn
 ROOT = Path(__file__).parent.parent
 
 
-def reference_omega(n, r, seed, distribution):
+def reference_omega(n, r, seed, distribution, stacks=None):
     """Ω by the specification in docs/files.md, from NumPy's own Philox."""
+    if distribution == "sparse":
+        edges = itertools.pairwise([0, *(stacks or [r])])
+        return np.hstack([_reference_stack(n, start, stop, seed) for start, stop in edges])
     stream = ["rademacher", "gaussian", "uniform"].index(distribution)
     columns = []
     for j in range(r):
@@ -33,6 +37,20 @@ def reference_omega(n, r, seed, distribution):
     return np.array(columns).T[:n]
 
 
+def _reference_stack(n, start, stop, seed):
+    counter = ((start << 32 | stop) << 64 | 3 << 128) - 1
+    words = np.random.Philox(counter=counter, key=seed).random_raw((n, 4))
+    width, runs = stop - start, min(8, stop - start)
+    stack = np.zeros((n, width))
+    for i, k in np.ndindex(n, runs):
+        draw = int(words[i, k // 2]) >> 32 * (k % 2) & 0xFFFFFFFF
+        left, right = k * width // runs, (k + 1) * width // runs
+        stack[i, left + draw // 2 * (right - left) // 2**31] = (right - left) ** 0.5 * (
+            draw % 2 * 2 - 1
+        )
+    return stack
+
+
 def assert_product(actual, A, omega, chained=1):
     """Within the rounding bound of an ordinary product; `chained=2` for ΩᵀAΩ."""
     actual, A = np.asarray(actual), np.asarray(A, dtype=float)
@@ -47,8 +65,8 @@ def assert_product(actual, A, omega, chained=1):
     assert (abs(actual - expected) <= bound).all()
 
 
-def assert_matches_numpy(result, A):
-    omega = reference_omega(A.shape[1], result.r, result.seed, result.distribution)
+def assert_matches_numpy(result, A, stacks=None):
+    omega = reference_omega(A.shape[1], result.r, result.seed, result.distribution, stacks)
     assert_product(result.B.compute(), A, omega)
     if hasattr(result, "C"):
         assert_product(result.C.compute(), A, omega, chained=2)

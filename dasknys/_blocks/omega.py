@@ -6,7 +6,8 @@ docs/files.md and frozen by known-answer tests; `philox.py` and `omega.cu` both 
 Numba is imported on first use, so that a scheduler or a planner never pays for it.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from dasknys._blocks import allowance, arrays, cuda
 from dasknys._blocks.arrays import Block
 
 # A distribution's position here is the third word of its Philox counters.
-DISTRIBUTIONS = ("rademacher", "gaussian", "uniform")
+DISTRIBUTIONS = ("rademacher", "gaussian", "uniform", "sparse")
+# The entries in each row of a stack. Four would be faster, but lose accuracy on diagonal matrices.
+_RUNS = 8
 _ENTRIES_AT_A_TIME = 1 << 15
 
 
@@ -22,6 +25,16 @@ _ENTRIES_AT_A_TIME = 1 << 15
 class Omega:
     seed: int
     distribution: str
+    # For a sparse Ω, the column at which each stack ends. A round of `tol` appends one.
+    stacks: tuple[int, ...] = ()
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.distribution == "sparse"
+
+    def widened(self, r: int) -> "Omega":
+        """With its columns as they are, and more of them up to r."""
+        return replace(self, stacks=(*self.stacks, r)) if self.is_sparse else self
 
     @property
     def _key_and_stream(self) -> tuple[np.uint64, ...]:
@@ -30,6 +43,8 @@ class Omega:
 
     def block(self, rows: range, cols: range, dtype: np.dtype, like: Block = None) -> Block:
         """Ω[rows, cols], on the device that holds `like`."""
+        if self.is_sparse:
+            return arrays.to_device(self.sparse_block(rows, cols, dtype).toarray(), like)
         if arrays.is_cupy(like):
             return cuda.generate(self._key_and_stream, rows, cols, dtype)
         transposed = np.empty((len(cols), len(rows)), dtype)
@@ -40,6 +55,33 @@ class Omega:
 
         allowance.each(fill, range(0, len(cols), width))
         return arrays.to_device(transposed.T, like)
+
+    def sparse_block(self, rows: range, cols: range, dtype: np.dtype) -> Block:
+        """Sparse Ω[rows, cols], as a CSR array on the host."""
+        from scipy.sparse import csr_array
+
+        stacks = itertools.starmap(range, itertools.pairwise((0, *self.stacks)))
+        met = [stack for stack in stacks if stack.start < cols.stop and cols.start < stack.stop]
+        entries = zip(*(self._entries(rows, stack) for stack in met), strict=True)
+        columns, values = map(np.hstack, entries)
+        inside = (cols.start <= columns) & (columns < cols.stop)
+        starts = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
+        indices = (columns[inside] - cols.start).astype(np.int32)
+        return csr_array((values[inside].astype(dtype), indices, starts), (len(rows), len(cols)))
+
+    def _entries(self, rows: range, stack: range) -> tuple[np.ndarray, np.ndarray]:
+        """For each row and each run of the stack, the column and the value of its one entry."""
+        from dasknys._blocks import philox
+
+        words = np.empty((1, 4 * len(rows)), np.uint64)
+        counter = np.uint64(rows.start), np.uint64(stack.start << 32 | stack.stop)
+        philox.fill_words(*self._key_and_stream, *counter, words)
+        runs = min(_RUNS, len(stack))
+        halves = words.astype("<u8", copy=False).view("<u4").reshape(len(rows), 8)
+        draws = halves[:, :runs].astype(np.int64)
+        edges = stack.start + np.arange(runs + 1) * len(stack) // runs
+        widths = np.diff(edges)
+        return edges[:-1] + ((draws >> 1) * widths >> 31), (2 * (draws & 1) - 1) * np.sqrt(widths)
 
     def sign_codes(self, rows: range, cols: range) -> np.ndarray:
         """Rademacher Ω[rows, cols] in groups of five signs, as `signs.multiply` reads them."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import allowance, arrays, cuda
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 
@@ -17,6 +17,7 @@ _FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
 _FEWEST_SIGN_ROWS = 12
 # Rows in a panel of signs. The sums are written out once for each, so shallow panels are slow.
 _SIGN_DEPTH = 6000
+_SPARSE_DEPTH = 1 << 14
 # Entries in a panel of floats, and in a product or a converted part of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
@@ -52,6 +53,8 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     by_signs = _signs_are_faster(terms, operand, r, dtype)
     depth = _SIGN_DEPTH if by_signs else min(max(256, scratch // r), scratch >> 9)
     tallest = max(32, scratch // (4096 if by_signs else max(r, 1024)))
+    if _has_a_sparse_product(operand, like):
+        depth, tallest = _SPARSE_DEPTH, max(32, scratch // _SPARSE_DEPTH)
 
     for panel_terms in _by_panel(terms, depth):
         first = min(term.inner for term in panel_terms)
@@ -89,9 +92,9 @@ def _panel(
         from dasknys._blocks import signs
 
         codes = operand.omega.sign_codes(rows, operand.cols)
-        return lambda block, offset, out: signs.multiply(
-            block if block.flags.aligned else block.copy(), codes, offset, out
-        )
+        return lambda block, offset, out: signs.multiply(_aligned(block), codes, offset, out)
+    if _has_a_sparse_product(operand, like):
+        return _sparse_panel(operand.omega.sparse_block(rows, operand.cols, dtype), like)
     if isinstance(operand, Columns):
         panel = operand.omega.block(rows, operand.cols, dtype, like)
     else:
@@ -101,6 +104,30 @@ def _panel(
         out += _product(block, panel[offset : offset + block.shape[1], : out.shape[1]])
 
     return multiply
+
+
+def _has_a_sparse_product(operand: Columns | Block, like: Block) -> bool:
+    """The array API has no sparse arrays, so other devices multiply by dense panels."""
+    is_sparse = isinstance(operand, Columns) and operand.omega.is_sparse
+    return is_sparse and (arrays.on_host(like) or arrays.is_cupy(like))
+
+
+def _sparse_panel(panel: Block, like: Block) -> Multiply:
+    if arrays.is_cupy(like):
+        return cuda.sparse_product(panel)
+    from dasknys._blocks import sparse_product
+
+    def multiply(block: Block, offset: int, out: Block) -> None:
+        if arrays.is_sparse(block):
+            out += (block @ panel[offset : offset + block.shape[1], : out.shape[1]]).toarray()
+        else:
+            sparse_product.multiply(_aligned(block), panel, offset, out)
+
+    return multiply
+
+
+def _aligned(block: np.ndarray) -> np.ndarray:
+    return block if block.flags.aligned else block.copy()
 
 
 def _product(block: Block, panel: Block) -> Block:

@@ -106,6 +106,19 @@ def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
 
 
 @intrinsic
+def filled(_: Any, value: Any) -> Any:
+    """The vector with this value in every lane."""
+    vector = Vector(value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+        first = builder.insert_element(empty, args[0], _INDEX(0))
+        return _shuffle(builder, first, first, [0] * vector.lanes)
+
+    return vector(value), emit
+
+
+@intrinsic
 def store(_: Any, address: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[1], builder.inttoptr(args[0], args[1].type.as_pointer()), align=4)
@@ -130,7 +143,7 @@ def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args)
+            return getattr(builder, instruction)(*args, flags=["contract"])
 
         return left(left, right), emit
 
@@ -142,3 +155,4 @@ def _define(operation: Any, instruction: str) -> None:
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -51,7 +51,9 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
     parser.add_argument("--seed", type=int, help="drawn and printed if left out")
     parser.add_argument(
-        "--distribution", default="auto", choices=["auto", "rademacher", "gaussian", "uniform"]
+        "--distribution",
+        default="auto",
+        choices=["auto", "rademacher", "gaussian", "uniform", "sparse"],
     )
     parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial"])
     parser.add_argument("--sigma", type=float, help="the kernel's width")

@@ -142,7 +142,7 @@ def _rest_of_2(
     terms = [local.project(used, omega, second.triangle or group.box, dtype) for group in second.C]
     # C_j'k'^(i') = Reduce-Scatter(C̄_j'k', Ψ_*j'k')
     C = reduce_scatter(peers, second.C, terms)
-    findings = checks.inspect(peers, B, C, second.triangle)
+    findings = checks.inspect(peers, B, C, second.triangle, omega)
     return {"B": _blocks(B) if first.summed else None, "C": _blocks(C), "findings": findings}
 
 

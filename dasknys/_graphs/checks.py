@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.omega import Omega
 from dasknys._graphs import packed
 from dasknys._graphs.peers import Message, Peers
 from dasknys._graphs.tiles import Tile
@@ -14,6 +15,7 @@ from dasknys._graphs.trees import Tree
 from dasknys._planning.triangle import STRIP, Triangle
 
 NOT_FINITE = "A holds NaN or infinity. Replace them, for instance with numpy.nan_to_num."
+_MIXTURES = 4
 
 
 class Findings(NamedTuple):
@@ -21,6 +23,8 @@ class Findings(NamedTuple):
     finite: bool
     # The norm of the first rows of C - Cᵀ. It means nothing in a later round of `tol`.
     asymmetry: float
+    # For a sparse Ω, whose first columns miss most rows of A: an estimate of ‖A - Aᵀ‖ from all.
+    mixed: float | None = None
 
 
 class _Evidence(NamedTuple):
@@ -29,10 +33,16 @@ class _Evidence(NamedTuple):
     # Terms of the first rows of C - Cᵀ, and where in those rows they belong.
     terms: np.ndarray
     places: np.ndarray
+    # A term of Yᵀ(A - Aᵀ)Y, for a few random combinations Y of Ω's columns.
+    mixed: np.ndarray
 
 
 def inspect(
-    peers: Peers, B: Sequence[Tile], C: Sequence[Tile] = (), triangle: Triangle | None = None
+    peers: Peers,
+    B: Sequence[Tile],
+    C: Sequence[Tile] = (),
+    triangle: Triangle | None = None,
+    omega: Omega | None = None,
 ) -> Findings:
     """Complete on the first member. What travels up the tree to it is 8r numbers in all."""
     with arrays.quietly():
@@ -47,18 +57,42 @@ def inspect(
             terms.append(sign * values[inside])
             places.append((far[inside] * STRIP + near[inside]).astype(np.int32))
 
-    own = _Evidence(B_norm, finite, np.concatenate(terms), np.concatenate(places))
+    mixed = np.zeros((_MIXTURES, _MIXTURES))
+    if omega is not None and len(omega.stacks) != 1:
+        omega = None
+    if omega:
+        mixed = sum((_mixed(tile, omega) for tile in B), mixed)
+
+    own = _Evidence(B_norm, finite, np.concatenate(terms), np.concatenate(places), mixed)
     found: _Evidence = Tree(peers).reduce(Message(note=own), _combined).note
     with arrays.quietly():
         difference = np.bincount(found.places, found.terms, minlength=1)
-        return Findings(found.B_norm, found.finite, arrays.norm(difference[:, None]))
+        from_all = arrays.norm(found.mixed) / math.sqrt(_MIXTURES * (_MIXTURES - 1))
+        asymmetry = arrays.norm(difference[:, None])
+    return Findings(found.B_norm, found.finite, asymmetry, from_all if omega else None)
+
+
+def _mixed(B: Tile, omega: Omega) -> np.ndarray:
+    (rows, cols), [r] = B.box, omega.stacks
+    weights = np.random.default_rng(0).normal(size=(r, _MIXTURES)) / math.sqrt(r)
+    Y = omega.sparse_block(rows, range(r), weights.dtype) @ weights
+    own = arrays.to_device(weights[cols.start : cols.stop], B.block)
+    with allowance.all_threads(), arrays.quietly():
+        image = B.block @ arrays.namespace(own).asarray(own, dtype=B.block.dtype)
+        flat = arrays.namespace(image).reshape(image, (-1,))
+        term = Y.T @ arrays.to_host(flat).reshape(Y.shape)
+        return term - term.T
 
 
 def _combined(messages: Sequence[Message]) -> Message:
-    norms, finite, terms, places = zip(*(message.note for message in messages), strict=True)
+    norms, finite, terms, places, mixed = zip(*(message.note for message in messages), strict=True)
     return Message(
         note=_Evidence(
-            math.hypot(*norms), all(finite), np.concatenate(terms), np.concatenate(places)
+            math.hypot(*norms),
+            all(finite),
+            np.concatenate(terms),
+            np.concatenate(places),
+            sum(mixed),
         )
     )
 
@@ -77,7 +111,8 @@ def require_symmetric(findings: Findings, n: int, r: int, dtype: np.dtype) -> No
     if r == 1 or size == 0:
         return
     strip = min(STRIP, r)
-    asymmetry = findings.asymmetry / math.sqrt(strip * (r - 1)) / size
+    from_strip = findings.asymmetry / math.sqrt(strip * (r - 1))
+    asymmetry = (from_strip if findings.mixed is None else findings.mixed) / size
     # Room for data that was once float32, and for the rounding of the two products.
     if asymmetry > 1e-5 + math.sqrt(n) * float(np.finfo(dtype).eps):
         raise ValueError(

@@ -16,10 +16,11 @@ _FEWEST_SIGN_COLUMNS = 32
 
 # As `dask.array.from_array` takes them.
 Chunks: TypeAlias = int | str | Sequence[int | str | Sequence[int] | None] | Mapping[int, int | str]
-Distribution = Literal["auto", "rademacher", "gaussian", "uniform"]
+Distribution = Literal["auto", "rademacher", "gaussian", "uniform", "sparse"]
 
 
 def checked_omega(seed: int | None, distribution: str, r: int) -> Omega:
+    """For at most r columns. `Omega.widened` says how many there are."""
     choice("distribution", distribution, ("auto", *DISTRIBUTIONS))
     if distribution == "auto":
         distribution = "rademacher" if r >= _FEWEST_SIGN_COLUMNS else "gaussian"

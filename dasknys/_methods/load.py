@@ -35,7 +35,9 @@ def load(
     """
     description, matrices = store.read(path)
     client, side = launch.find_client(client), description["side"]
-    omega = Omega(description["seed"], description["distribution"])
+    omega = Omega(
+        description["seed"], description["distribution"], tuple(description.get("stacks", ()))
+    )
     report = from_saved(description["report"])
 
     tall = matrices["B"].T if side == "left" else matrices["B"]

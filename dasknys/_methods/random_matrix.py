@@ -28,6 +28,9 @@ def random_matrix(
     corner of a larger one. `distribution` is "rademacher" (±1), "gaussian" or "uniform", each with
     mean 0 and variance 1; "auto" is Rademacher from r = 32 and Gaussian below.
 
+    "sparse" has only eight entries in each row, and is many times faster to apply. Its columns
+    depend on r too, and a result that `tol` has grown has one such matrix for each round.
+
     Examples
     --------
     >>> import dasknys as dn
@@ -41,5 +44,5 @@ def random_matrix(
         raise TypeError("random_matrix needs an integer seed, such as a result's .seed.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32; got {np.dtype(dtype)}.")
-    omega = checked_omega(seed, distribution, r)
+    omega = checked_omega(seed, distribution, r).widened(r)
     return lazy_omega(omega, (n, r), np.empty((0, 0), dtype), chunks)

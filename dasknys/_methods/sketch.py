@@ -63,7 +63,7 @@ def sketch(
         raise ValueError(f"side must be 'right' (AΩ) or 'left' (ΩᵀA); got {side!r}.")
     matrix = call.matrix.transposed() if side == "left" else call.matrix
     r = planner.checked_r(r, matrix.shape[1])
-    omega = checked_omega(seed, distribution, r)
+    omega = checked_omega(seed, distribution, r).widened(r)
     ranks = 1 if grid is None else math.prod(grids.checked_first(grid, None, matrix.shape, r))
 
     def work(runner: Runner) -> Sketch:

@@ -102,7 +102,7 @@ class Sketch(Summarised):
             "distribution": self.distribution,
             "side": self._side,
             "report": as_saved(self._report),
-        }
+        } | ({"format_version": 2, "stacks": self._omega.stacks} if self._omega.stacks else {})
 
     def _shape_of_A(self) -> tuple[int, int]:
         rows, cols = self._report.plan.shape

@@ -22,7 +22,8 @@ from dasknys._blocks import arrays
 from dasknys._extras import require
 from dasknys._readers.on_disk import Window, lazy_array
 
-FORMAT_VERSION = 1
+# The newest that can be read. A store claims version 1 unless its description needs more.
+FORMAT_VERSION = 2
 _CHUNK_BYTES = 16 << 20
 
 
@@ -87,7 +88,7 @@ def write(
         writes = [task for name, M in matrices.items() for task in _writes(group, staging, name, M)]
         dask.compute(*writes, scheduler=client or "threads")
         # Last, so that nothing incomplete is ever taken for a store.
-        group.attrs["dasknys"] = {"format_version": FORMAT_VERSION, "id": identity, **description}
+        group.attrs["dasknys"] = {"format_version": 1, "id": identity, **description}
         _move_into_place(staging, check_destination(target, overwrite))
     finally:
         shutil.rmtree(staging, ignore_errors=True)

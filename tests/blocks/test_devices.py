@@ -16,11 +16,12 @@ from distributed import Client
 
 import dasknys as dn
 from dasknys._blocks import arrays, cuda
-from dasknys._blocks.omega import DISTRIBUTIONS, Omega
+from dasknys._blocks.omega import Omega
 from tests.helpers import assert_product, cluster, rbf, reference_omega
 
 X = np.random.default_rng(0).normal(size=(300, 3))
 A = rbf(X, 2)
+DISTRIBUTIONS = "rademacher", "gaussian", "uniform"
 
 
 def to_stand_in(block):
@@ -54,6 +55,8 @@ def check_pipeline(move, meta, monkeypatch, grids):
         (dn.kernel_matrix(on_device(X + 1e3, 90), sigma=0.1), rbf(X + 1e3, 0.1), {}),
         (dn.kernel_matrix(on_device(X, 90), "linear"), X @ X.T, {}),
         (dn.kernel_matrix(move(X), "laplacian"), np.exp(-abs(X[:, None] - X).mean(2)), {}),
+        (on_device(A, 100), A, {"distribution": "sparse"}),
+        (move(A), A, {"r": 280}),
         (move(A), A, {"tol": 1e-6, "r": None}),
     ]
     for matrix, dense, options in cases:
@@ -136,7 +139,7 @@ def cupy_on_the_host(tmp_path_factory):
         built = ctypes.CDLL(library)
 
         def launch(grid, block, args):
-            words = [ctypes.c_uint64(value) for value in (args[0].ctypes.data, *args[1:])]
+            words = [ctypes.c_uint64(each.ctypes.data if each.ndim else each) for each in args]
             for index, thread in np.ndindex(grid[0], block[0]):
                 built.become(index, block[0], thread)
                 getattr(built, name)(*words)
@@ -144,7 +147,9 @@ def cupy_on_the_host(tmp_path_factory):
         return launch
 
     yield types.SimpleNamespace(
-        RawKernel=RawKernel, empty=lambda shape, dtype: np.full(shape, np.nan, dtype)
+        RawKernel=RawKernel,
+        asarray=np.asarray,
+        empty=lambda shape, dtype: np.full(shape, np.nan, dtype),
     )
     cuda._kernel.cache_clear()
 
@@ -167,6 +172,19 @@ def test_the_cuda_source_built_for_the_host_gives_omega(
     )
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_cuda_source_built_for_the_host_gives_the_sparse_product(
+    cupy_on_the_host, monkeypatch, dtype
+):
+    monkeypatch.setitem(sys.modules, "cupy", cupy_on_the_host)
+    panel = Omega(1, "sparse", (40,)).sparse_block(range(300), range(40), np.dtype(dtype))
+    for block in (A.astype(dtype)[:21, :200], A.astype(dtype).T[:21, :200]):
+        out = np.zeros((22, 40), dtype)
+        cuda.sparse_product(panel)(block, 70, out[1:, :33])
+        assert_product(out[1:, :33], block, reference_omega(300, 40, 1, "sparse")[70:270, :33])
+        assert not np.r_[out[0], out[:, 33:].ravel()].any()
+
+
 @pytest.mark.deployment
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 def test_the_cuda_source_compiles_with_nvrtc(architecture):
@@ -177,6 +195,7 @@ def test_the_cuda_source_compiles_with_nvrtc(architecture):
     binary = nvrtc.getCUBIN(program)
     assert b"omega_float64" in binary
     assert b"omega_float32" in binary
+    assert b"sparse_product_float32" in binary
 
 
 @pytest.fixture
