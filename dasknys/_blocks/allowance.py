@@ -62,11 +62,15 @@ def all_threads() -> Iterator[None]:
 def thread_pool() -> Iterator[None]:
     """Take the worker's turn, with BLAS on one thread and `each` on all of them."""
     allowance = current()
+
+    def start_thread() -> None:
+        blas.limit_this_thread(1)
+        if allowance.start_thread:
+            allowance.start_thread()
+
     with all_threads(), blas.threads(1):
         if allowance.threads > 1:
-            allowance.pool = ThreadPoolExecutor(
-                allowance.threads, "dasknys", allowance.start_thread
-            )
+            allowance.pool = ThreadPoolExecutor(allowance.threads, "dasknys", start_thread)
         try:
             yield
         finally:

@@ -1,58 +1,69 @@
-"""Set the number of threads in NumPy's BLAS for a while.
+"""Set the number of threads in BLAS for a while.
 
-A Nanny sets it to one and a plain worker leaves it at the whole machine; we want neither.
-threadpoolctl does this for every library in a process, but one setter is all that is needed here.
+A Nanny sets it to one and a plain worker leaves it at the whole machine; we want neither. In
+pthreads builds of OpenBLAS the setting is the process's. In OpenMP builds it is each thread's own.
 """
 
 import contextlib
-import ctypes
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-
-_OPENBLAS = [
-    f"{prefix}openblas_{{}}_num_threads{suffix}"
-    for prefix in ("scipy_", "")
-    for suffix in ("64_", "")
-]
-_GETTERS_AND_SETTERS = [
-    *((name.format("get"), name.format("set")) for name in _OPENBLAS),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
-    ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
-]
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-# The count that the process had, then those of the requests still open.
-_counts: list[int] = []
+# The counts of the requests still open, and those that the process had before the first.
+_requests: list[int] = []
+_originals: list[int] = []
 
 
 @functools.cache
-def _controls() -> tuple[Callable[[], int], Callable[[int], None]]:
-    # A symbol is also looked for in the libraries that this one links to.
-    linalg = np.linalg._umath_linalg  # type: ignore[attr-defined]  # noqa: SLF001
-    library = ctypes.CDLL(linalg.__file__)
-    for getter, setter in _GETTERS_AND_SETTERS:
-        if hasattr(library, getter) and hasattr(library, setter):
-            return getattr(library, getter), getattr(library, setter)
-    return (lambda: 1), (lambda count: None)
+def _libraries(per_thread: bool) -> list[Any]:
+    import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which is found only once loaded.
+
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [each for each in found if _is_openmp(each) == per_thread]
+
+
+def _is_openmp(library: Any) -> bool:
+    return library.internal_api == "openblas" and library.threading_layer == "openmp"
+
+
+@functools.cache
+def _runtimes() -> list[Any]:
+    """The OpenMP runtimes, whose count an OpenMP build of OpenBLAS follows."""
+    if not _libraries(True):
+        return []
+    return list(ThreadpoolController().select(user_api="openmp").lib_controllers)
+
+
+def limit_this_thread(count: int) -> None:
+    """A new thread starts with OpenMP's default, and not with its parent's count."""
+    for runtime in _runtimes():
+        runtime.set_num_threads(count)
 
 
 @contextlib.contextmanager
 def threads(count: int) -> Iterator[None]:
-    """The setting is the process's, so requests from several threads may end in any order."""
-    get_count, set_count = _controls()
+    """Requests from several threads may end in any order."""
     with _lock:
-        if not _counts:
-            _counts.append(get_count())
-        _counts.append(count)
-        set_count(count)
+        shared = _libraries(False)
+        if not _requests:
+            _originals[:] = [library.num_threads for library in shared]
+        _requests.append(count)
+        _set(shared, [count] * len(shared))
+    own = [runtime.num_threads for runtime in _runtimes()]
+    limit_this_thread(count)
     try:
         yield
     finally:
+        _set(_runtimes(), own)
         with _lock:
-            del _counts[_counts.index(count, 1)]
-            set_count(_counts[-1])
-            if len(_counts) == 1:
-                _counts.clear()
+            _requests.remove(count)
+            _set(shared, _requests[-1:] * len(shared) or _originals)
+
+
+def _set(libraries: list[Any], counts: list[int]) -> None:
+    for library, count in zip(libraries, counts, strict=True):
+        library.set_num_threads(count)
