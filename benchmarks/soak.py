@@ -70,7 +70,7 @@ def main(seed=0):
             result = call()
             during += not killer.is_alive()
             killer.join()
-            right += is_right(result)
+            right += bool(is_right(result))
             print(f"run {run + 1}: {right} right", flush=True)
             while address in client.nthreads():
                 time.sleep(0.05)
