@@ -71,6 +71,12 @@ def cast(x: Block, dtype: np.dtype, *, copy: bool = False) -> Block:
     return xp.astype(x, getattr(xp, dtype.name), copy=copy)
 
 
+def cast_like(x: Block, like: Block) -> Block:
+    if isinstance(like.dtype, np.dtype):
+        return cast(x, like.dtype)
+    return namespace(x).astype(x, like.dtype, copy=False)
+
+
 def copy(x: Block) -> Block:
     """A contiguous copy, which does not keep a larger block alive."""
     return x.copy() if on_host(x) or is_cupy(x) else namespace(x).asarray(x, copy=True)
@@ -91,6 +97,16 @@ def take(x: Block, indices: np.ndarray, axis: int = 0) -> Block:
     if is_sparse(x):
         return x[:, indices] if axis else x[indices, :]
     return namespace(x).take(x, to_device(indices, x), axis=axis)
+
+
+def put(x: Block, rows: np.ndarray, cols: np.ndarray, values: Block) -> None:
+    """`x[rows, cols] = values`, for positions in row-major order."""
+    if on_host(x) or is_cupy(x):
+        x[to_device(rows, x), to_device(cols, x)] = values
+    else:
+        mask = np.zeros(x.shape, bool)
+        mask[rows, cols] = True
+        x[to_device(mask, x)] = values
 
 
 def slabs(block: Block) -> list[slice]:

@@ -18,11 +18,11 @@ inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OP
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
 
-def compiled(*signatures: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile for exactly these signatures, so array layouts never cause a recompilation."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(**_OPTIONS)(function)
+        kernel = numba.njit(**_OPTIONS, **options)(function)
         _enable_caching(kernel)
         for signature in signatures:
             kernel.compile(signature)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -14,6 +14,8 @@ KernelName = Literal["rbf", "linear", "laplacian", "polynomial"]
 NAMES = get_args(KernelName)
 # An RBF entry whose rounding error could exceed this many eps is recomputed from differences.
 _TOLERATED_ROUNDING = 256
+# Points whose exponents have terms below this gain nothing from being centred.
+_NEAR = 8
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Kernel:
             x, y = _both(arrays.dense, x, y)
         else:
             x, y = _both(_canonical_rows, x, y)
-        with np.errstate(under="ignore", invalid="ignore"):
+        with np.errstate(under="ignore", over="ignore", invalid="ignore"):
             if self.function == "rbf":
                 return self._rbf(x, y)
             x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
@@ -43,7 +45,9 @@ class Kernel:
             products = arrays.dense(x @ y.T)
             if self.function == "linear":
                 return products
-            return (self.gamma * products + self.coef0) ** self.degree
+            products *= self.gamma
+            products += self.coef0
+            return _power(products, self.degree)
 
     def _custom(self, function: Callable[[Block, Block], Block], x: Block, y: Block) -> Block:
         # Copies, since the function may write to them and other tiles need the same points.
@@ -82,33 +86,35 @@ class Kernel:
             )
 
     def _rbf(self, x: Block, y: Block) -> Block:
-        xp = arrays.namespace(x)
         if isinstance(x, np.ndarray) and x.dtype.itemsize == 1 and x.dtype == y.dtype:
             exponent = _negated_distances_of_bytes(x, y)
             exponent *= self.gamma
             return _exponential(exponent)
         x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
+        if not 1e-12 < self.gamma < 1e12:
+            # So that no square overflows or vanishes. A power of two changes no digit.
+            unit = 2.0 ** round(math.log2(self.gamma) / 2)
+            rescaled = replace(self, gamma=self.gamma / unit / unit)
+            return rescaled(*_both(lambda rows: rows * unit, x, y))
+        u, v = x, y
+        half_u, half_v = _both(lambda rows: self.gamma * _squared_lengths(rows), u, v)
         # Centring would fill sparse points in.
-        centre = None if arrays.is_sparse(x) else xp.mean(x, axis=0)
-
-        def scaled(rows: Block) -> Block:
-            centred = arrays.copy(rows) if centre is None else rows - centre
-            centred *= math.sqrt(2 * self.gamma)
-            return centred
-
-        u, v = _both(scaled, x, y)
-        exponent = arrays.dense(u @ v.T)
-        half_u, half_v = _both(lambda rows: _squared_lengths(rows) / 2, u, v)
-        exponent -= half_u[:, None]
-        exponent -= half_v[None, :]
-        # Cancellation leaves an error of about `spread` eps, which matters only to close pairs.
-        spread = float(xp.max(half_u)) + float(xp.max(half_v))
-        if _TOLERATED_ROUNDING < spread < math.inf:
-            slack = 64 * spread * float(np.finfo(self.dtype).eps)
-            close = exponent > -math.log(spread / _TOLERATED_ROUNDING) - slack
-            if bool(xp.any(close)):
-                exponent[close] = -self.gamma * _squared_distances(x, y, *xp.nonzero(close))
-        return _exponential(exponent)
+        if not arrays.is_sparse(x) and not arrays.largest(half_u) + arrays.largest(half_v) < _NEAR:
+            centre = _median(x)
+            u, v = _both(lambda rows: rows - centre, x, y)
+            half_u, half_v = _both(lambda rows: self.gamma * _squared_lengths(rows), u, v)
+        # Scale whichever is smaller, the points or the tile.
+        if u.shape[1] < u.shape[0] / 4:
+            products = arrays.dense(u @ (v * (2 * self.gamma)).T)
+        else:
+            products = arrays.dense(u @ v.T)
+            products *= 2 * self.gamma
+        i, j = _cancelled(products, half_u, half_v, float(np.finfo(self.dtype).eps))
+        tile = _exponential(products, half_u, half_v)
+        if len(i):
+            exact = _exponential(-self.gamma * _squared_distances(x, y, i, j)[None, :])
+            arrays.put(tile, i, j, exact[0, :])
+        return tile
 
 
 def _stays_sparse(rows: Block) -> bool:
@@ -141,19 +147,52 @@ def _squared_lengths(rows: Block) -> Block:
     return np.vecdot(rows, rows) if xp is np else xp.sum(rows * rows, axis=1)
 
 
-def _exponential(exponent: Block) -> Block:
-    """exp of what should not be positive, in place where that is possible."""
+def _median(rows: Block) -> Block:
+    """Of a sample. A few far points would drag a mean away from all the others."""
+    sample = rows[:: max(1, rows.shape[0] // 16), :]
+    return arrays.namespace(rows).sort(sample, axis=0)[sample.shape[0] // 2, :]
+
+
+def _cancelled(
+    products: Block, half_u: Block, half_v: Block, eps: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs that are close to each other and far from the centre, in row-major order.
+
+    Cancellation leaves an error of about (half_u + half_v) eps in the exponent. That matters only
+    where the entry is not tiny, and then the two halves are alike.
+    """
+    spreads = 3 * arrays.to_host(half_u)
+    rows = np.flatnonzero(spreads > _TOLERATED_ROUNDING)
+    if not len(rows):
+        return rows, rows
+    least = -np.log(spreads[rows] / _TOLERATED_ROUNDING) - 64 * eps * spreads[rows]
+    far = products if len(rows) == products.shape[0] else arrays.take(products, rows)
+    bound = arrays.take(half_u, rows) + arrays.to_device(least, half_u)
+    close = far - half_v[None, :] > bound[:, None]
+    i, j = map(arrays.to_host, arrays.namespace(close).nonzero(close))
+    return rows[i], j
+
+
+def _exponential(exponent: Block, by_row: Block = None, by_column: Block = None) -> Block:
+    """exp of `exponent` less the two, which should not be positive. In place where possible."""
+    if by_row is None:
+        by_row, by_column = (arrays.zeros((n,), exponent.dtype, exponent) for n in exponent.shape)
     if isinstance(exponent, np.ndarray):
-        # Subnormal results are as good as zero, and a hundred times slower to compute with.
-        floor = 0.8 * math.log(np.finfo(exponent.dtype).tiny)
-        normal = exponent > floor
-        np.clip(exponent, floor, 0, out=exponent)
-        np.exp(exponent, out=exponent)
-        if not normal.all():
-            exponent *= normal
-        return exponent
+        from dasknys._blocks.exponential import exponential
+
+        return exponential(exponent, by_row, by_column)
     xp = arrays.namespace(exponent)
-    return xp.exp(xp.clip(exponent, None, 0.0))
+    return xp.exp(xp.clip(exponent - by_row[:, None] - by_column[None, :], None, 0.0))
+
+
+def _power(base: Block, degree: int) -> Block:
+    """By squaring. `pow` is many times slower, and slower still for a negative base."""
+    if degree == 1:
+        return base
+    half = _power(base * base, degree // 2)
+    if degree % 2:
+        half *= base
+    return half
 
 
 def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -172,18 +211,13 @@ def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return total
 
 
-def _squared_distances(x: Block, y: Block, i: Block, j: Block) -> Block:
-    xp, count = arrays.namespace(x), i.shape[0]
-    sparse = arrays.is_sparse(x)
-    batch = max(1, (1 << 20) // (x.nnz // x.shape[0] + 1 if sparse else x.shape[1]))
+def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Block:
+    width = x.nnz // x.shape[0] + 1 if arrays.is_sparse(x) else x.shape[1]
+    batch = max(1, (1 << 20) // width)
     parts = []
-    for start in range(0, count, batch):
-        pairs = slice(start, min(start + batch, count))
-        if sparse:
-            difference = x[i[pairs]] - y[j[pairs]]
-        else:
-            difference = xp.take(x, i[pairs], axis=0) - xp.take(y, j[pairs], axis=0)
-        parts.append(_squared_lengths(difference))
+    for start in range(0, len(i), batch):
+        pairs = slice(start, start + batch)
+        parts.append(_squared_lengths(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])))
     return arrays.concatenate(parts)
 
 

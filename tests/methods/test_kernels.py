@@ -5,6 +5,8 @@ import scipy.sparse
 from sklearn.metrics import pairwise
 
 import dasknys as dn
+from dasknys._blocks import kernels
+from dasknys._blocks.exponential import exponential
 from tests.helpers import assert_matches_numpy, rbf
 
 X = np.random.default_rng(0).normal(size=(400, 6))
@@ -103,3 +105,30 @@ def test_later_changes_to_X_do_not_reach_the_matrix():
 def test_bad_kernels(points, options, message):
     with pytest.raises(ValueError, match=message):
         dn.nystrom(dn.kernel_matrix(points, **options), 5)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_exponential_is_right_to_the_last_digits(dtype):
+    x = -np.r_[0, 1e-30, np.random.default_rng(0).uniform(0, 60, 9995)].astype(dtype)
+    x = np.r_[x, np.array([-np.inf, np.nan, -1e30], dtype)].reshape(100, 100)
+    found = exponential(x.copy(), np.zeros(100), np.zeros(100))
+    expected = np.exp(x.astype(float))
+    assert np.allclose(found, expected, rtol=2 * np.finfo(dtype).eps, atol=0, equal_nan=True)
+
+
+def test_only_the_far_points_take_the_slow_way(monkeypatch):
+    pairs, exact = [], kernels._squared_distances
+    monkeypatch.setattr(
+        kernels, "_squared_distances", lambda x, y, i, j: pairs.extend(i) or exact(x, y, i, j)
+    )
+    points = X + 1e6 * (np.arange(400) % 100 == 0)[:, None]
+    assert np.allclose(dn.kernel_matrix(points, sigma=2), rbf(points, 2), rtol=0, atol=1e-13)
+    assert len(pairs) == 4 * 4
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [("f8", 1e150), ("f8", 1e-150), ("f4", 1e25), ("f4", 1e-25)]
+)
+def test_rbf_at_any_scale(dtype, scale):
+    K = dn.kernel_matrix((X * scale).astype(dtype), sigma=2 * scale)
+    assert np.allclose(K, rbf(X, 2), rtol=0, atol=30 * np.finfo(dtype).eps)
