@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, triangular
 from dasknys._blocks.arrays import Block
 
 DOUBLE = np.dtype(np.float64)
@@ -38,6 +38,8 @@ class Spectrum(NamedTuple):
     saturated: bool
     # Whether the error estimate can leave out one column of Ω at a time.
     leaves_one_out: bool = False
+    # Whether the weights are upper triangular, as from Cholesky.
+    upper: bool = False
     # The relative error, if it was found along with the core.
     error: float | None = None
 
@@ -54,8 +56,25 @@ class Core(NamedTuple):
 
 
 def decompose(C: Block, settings: Settings) -> Core:
-    values, vectors = arrays.namespace(C).linalg.eigh(arrays.cast(C, DOUBLE))
+    C = arrays.cast(C, DOUBLE)
+    if settings.rule == Truncation():
+        W = triangular.inverse_root(C)
+        if W is not None and _condition(C, W) * rounding(settings.eps) < 0.25:
+            # No eigenvalue is near the noise, so all would be kept.
+            spectrum = Spectrum(np.ones(C.shape[0]), False, False, leaves_one_out=True, upper=True)
+            return Core(W, spectrum, W)
+    values, vectors = arrays.namespace(C).linalg.eigh(C)
     return from_eigenpairs(arrays.to_host(values), vectors, settings)
+
+
+def _condition(C: Block, W: Block) -> float:
+    """About C's condition number, where W Wᵀ = C⁻¹. The norm errs high and the powers low."""
+    x = arrays.to_device(np.random.default_rng(0).normal(size=(C.shape[0], 4)), C)
+    with arrays.quietly():
+        for _ in range(4):
+            x = W.T @ (x / arrays.norm(x))
+            x = W @ (x / arrays.norm(x))
+    return arrays.norm(C) * arrays.norm(x) * arrays.norm(x)
 
 
 def from_eigenpairs(

@@ -78,7 +78,7 @@ def _mixed(B: Tile, omega: Omega) -> np.ndarray:
     Y = omega.sparse_block(rows, range(r), weights.dtype) @ weights
     own = arrays.to_device(weights[cols.start : cols.stop], B.block)
     with allowance.all_threads(), arrays.quietly():
-        image = B.block @ arrays.namespace(own).asarray(own, dtype=B.block.dtype)
+        image = B.block @ arrays.cast_like(own, B.block)
         flat = arrays.namespace(image).reshape(image, (-1,))
         term = Y.T @ arrays.to_host(flat).reshape(Y.shape)
         return term - term.T
@@ -92,7 +92,7 @@ def _combined(messages: Sequence[Message]) -> Message:
             all(finite),
             np.concatenate(terms),
             np.concatenate(places),
-            sum(mixed),
+            np.sum(mixed, axis=0),
         )
     )
 

@@ -14,7 +14,7 @@ from dasknys._graphs import packed
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
 from dasknys._graphs.packed import Round
 from dasknys._graphs.peers import Message, Peers
-from dasknys._graphs.tall import whole_rows, with_columns
+from dasknys._graphs.tall import root_of, whole_rows, with_columns
 from dasknys._graphs.tiles import Tile, assemble
 from dasknys._graphs.trees import Tree, added
 from dasknys._planning.boxes import Box, Share
@@ -41,30 +41,27 @@ def decomposed_from_B(
 
 def factor(
     graph: Graph, B: Sequence[Piece], held: Sequence[Piece], rank: int, dtype: np.dtype
-) -> list[Piece]:
-    """F = B V |Λ|^(-1/2), from the pieces of the core."""
-    B = whole_rows(graph, B)
-    members = graph.gang("factor", OTHER, _factor, by_rank(B), by_rank(held), _root(held), dtype)
-    return pieces_in(members, with_columns(B, rank))
+) -> tuple[list[Piece], list[Piece]]:
+    """F = B @ weights, from the pieces of the core; and FᵀF, beside the core."""
+    B, root = whole_rows(graph, B), root_of(held)
+    members = graph.gang("factor", OTHER, _factor, by_rank(B), by_rank(held), root, dtype)
+    gram = Share(Box(range(rank), range(rank)), root)
+    return pieces_in(members, with_columns(B, rank), "F"), pieces_in(members, [gram], "gram")
 
 
 def error(
     graph: Graph,
     B: Sequence[Piece],
-    F: Sequence[Piece],
+    gram: Sequence[Piece],
     held: Sequence[Piece],
     rounds: Sequence[Round],
     C: Sequence[Sequence[Piece]],
     settings: Settings,
 ) -> Node:
     """The estimate. C is needed only for a core that cannot leave one column out at a time."""
-    matrices = map(by_rank, (whole_rows(graph, B), F, held, *C))
-    members = graph.gang("error", OTHER, _error, _root(held), rounds, settings, *matrices)
-    return graph.on_root(members, root=_root(held))
-
-
-def _root(held: Sequence[Piece]) -> int:
-    return next(piece.rank for piece in held if piece.box.size)
+    matrices = map(by_rank, (whole_rows(graph, B), gram, held, *C))
+    members = graph.gang("error", OTHER, _error, root_of(held), rounds, settings, *matrices)
+    return graph.on_root(members, root=root_of(held))
 
 
 def _whole_C(tree: Tree, rounds: Sequence[Round], C: Sequence[Sequence[Tile]]) -> Block:
@@ -95,9 +92,14 @@ def _decomposed_from_B(
 
 def _factor(
     peers: Peers, B: Sequence[Tile], held: Sequence[Tile], root: int, dtype: np.dtype
-) -> list[Block]:
-    [weights] = Tree(peers, root).broadcast(Message([tile.block.weights for tile in held])).blocks
-    return [tall.times(tile.block, weights, dtype) for tile in B]
+) -> dict[str, Any]:
+    tree, message = Tree(peers, root), Message()
+    if tree.is_root:
+        message = Message([held[0].block.weights], held[0].block.spectrum.upper)
+    [weights], upper = tree.broadcast(message)
+    F = [tall.times(tile.block, weights, dtype, upper=upper) for tile in B]
+    grams = tree.reduce(Message(list(map(tall.gram, F))), added).blocks
+    return {"F": F, "gram": grams if tree.is_root else []}
 
 
 def _error(
@@ -106,12 +108,13 @@ def _error(
     rounds: Sequence[Round],
     settings: Settings,
     B: Sequence[Tile],
-    F: Sequence[Tile],
+    gram: Sequence[Tile],
     held: Sequence[Tile],
     *C: Sequence[Tile],
 ) -> float | None:
     tree = Tree(peers, root)
-    grams = tree.reduce(Message([tall.gram(tile.block) for tile in F]), added).blocks
+    # Both are small, and may lie apart after a worker was lost.
+    gram = tree.gather(gram)
     if C:
         whole = _whole_C(tree, rounds, C)
         samples = tree.reduce(Message(list(map(_sample, B))), added).blocks
@@ -131,7 +134,7 @@ def _error(
     sums = tree.reduce(Message(note=own), _added_sums).note
     if probes is None:
         return None
-    size = tall.signed_norm(grams[0], core.signs_or_zero(found.spectrum))
+    size = tall.signed_norm(gram[0].block, core.signs_or_zero(found.spectrum))
     return estimate.relative(probes, sums[0], size, settings.eps)
 
 

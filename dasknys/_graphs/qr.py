@@ -5,7 +5,6 @@ whatever F's condition, which a Gram matrix could not promise.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,28 +12,18 @@ from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
 from dasknys._blocks.tall import times
-from dasknys._graphs import tall
-from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
-from dasknys._graphs.orientation import orient
-from dasknys._graphs.peers import Message, Peers
+from dasknys._graphs.peers import Message
 from dasknys._graphs.tiles import Tile
 from dasknys._graphs.trees import Tree
 from dasknys._planning.boxes import spans
 
 
 def eigenpairs(
-    graph: Graph, F: Sequence[Piece], signs: np.ndarray, k: int, dtype: np.dtype
-) -> tuple[Node, list[Piece]]:
-    """The k leading values and vectors. F is padded with zeros to k columns if it has fewer."""
-    members = graph.gang("eigh", OTHER, _eigenpairs, by_rank(F), signs, k, dtype)
-    return graph.on_root(members, "values"), pieces_in(members, tall.with_columns(F, k), "U")
-
-
-def _eigenpairs(
-    peers: Peers, F: Sequence[Tile], signs: np.ndarray, k: int, dtype: np.dtype
-) -> dict[str, Any]:
+    tree: Tree, F: Sequence[Tile], signs: np.ndarray, k: int, dtype: np.dtype
+) -> tuple[np.ndarray | None, list[Block]]:
+    """The k leading values, on the root, and vectors. F is padded with zeros to k columns."""
     # Up the tree, each member reduces its own triangles and its children's to one.
-    tree, width = Tree(peers), max(k, len(signs))
+    width = max(k, len(signs))
     leaves = [_factorise(tile.block, width) for tile in F]
     below = tree.from_children()
     triangles = [R for _, R in leaves] + [R for message in below for R in message.blocks]
@@ -59,8 +48,7 @@ def _eigenpairs(
     own, theirs = parts[: len(leaves)], iter(parts[len(leaves) :])
     tree.to_children([Message([next(theirs) for _ in message.blocks]) for message in below])
     U = [times(leaf, part, dtype) for (leaf, _), part in zip(leaves, own, strict=True)]
-    orient(peers, [Tile(tile.box, block) for tile, block in zip(F, U, strict=True)], k)
-    return {"values": values, "U": U}
+    return values, U
 
 
 def _factorise(block: Block, width: int) -> tuple[Block, Block]:

@@ -57,6 +57,11 @@ def with_columns(pieces: Sequence[Piece], count: int) -> list[Share]:
     return [Share(Box(box.rows, range(count)), rank) for box, rank in shares_in(pieces)]
 
 
+def root_of(small: Sequence[Piece]) -> int:
+    """The rank that has a matrix of one block."""
+    return next(piece.rank for piece in small if piece.box.size)
+
+
 def rows_of(graph: Graph, x: np.ndarray, shares: Sequence[Share]) -> list[Piece]:
     """Vectors that the caller holds, in the rows and on the ranks of these shares."""
     boxes = (Share(Box(box.rows, range(x.shape[1])), rank) for box, rank in shares)

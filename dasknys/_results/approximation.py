@@ -102,8 +102,7 @@ class NystromApproximation(Sketch):
 
         By default k is `rank`. Beyond that, up to r, the eigenvalues are zero.
         """
-        advice = " For more eigenpairs, call nystrom with a larger r."
-        k = self.rank if k is None else positive("k", k, self.r, advice)
+        k = self._checked_k(k)
         values, U = self._factors.eigenpairs(max(k, 1))
         return values[:k].astype(self.dtype), U.array()[:, :k]
 
@@ -114,8 +113,9 @@ class NystromApproximation(Sketch):
                 "A is indefinite, and F Fᵀ has no negative eigenvalues, so there is no real "
                 "factor. Use w, U = approx.eigh(), for which A ≈ U diag(w) Uᵀ."
             )
-        values, U = self.eigh(k)
-        return _scale_columns(U, np.sqrt(values))
+        k = self._checked_k(k)
+        features, _ = self._factors.features(max(k, 1))
+        return features.array()[:, :k]
 
     def to_dask(self) -> da.Array:
         """Ã as a lazy n x n Dask array."""
@@ -163,6 +163,10 @@ class NystromApproximation(Sketch):
         values, _ = self.eigh()
         title = f"Spectrum of the approximation (n = {self.shape[0]:,}, r = {self.r:,})"
         return plots.plot_spectrum(ax, values, title, signed=self.indefinite)
+
+    def _checked_k(self, k: int | None) -> int:
+        advice = " For more eigenpairs, call nystrom with a larger r."
+        return self.rank if k is None else positive("k", k, self.r, advice)
 
     def _precondition(self, U: HeldMatrix, weights: np.ndarray, x: Block) -> Block:
         return self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)

@@ -12,15 +12,16 @@ from dasknys._blocks import arrays, core, near_full
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
 from dasknys._blocks.omega import Omega
-from dasknys._graphs import derived, packed, qr, tall
+from dasknys._graphs import derived, leading, packed, tall
 from dasknys._graphs.graph import Graph, Piece
+from dasknys._graphs.leading import Request
 from dasknys._graphs.packed import Round
 from dasknys._graphs.tiles import Tile
 from dasknys._planning.boxes import Box
 from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._running import launch
 from dasknys._running.memory import available_bytes, require_room
-from dasknys._running.runner import Runner
+from dasknys._running.runner import Outcome, Runner
 
 T = TypeVar("T")
 
@@ -34,7 +35,8 @@ class Factors:
     # Two threads may fill these at once; they then do the same work twice, and agree.
     known_error: float | None = None
     _core: tuple[HeldMatrix, Spectrum] | None = None
-    _F: HeldMatrix | None = None
+    _F: tuple[HeldMatrix, HeldMatrix] | None = None
+    _features: tuple[HeldMatrix, HeldMatrix] | None = None
     _eigenpairs: tuple[np.ndarray, HeldMatrix] | None = None
 
     def __post_init__(self) -> None:
@@ -81,31 +83,22 @@ class Factors:
 
     @property
     def F(self) -> HeldMatrix:
-        """B V |Λ|^(-1/2). Forming it once is more accurate than applying C⁺ between B and Bᵀ."""
-
-        def work(graph: Graph, runner: Runner) -> HeldMatrix:
-            B, weights = self.B.pieces(graph, runner), held.pieces(graph, runner)
-            F = derived.factor(graph, B, weights, len(self.signs), self.dtype)
-            outcome = runner.run(graph, nodes_of(F), [])
-            return HeldMatrix.of(f"F-{graph.token}", F, outcome, self.B.meta, runner.client)
-
-        if self._F is None:
-            held, _ = self._decomposed()
-            self._F = self._run(work)
-        return self._F
+        """B @ weights. Forming it once is more accurate than applying C⁺ between B and Bᵀ."""
+        F, _ = self._factored()
+        return F
 
     @property
     def error(self) -> float:
         def work(graph: Graph, runner: Runner) -> float:
-            B, F, held_core = (matrix.pieces(graph, runner) for matrix in held)
+            B, gram, held_core = _pieces(held, graph, runner)
             C = [] if self.spectrum.leaves_one_out else self._pieces_of_C(graph, runner)
-            error = derived.error(graph, B, F, held_core, self._layouts, C, self._settings)
+            error = derived.error(graph, B, gram, held_core, self._layouts, C, self._settings)
             return runner.run(graph, [], [error]).fetched[0]
 
         if self.known_error is None:
             self.known_error = self.spectrum.error
         if self.known_error is None:
-            held = self.B, self.F, self._decomposed()[0]
+            held = self.B, self._factored()[1], self._decomposed()[0]
             self.known_error = self._run(work)
         return self.known_error
 
@@ -113,16 +106,31 @@ class Factors:
         """At least the first k; more if they have been computed already."""
 
         def work(graph: Graph, runner: Runner) -> tuple[np.ndarray, HeldMatrix]:
-            values, U = qr.eigenpairs(graph, F.pieces(graph, runner), self.signs, k, self.dtype)
+            F, gram = _pieces(held, graph, runner)
+            values, U = leading.eigenpairs(graph, F, gram, request)
             outcome = runner.run(graph, nodes_of(U), [values])
-            held = HeldMatrix.of(f"U-{graph.token}", U, outcome, self.B.meta, runner.client)
             [w] = outcome.fetched
-            return w if self.spectrum.indefinite else abs(w), held
+            return w if self.spectrum.indefinite else abs(w), self._held("U", U, graph, outcome)
 
         found = self._eigenpairs
         if found is None or len(found[0]) < k:
-            F = self.F
+            held, request = self._factored(), Request(k, self.signs, self.dtype)
             found = self._eigenpairs = self._run(work)
+        return found
+
+    def features(self, k: int) -> tuple[HeldMatrix, HeldMatrix]:
+        """F V and V, likewise with at least k columns."""
+
+        def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, HeldMatrix]:
+            F, gram = _pieces(held, graph, runner)
+            FV, V = leading.features(graph, F, gram, request)
+            outcome = runner.run(graph, nodes_of([*FV, *V]), [])
+            return self._held("features", FV, graph, outcome), self._held("V", V, graph, outcome)
+
+        found = self._features
+        if found is None or len(found[0].boxes[0].cols) < k:
+            held, request = self._factored(), Request(k, self.signs, self.dtype)
+            found = self._features = self._run(work)
         return found
 
     def preconditioner(self, mu: float) -> tuple[np.ndarray, HeldMatrix]:
@@ -156,6 +164,25 @@ class Factors:
     def _pieces_of_C(self, graph: Graph, runner: Runner) -> list[list[Piece]]:
         return [matrix.pieces(graph, runner) for _, matrix in self.rounds]
 
+    def _held(
+        self, name: str, pieces: Sequence[Piece], graph: Graph, outcome: Outcome
+    ) -> HeldMatrix:
+        return HeldMatrix.of(f"{name}-{graph.token}", pieces, outcome, self.B.meta, self.B.client)
+
+    def _factored(self) -> tuple[HeldMatrix, HeldMatrix]:
+        """F and FᵀF."""
+
+        def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, HeldMatrix]:
+            B, weights = _pieces([self.B, held], graph, runner)
+            F, gram = derived.factor(graph, B, weights, len(self.signs), self.dtype)
+            outcome = runner.run(graph, nodes_of([*F, *gram]), [])
+            return self._held("F", F, graph, outcome), self._held("gram", gram, graph, outcome)
+
+        if self._F is None:
+            held, _ = self._decomposed()
+            self._F = self._run(work)
+        return self._F
+
     def _decomposed(self) -> tuple[HeldMatrix, Spectrum]:
         def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, Spectrum]:
             from_B = near_full.applies(self.n, self.r)
@@ -175,6 +202,10 @@ class Factors:
 
         self._core = self._core or self._run(work)
         return self._core
+
+
+def _pieces(held: Sequence[HeldMatrix], graph: Graph, runner: Runner) -> list[list[Piece]]:
+    return [matrix.pieces(graph, runner) for matrix in held]
 
 
 def _whole(

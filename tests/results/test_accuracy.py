@@ -232,3 +232,22 @@ def test_signs_do_not_depend_on_the_layout(A):
             approx.factor(6), found[0] * approx.eigh(6)[0] ** 0.5
         )
     assert (found[0].max(axis=0) >= 0.999 * abs(found[0]).max(axis=0)).all()
+
+
+@pytest.mark.parametrize(("decades", "careful"), [(1, False), (9, False), (13, True)])
+def test_the_quick_route_gives_up_no_accuracy(decades, careful, monkeypatch):
+    from dasknys._graphs import qr
+
+    calls, householder = [], qr.eigenpairs
+    monkeypatch.setattr(qr, "eigenpairs", lambda *args: calls.append(1) or householder(*args))
+    values = np.r_[np.logspace(0, -decades, 60), np.zeros(340)]
+    A = with_eigenvalues(values)
+    approx = dn.nystrom(A, 60 + 10 * careful, seed=0, **ON_SIX)
+    (w, U), F = approx.eigh(60), approx.factor().compute()
+    U, dense = U.compute(), approx.to_dask().compute()
+    assert bool(calls) == careful
+    assert approx._factors.spectrum.upper == (decades < 10)
+    assert abs(U.T @ U - np.eye(60)).max() < 1e-14
+    assert np.linalg.norm(dense @ U - U * w) < 1e-14
+    assert np.linalg.norm(dense - F @ F.T) < 1e-14
+    assert abs(w - values[:60]).max() < 1e-10

@@ -1,0 +1,42 @@
+"""Cholesky factors and products with them, by matrix products that skip the zeros."""
+
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+
+_PANEL = 128
+
+
+def inverse_root(C: Block) -> Block:
+    """The upper triangular W with WᵀCW = I. None if C is not positive definite."""
+    xp = arrays.namespace(C)
+    try:
+        if xp is np:
+            return _inverse_root_by_lapack(C)
+        W = xp.triu(xp.linalg.inv(xp.linalg.cholesky(C)).T)
+    except np.linalg.LinAlgError:
+        return None
+    # CuPy gives NaN where NumPy raises.
+    return W if np.isfinite(arrays.largest(W)) else None
+
+
+def _inverse_root_by_lapack(C: np.ndarray) -> np.ndarray | None:
+    from scipy.linalg import lapack
+
+    # LAPACK is column-major, so its lower triangle is our upper one.
+    L, failed = lapack.dpotrf(C.T, lower=True)
+    return None if failed else lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
+
+
+def times(block: Block, upper: Block, out: Block) -> None:
+    """`out[:] = block @ upper`, in little more than half the operations."""
+    r = upper.shape[1]
+    width = max(_PANEL, r // 8)
+    for left in range(0, r, width):
+        right = min(left + width, r)
+        if isinstance(out, np.ndarray) and out.dtype == block.dtype:
+            np.matmul(block[:, :right], upper[:right, left:right], out=out[:, left:right])
+        else:
+            product = block[:, :right] @ upper[:right, left:right]
+            out[:, left:right] = arrays.cast_like(product, out)
