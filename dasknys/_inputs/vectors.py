@@ -9,8 +9,8 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._inputs import labels
+from dasknys._inputs.conversion import as_array
 from dasknys._inputs.labels import Labels
-from dasknys._inputs.matrix import as_array
 
 
 def checked_vectors(name: str, given: Any, n: int, rows: Labels = None) -> Any:

@@ -14,8 +14,9 @@ from dasknys._blocks.core import Truncation
 from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
+from dasknys._inputs.conversion import as_array
 from dasknys._inputs.labels import Labels
-from dasknys._inputs.matrix import Matrix, VectorsLike, as_array
+from dasknys._inputs.matrix import Matrix, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._planning.planner import positive
 from dasknys._results import plots
