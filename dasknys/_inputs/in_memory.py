@@ -53,18 +53,12 @@ class _Tile:
         tile = self.kernel(x, other)
         if self.mirrored:
             self.kernel.require_symmetric(tile, x, other)
-        return [tile] if y is None else [tile, tile.T]
+        return [tile, tile.T] if self.mirrored and y is not None else [tile]
 
 
 def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
     """`points` is X in row blocks. Each tile above the diagonal serves its mirror image too."""
-    shared, keys, rows = dict(points.shared), [], []
-    graph = Graph()
-    for job in points.jobs:
-        rows.append(job.boxes[0].rows)
-        keys.append(graph.key("points") if job.make else job.keys[0])
-        if job.make:
-            shared[keys[-1]] = SharedTask(job.keys, job.make, literal=True)
+    shared, keys, rows = _row_blocks(points)
     # A rank gets a run of these jobs. In squares, its run touches few rows of X and of B.
     side = math.ceil(len(rows) / math.sqrt(2 * workers))
     pairs = sorted(
@@ -80,3 +74,26 @@ def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
     ]
     n = points.shape[0]
     return replace(points, shape=(n, n), jobs=jobs, shared=shared, anchored=False)
+
+
+def from_pair(kernel: Kernel, X: Source, Y: Source) -> Source:
+    """The kernel of X's rows against Y's, both in row blocks."""
+    (shared, x_keys, rows), (more, y_keys, cols) = _row_blocks(X), _row_blocks(Y)
+    make = _Tile(kernel, mirrored=False)
+    jobs = [
+        Job((Box(down, across),), (x, y), make, True)
+        for x, down in zip(x_keys, rows, strict=True)
+        for y, across in zip(y_keys, cols, strict=True)
+    ]
+    shape = X.shape[0], Y.shape[0]
+    return Source(shape, kernel.dtype, jobs, X.data | Y.data, shared | more, anchored=False)
+
+
+def _row_blocks(points: Source) -> tuple[dict[Key, SharedTask], list[Key], list[range]]:
+    """The tasks that make them, and each one's key and rows."""
+    shared, keys, graph = dict(points.shared), [], Graph()
+    for job in points.jobs:
+        keys.append(graph.key("points") if job.make else job.keys[0])
+        if job.make:
+            shared[keys[-1]] = SharedTask(job.keys, job.make, literal=True)
+    return shared, keys, [job.boxes[0].rows for job in points.jobs]

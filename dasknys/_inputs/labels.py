@@ -1,41 +1,51 @@
-"""pandas labels. Rows are paired by position, so where both sides have labels they must agree."""
+"""Labels of rows. Rows are paired by position, so where both sides have labels they must agree."""
 
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
-# A pandas Index. pandas is not imported, since only those who pass its objects need it.
-Labels: TypeAlias = Any
+Labels: TypeAlias = Sequence[Hashable] | None
 
 
 def of(x: object, axis: str = "index") -> Labels:
-    """None for anything but a DataFrame or a Series."""
+    """None for anything but a DataFrame or a Series. pandas itself is not needed."""
     is_pandas = any(kind.__module__.partition(".")[0] == "pandas" for kind in type(x).__mro__)
-    return getattr(x, axis, None) if is_pandas else None
+    return tuple(getattr(x, axis)) if is_pandas and hasattr(x, axis) else None
 
 
-def require_same(name: str, labels: Labels, expected: Labels) -> None:
-    if labels is None or expected is None or labels.equals(expected):
+def require_same(name: str, labels: Labels, expected: Labels, whose: str = "A's rows") -> None:
+    if labels is None or expected is None:
         return
-    if set(labels) == set(expected):
+    ours, theirs = _as_text(labels), _as_text(expected)
+    if ours == theirs:
+        return
+    if set(ours) == set(theirs):
         raise ValueError(
-            f"{name} has the labels of A's rows in another order. Align it first, as with "
-            ".loc[A.index], or pass .to_numpy() to pair the rows by position."
+            f"{name} has the labels of {whose} in another order. Align it first, with .loc or "
+            ".reindex, or pass .to_numpy() to pair them by position."
         )
-    if not _only_counts(labels) and not _only_counts(expected):
-        ours, theirs = next(
-            pair for pair in zip(labels, expected, strict=True) if pair[0] != pair[1]
-        )
+    if not only_counts(labels) and not only_counts(expected):
+        one, other = next(pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1])
         raise ValueError(
-            f"{name} has other labels than A's rows, such as {ours!r} beside {theirs!r}. "
-            "Correct them, or pass .to_numpy() to pair the rows by position."
+            f"{name} has other labels than {whose}, such as {one!r} beside {other!r}. "
+            "Correct them, or pass .to_numpy() to pair them by position."
         )
 
 
 def require_same_order(columns: Labels, rows: Labels) -> None:
     """Of a square table. Its columns may be named in another way altogether."""
-    if columns is not None and not columns.equals(rows) and set(columns) == set(rows):
-        raise ValueError("A's columns are in another order than its rows. Pass A.loc[:, A.index].")
+    if columns is not None and rows is not None:
+        across, down = _as_text(columns), _as_text(rows)
+        if across != down and set(across) == set(down):
+            raise ValueError(
+                "A's columns are in another order than its rows. Pass A.loc[:, A.index]."
+            )
 
 
-def _only_counts(labels: Labels) -> bool:
+def only_counts(labels: Sequence[Hashable]) -> bool:
     """What pandas gives to rows that have no labels."""
-    return list(labels) == list(range(len(labels)))
+    return _as_text(labels) == _as_text(range(len(labels)))
+
+
+def _as_text(labels: Sequence[Hashable]) -> list[str]:
+    """A file, or a store, has only text."""
+    return list(map(str, labels))

@@ -3,7 +3,7 @@
 import copy
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -19,6 +19,7 @@ from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
 from dasknys._inputs import in_memory, labels, lazy
 from dasknys._inputs.conversion import as_array
+from dasknys._inputs.labels import Labels
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
 from dasknys._running.runner import Runner
 
@@ -39,13 +40,18 @@ VectorsLike: TypeAlias = MatrixLike | Sequence[float]
 
 @dataclass(frozen=True)
 class Origin:
-    """What a Dask array stands for: a matrix in this process, or the kernel of its rows.
+    """What a Dask array stands for: a matrix in this process, a kernel of its rows, or a file.
 
     It marks the array's own graph layer, so any operation on the array leaves it behind.
     """
 
-    data: "Matrix"
+    data: "Matrix | None" = None
     kernel: Kernel | None = None
+    # The points of the columns, if they are not those of the rows.
+    others: "Matrix | None" = None
+    labels: Labels = None
+    # The file's name and the options that it was read with.
+    file: Mapping[str, Any] | None = None
 
     def attach(self, A: da.Array) -> da.Array:
         setattr(A.dask.layers[A.name], _TAG, self)
@@ -61,15 +67,20 @@ class Matrix:
 
     def __init__(self, A: MatrixLike, name: str = "A") -> None:
         layer = A.dask.layers.get(A.name) if isinstance(A, da.Array) else None
-        origin: Origin | None = getattr(layer, _TAG, None)
+        origin: Origin = getattr(layer, _TAG, None) or Origin()
         self.array: Any = as_array(A, name)
-        self.labels, self._column_labels = labels.of(A), labels.of(A, "columns")
-        self.kernel: Kernel | None = None
-        self._points: Matrix | None = None
-        if origin and origin.kernel:
-            self.kernel, self._points = origin.kernel, origin.data
-            self.labels = origin.data.labels
-        elif origin:
+        self.labels, self.column_labels = origin.labels or labels.of(A), labels.of(A, "columns")
+        self.file, self.kernel = origin.file, origin.kernel
+        # For the kernel of one set of points against itself.
+        self.points: Matrix | None = None
+        self._pair: tuple[Matrix, Matrix] | None = None
+        if origin.data and origin.kernel:
+            self.labels, self.file = origin.data.labels, origin.data.file
+            if origin.others:
+                self._pair = origin.data, origin.others
+            else:
+                self.points = origin.data
+        elif origin.data:
             self.array = origin.data.array
         if self.array.ndim != 2:
             raise ValueError(
@@ -91,13 +102,14 @@ class Matrix:
     def require_square(self, remedy: str) -> int:
         if self.shape[0] != self.shape[1]:
             raise ValueError(f"A must be square; got shape {self.shape}. {remedy}")
-        labels.require_same_order(self._column_labels, self.labels)
+        labels.require_same_order(self.column_labels, self.labels)
         return self.shape[0]
 
     def copied(self) -> "Matrix":
-        """Of a matrix in this process: one that later changes to the original cannot reach."""
+        """One that later changes to the original cannot reach. A Dask array is so already."""
         twin = copy.copy(self)
-        twin.array = twin.like = arrays.copy(self.array)
+        if not self.is_dask:
+            twin.array = twin.like = arrays.copy(self.array)
         return twin
 
     @property
@@ -134,14 +146,21 @@ class Matrix:
         return wider
 
     def transposed(self) -> "Matrix":
-        return self if self.kernel and not callable(self.kernel.function) else Matrix(self.array.T)
+        if self.kernel and not callable(self.kernel.function):
+            mirrored = copy.copy(self)
+            if self._pair:
+                mirrored._pair, mirrored.shape = self._pair[::-1], self.shape[::-1]  # noqa: SLF001
+            return mirrored
+        return Matrix(self.array.T)
 
     def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Source:
-        """With `factored`, a linear kernel opens as its points, for products through X(XᵀΩ)."""
+        """With `factored`, a kernel matrix opens as its points, in row blocks."""
         workers = len(runner.workers)
-        if self.kernel and self._points:
-            rows = in_memory.tile_rows(self.shape[0], workers, runner.workers[0].threads)
-            source, handles = self._points.open_in_rows(rows, runner)
+        if self.kernel and self._pair:
+            (X, handles), (Y, more) = (points.open_in_rows(runner) for points in self._pair)
+            source, handles = in_memory.from_pair(self.kernel, X, Y), handles | more
+        elif self.kernel and self.points:
+            source, handles = self.points.open_in_rows(runner)
             if not factored:
                 source = in_memory.from_kernel(self.kernel, source, workers)
         elif self.is_dask:
@@ -154,9 +173,11 @@ class Matrix:
 
     @property
     def is_linear_kernel(self) -> bool:
-        return self.kernel is not None and self.kernel.function == "linear"
+        return bool(self.points and self.kernel and self.kernel.function == "linear")
 
-    def open_in_rows(self, rows: list[range], runner: Runner) -> tuple[Source, dict[Any, Any]]:
+    def open_in_rows(self, runner: Runner) -> tuple[Source, dict[Any, Any]]:
+        """As the points of a kernel's tiles."""
+        rows = in_memory.tile_rows(self.shape[0], len(runner.workers), runner.workers[0].threads)
         if self.is_dask:
             return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
         cols, workers = range(self.shape[1]), len(runner.workers)

@@ -44,7 +44,7 @@ def hold(A: MatrixLike, grid: Grid | None, client: Client | None) -> HeldMatrix:
     matrix = call.matrix
     limits = {"rows of A": matrix.shape[0], "columns of A": matrix.shape[1]}
     ranks = 1 if grid is None else math.prod(grids.checked(grid, None, limits))
-    if not matrix.is_dask and launch.shares_memory(call.client):
+    if launch.shares_memory(call.client):
         matrix = matrix.copied()
     sparse = arrays.is_sparse(matrix.like)
 

@@ -4,17 +4,16 @@ import math
 import uuid
 from collections.abc import Callable
 
-import dask
 import dask.array as da
+import numpy as np
 
-from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
+from dasknys._inputs.points import finite_norm, other_points
 from dasknys._planning.planner import positive
-from dasknys._running import launch
 
 _OPTIONS = {
     "rbf": {"sigma", "gamma"},
@@ -28,6 +27,7 @@ def kernel_matrix(
     X: MatrixLike,
     kernel: KernelName | Callable[[Block, Block], Block] = "rbf",
     *,
+    Y: MatrixLike | None = None,
     sigma: float | None = None,
     gamma: float | None = None,
     degree: int | None = None,
@@ -51,6 +51,8 @@ def kernel_matrix(
         "polynomial" is (gamma x·y + coef0) ** degree, by default with 1 / d, 1 and 3;
         "linear" is x·y.
         Sparse points stay sparse, except that a function gets dense copies of its rows.
+    Y : m other points. The matrix is then n x m, with k(x, y) for each x of X and y of Y. The
+        defaults still come from X, and a function need not be symmetric.
     gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", 1 / sigma for "laplacian".
     chunks : the side of a block when the array itself is computed.
 
@@ -79,48 +81,33 @@ def kernel_matrix(
     if coef0 is not None and not math.isfinite(coef0):
         raise ValueError(f"coef0 must be a finite number; got {coef0!r}.")
     chunks = positive("chunks", chunks)
-    if not points.is_dask:
-        # The array is lazy, so a later change to X must not reach it.
-        points = points.copied()
+    others = None if Y is None else other_points(Y, points).copied()
+    # The array is lazy, so a later change to X must not reach it.
+    points = points.copied()
     rows = points.in_row_blocks(chunks)
+    cols = others.in_row_blocks(chunks) if others else rows
+    dtype = np.result_type(points.dtype, (others or points).dtype)
 
     if kernel == "rbf" and sigma is None and gamma is None:
-        sigma = _finite_norm(points, rows) / math.sqrt(points.shape[0]) or 1.0
+        sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
     elif not points.is_dask:
-        _finite_norm(points, rows)
+        finite_norm(points, "X")
     if sigma is not None:
         sigma = real("sigma", sigma)
         gamma = 0.5 / sigma / sigma if kernel == "rbf" else 1 / sigma
     function = Kernel(
         kernel,
-        points.dtype,
+        dtype,
         1 / points.shape[1] if gamma is None else real("gamma", gamma),
         3 if degree is None else positive("degree", degree),
         1.0 if coef0 is None else float(coef0),
     )
     K: da.Array = da.blockwise(
-        _tile, "ij", rows, "ik", rows, "jk", kernel=function, concatenate=False,
-        align_arrays=False, meta=points.meta(), name=f"kernel-{uuid.uuid4().hex}",
+        _tile, "ij", rows, "ik", cols, "jl", kernel=function, concatenate=False,
+        align_arrays=False, meta=points.meta(dtype), name=f"kernel-{uuid.uuid4().hex}",
     )  # fmt: skip
-    return Origin(points, function).attach(K)
+    return Origin(points, function, others).attach(K)
 
 
 def _tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:
     return kernel(x[0], y[0])
-
-
-def _block_norm(block: Block) -> float:
-    block = arrays.plain(block)
-    return arrays.norm(block.data[:, None] if arrays.is_sparse(block) else block)
-
-
-def _finite_norm(points: Matrix, rows: da.Array) -> float:
-    if points.is_dask:
-        client = launch.find_client(None, points.futures)
-        norms = [dask.delayed(_block_norm)(block) for block in rows.to_delayed().ravel()]
-        norm = math.hypot(*dask.compute(*norms, scheduler=client))
-    else:
-        norm = _block_norm(points.array)
-    if not math.isfinite(norm):
-        raise ValueError("X holds NaN or infinity. Drop those points or replace the values.")
-    return norm

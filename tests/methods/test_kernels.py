@@ -1,5 +1,6 @@
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.metrics import pairwise
@@ -132,3 +133,34 @@ def test_only_the_far_points_take_the_slow_way(monkeypatch):
 def test_rbf_at_any_scale(dtype, scale):
     K = dn.kernel_matrix((X * scale).astype(dtype), sigma=2 * scale)
     assert np.allclose(K, rbf(X, 2), rtol=0, atol=30 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    "wrap", [np.array, scipy.sparse.csr_array, lambda x: da.from_array(x, (90, 4))]
+)
+@pytest.mark.parametrize(
+    ("kernel", "options", "function"),
+    [
+        ("rbf", {"gamma": 0.2}, lambda x, y: pairwise.rbf_kernel(x, y, 0.2)),
+        ("linear", {}, pairwise.linear_kernel),
+        (lambda x, y: x[:, :1] - 2 * y[:, 1], {}, lambda x, y: x[:, :1] - 2 * y[:, 1]),
+    ],
+)
+def test_a_rectangular_kernel(kernel, options, function, wrap):
+    Y = X[:170].astype("f4") + 1
+    K, expected = dn.kernel_matrix(X, kernel, Y=wrap(Y), chunks=150, **options), function(X, Y)
+    assert np.allclose(K.compute(), expected, rtol=1e-12, atol=1e-12)
+    for grid in (None, (2, 2, 1)):
+        assert_matches_numpy(dn.sketch(K, 40, grid=grid), expected)
+    left = dn.sketch(K, 7, side="left")
+    assert np.allclose(left.B, left.omega.T @ expected)
+
+
+def test_bad_other_points():
+    with pytest.raises(ValueError, match="Y has 2 features and X has 6"):
+        dn.kernel_matrix(X, Y=X[:, :2])
+    with pytest.raises(ValueError, match="Y holds NaN"):
+        dn.kernel_matrix(X, Y=X * np.nan)
+    table = pd.DataFrame(X, columns=list("abcdef"))
+    with pytest.raises(ValueError, match="X's columns in another order"):
+        dn.kernel_matrix(table, Y=table.iloc[:, ::-1])
