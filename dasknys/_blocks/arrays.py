@@ -99,6 +99,10 @@ def take(x: Block, indices: np.ndarray, axis: int = 0) -> Block:
     return namespace(x).take(x, to_device(indices, x), axis=axis)
 
 
+def diagonal(x: Block) -> Block:
+    return x.diagonal() if on_host(x) or is_cupy(x) else namespace(x).linalg.diagonal(x)
+
+
 def put(x: Block, rows: np.ndarray, cols: np.ndarray, values: Block) -> None:
     """`x[rows, cols] = values`, for positions in row-major order."""
     if on_host(x) or is_cupy(x):
@@ -128,6 +132,11 @@ def to_host(x: Block) -> np.ndarray:
     if on_host(x):
         return x
     return x.get() if is_cupy(x) else np.from_dlpack(x, device="cpu")
+
+
+def small_to_host(x: Block) -> np.ndarray:
+    """A matrix whose size does not grow with A's."""
+    return to_host(namespace(x).reshape(x, (-1,))).reshape(x.shape)
 
 
 def host_product(block: Block, vectors: np.ndarray) -> np.ndarray:
@@ -165,3 +174,11 @@ def norm(x: Block) -> float:
         rows = cast(x[top : min(top + height, x.shape[0]), :], np.dtype(float)) / scale
         squares += float(xp.sum(rows * rows))
     return scale * squares**0.5
+
+
+def squared_lengths(rows: Block) -> Block:
+    xp = namespace(rows)
+    if is_sparse(rows):
+        return rows.multiply(rows) @ np.ones(rows.shape[1], rows.dtype)
+    # vecdot needs no temporary array, but CuPy lacks it.
+    return np.vecdot(rows, rows) if xp is np else xp.sum(rows * rows, axis=1)

@@ -49,6 +49,21 @@ class Kernel:
             products += self.coef0
             return _power(products, self.degree)
 
+    def diagonal(self, x: Block) -> np.ndarray:
+        """k(x, x) for each point, on the host."""
+        x = arrays.plain(x, "X")
+        if callable(self.function):
+            # A function gives only whole tiles, so these are small.
+            few = (x[top : min(top + 8, x.shape[0]), :] for top in range(0, x.shape[0], 8))
+            return np.concatenate([arrays.to_host(arrays.diagonal(self(y, y))) for y in few])
+        if self.function in ("rbf", "laplacian"):
+            return np.ones(x.shape[0])
+        with arrays.quietly():
+            squares = arrays.to_host(arrays.squared_lengths(arrays.cast(x, self.dtype)))
+            if self.function == "linear":
+                return squares
+            return (self.gamma * squares + self.coef0) ** self.degree
+
     def _custom(self, function: Callable[[Block, Block], Block], x: Block, y: Block) -> Block:
         # Copies, since the function may write to them and other tiles need the same points.
         x, y = _both(lambda rows: arrays.cast(arrays.dense(rows), self.dtype, copy=True), x, y)
@@ -97,12 +112,12 @@ class Kernel:
             rescaled = replace(self, gamma=self.gamma / unit / unit)
             return rescaled(*_both(lambda rows: rows * unit, x, y))
         u, v = x, y
-        half_u, half_v = _both(lambda rows: self.gamma * _squared_lengths(rows), u, v)
+        half_u, half_v = _both(lambda rows: self.gamma * arrays.squared_lengths(rows), u, v)
         # Centring would fill sparse points in.
         if not arrays.is_sparse(x) and not arrays.largest(half_u) + arrays.largest(half_v) < _NEAR:
             centre = _median(x)
             u, v = _both(lambda rows: rows - centre, x, y)
-            half_u, half_v = _both(lambda rows: self.gamma * _squared_lengths(rows), u, v)
+            half_u, half_v = _both(lambda rows: self.gamma * arrays.squared_lengths(rows), u, v)
         # Scale whichever is smaller, the points or the tile.
         if u.shape[1] < u.shape[0] / 4:
             products = arrays.dense(u @ (v * (2 * self.gamma)).T)
@@ -137,14 +152,6 @@ def _canonical_rows(rows: Block) -> Block:
 def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:
     converted = convert(x)
     return converted, converted if y is x else convert(y)
-
-
-def _squared_lengths(rows: Block) -> Block:
-    xp = arrays.namespace(rows)
-    if arrays.is_sparse(rows):
-        return rows.multiply(rows) @ np.ones(rows.shape[1], rows.dtype)
-    # vecdot needs no temporary array, but CuPy lacks it.
-    return np.vecdot(rows, rows) if xp is np else xp.sum(rows * rows, axis=1)
 
 
 def _median(rows: Block) -> Block:
@@ -203,8 +210,8 @@ def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     for left in range(0, x.shape[1], 1024):
         u, v = _both(lambda rows, left=left: rows[:, left : left + 1024] - centre, x, y)  # type: ignore[misc]
         total += u @ v.T
-        half_x += _squared_lengths(u) / 2
-        half_y += _squared_lengths(v) / 2
+        half_x += arrays.squared_lengths(u) / 2
+        half_y += arrays.squared_lengths(v) / 2
     total -= half_x[:, None]
     total -= half_y
     total *= 2
@@ -217,7 +224,7 @@ def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Bloc
     parts = []
     for start in range(0, len(i), batch):
         pairs = slice(start, start + batch)
-        parts.append(_squared_lengths(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])))
+        parts.append(arrays.squared_lengths(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])))
     return arrays.concatenate(parts)
 
 

@@ -123,3 +123,14 @@ class Omega:
             philox.fill_words(*self._key_and_stream, *start, words[:count])
             transform(words[:count], values[:count])
             out[left : left + count] = values[:count, rows.start % 4 :][:, : len(rows)]
+
+
+@dataclass(frozen=True)
+class Selection(Omega):
+    """The Ω whose columns are columns of the identity, so that AΩ is some of A's."""
+
+    indices: tuple[int, ...] = ()
+
+    def block(self, rows: range, cols: range, dtype: np.dtype, like: Block = None) -> Block:
+        chosen = np.array(self.indices[cols.start : cols.stop])
+        return arrays.to_device((np.array(rows)[:, None] == chosen).astype(dtype), like)

@@ -41,7 +41,9 @@ def nystrom(options: Namespace) -> None:
         raise ValueError("Pass -r, the size of the sketch, or --tol, the error to reach.")
 
     def compute(A: da.Array, **common: Any) -> Any:
-        approx = dn.nystrom(A, tol=options.tol, algorithm=options.algorithm, **common)
+        approx = dn.nystrom(
+            A, tol=options.tol, columns=options.columns, algorithm=options.algorithm, **common
+        )
         with contextlib.suppress(MemoryError):  # B and C are worth saving even so
             _ = approx.error
         return approx

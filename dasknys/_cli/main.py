@@ -76,6 +76,9 @@ def _parser() -> argparse.ArgumentParser:
     nystrom.add_argument(
         "--tol", type=float, help="the relative error to reach; -r is then a ceiling"
     )
+    nystrom.add_argument(
+        "--columns", choices=["pivoted", "uniform"], help="choose columns in place of a sketch"
+    )
     sketch = _add_job(commands, "sketch", "multiply a matrix by a random one")
     sketch.add_argument("--side", default="right", choices=["right", "left"])
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._graphs import packed
 from dasknys._graphs.peers import Message, Peers
@@ -79,8 +80,7 @@ def _mixed(B: Tile, omega: Omega) -> np.ndarray:
     own = arrays.to_device(weights[cols.start : cols.stop], B.block)
     with allowance.all_threads(), arrays.quietly():
         image = B.block @ arrays.cast_like(own, B.block)
-        flat = arrays.namespace(image).reshape(image, (-1,))
-        term = Y.T @ arrays.to_host(flat).reshape(Y.shape)
+        term = Y.T @ arrays.small_to_host(image)
         return term - term.T
 
 
@@ -113,6 +113,16 @@ def require_symmetric(findings: Findings, n: int, r: int, dtype: np.dtype) -> No
     strip = min(STRIP, r)
     from_strip = findings.asymmetry / math.sqrt(strip * (r - 1))
     asymmetry = (from_strip if findings.mixed is None else findings.mixed) / size
+    require_small(asymmetry, n, dtype)
+
+
+def require_own_transpose(block: Block, dtype: np.dtype) -> None:
+    """Of the same rows and columns of A."""
+    if size := arrays.norm(block):
+        require_small(arrays.norm(block - block.T) / size, block.shape[0], dtype)
+
+
+def require_small(asymmetry: float, n: int, dtype: np.dtype) -> None:
     # Room for data that was once float32, and for the rounding of the two products.
     if asymmetry > 1e-5 + math.sqrt(n) * float(np.finfo(dtype).eps):
         raise ValueError(

@@ -112,6 +112,12 @@ class Matrix:
             twin.array = twin.like = arrays.copy(self.array)
         return twin
 
+    def with_columns_of(self, other: "Matrix") -> "Matrix":
+        """With the other's column labels."""
+        twin = copy.copy(self)
+        twin.column_labels = other.column_labels
+        return twin
+
     @property
     def suspect(self) -> str:
         """What a user should look at if the entries are not finite."""

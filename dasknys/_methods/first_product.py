@@ -14,13 +14,16 @@ from dasknys._running.runner import Runner
 
 
 class FirstProduct:
-    def __init__(self, matrix: Matrix, runner: Runner, grid: Grid | None, r: int) -> None:
+    def __init__(
+        self, matrix: Matrix, runner: Runner, grid: Grid | None, r: int, *, as_points: bool = False
+    ) -> None:
+        """With `as_points`, the source of a kernel matrix is its points."""
         self._matrix, self._runner, self._grid = matrix, runner, grid
         self.available = available_bytes(runner, matrix.like)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
         self._factored = matrix.is_linear_kernel and grid is None
-        self.source = matrix.open(runner, grid, factored=self._factored)
+        self.source = matrix.open(runner, grid, factored=self._factored or as_points)
         if not arrays.is_sparse(matrix.like):
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)
             largest = max(made, default=0) * matrix.stored_dtype.itemsize
@@ -53,6 +56,10 @@ class FirstProduct:
     def _require(self, needed: float, r: int) -> None:
         remedy = "Lower r, use more workers or more memory, or use float32."
         require_room(needed, self.available, f"Beside A, this job at r = {r:,}", remedy)
+
+    def rows_in_place(self) -> Placement:
+        """For one column, and with no use of a linear kernel's factors."""
+        return placement.in_place(self.source.jobs, range(1), len(self._runner.workers))
 
     def in_place(self, cols: range) -> Placement:
         workers = len(self._runner.workers)

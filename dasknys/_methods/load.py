@@ -5,25 +5,31 @@ import os
 from distributed import Client
 
 from dasknys._blocks.core import Truncation
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega import Omega, Selection
 from dasknys._errors import names_its_options
 from dasknys._graphs.packed import Round
 from dasknys._methods.distribute import hold
-from dasknys._results import store
+from dasknys._results import new_points, store, subject
 from dasknys._results.approximation import NystromApproximation
+from dasknys._results.column_factors import Choice, ColumnFactors
 from dasknys._results.factors import Factors
 from dasknys._results.report import from_saved
 from dasknys._results.sketch import Sketch
+from dasknys._results.subject import KernelFunction
 from dasknys._running import launch
 
 
 @names_its_options
 def load(
-    path: str | os.PathLike[str], *, client: Client | None = None
+    path: str | os.PathLike[str],
+    *,
+    kernel: KernelFunction | None = None,
+    client: Client | None = None,
 ) -> NystromApproximation | Sketch:
     """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory.
 
-    Use it to go on with a result later, or on another cluster, without A.
+    Use it to go on with a result later, or on another cluster, without A. If it was made with a
+    kernel function, `transform` needs that again as `kernel`, since no code is saved.
 
     Examples
     --------
@@ -40,12 +46,26 @@ def load(
     )
     report = from_saved(description["report"])
 
+    points = matrices.get("points")
+    held_points = None if points is None else hold(points, None, client).array()
+    about = subject.from_saved(description, held_points, kernel)
+
     tall = matrices["B"].T if side == "left" else matrices["B"]
     B = hold(tall, None, client)
     if description["kind"] == "sketch":
-        return Sketch(B, omega, report, side, frozenset())
+        return Sketch(B, omega, report, side, frozenset(), about)
 
     C = hold(matrices["C"], None, client)
-    rounds = [(Round(range(description["r"]), None), C)]
-    factors = Factors(B, rounds, omega, Truncation(**description["truncation"]))
-    return NystromApproximation(factors, report, frozenset())
+    rounds, rule = (
+        [(Round(range(description["r"]), None), C)],
+        Truncation(**description["truncation"]),
+    )
+    factors = Factors(B, rounds, omega, rule)
+    if columns := description.get("columns"):
+        omega = Selection(omega.seed, omega.distribution, indices=tuple(columns["indices"]))
+        weights = hold(matrices["weights"], None, client)
+        choice = Choice(weights, columns["rank"], columns["error"], columns["asked"])
+        factors = ColumnFactors(B, rounds, omega, rule, choice=choice)
+    if kernel:
+        new_points.require_same_kernel(about, omega, B.array())
+    return NystromApproximation(factors, report, frozenset(), about)

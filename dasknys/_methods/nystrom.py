@@ -16,6 +16,7 @@ from dasknys._inputs.arguments import Distribution, checked_omega, real
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods import tolerance
 from dasknys._methods.call import Call
+from dasknys._methods.chosen_columns import ColumnChoice, checked_indices, from_columns
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import planner
 from dasknys._planning.boxes import Grid
@@ -24,6 +25,7 @@ from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._results.sketch import holders_of
+from dasknys._results.subject import Subject
 from dasknys._running.runner import Runner
 
 
@@ -33,6 +35,7 @@ def nystrom(
     r: int | None = None,
     *,
     tol: float | None = None,
+    columns: ColumnChoice | None = None,
     seed: int | None = None,
     distribution: Distribution = "auto",
     algorithm: Algorithm = "auto",
@@ -51,6 +54,10 @@ def nystrom(
     r : the number of columns of Ω, from 1 to n. With `tol`, the most to use.
     tol : append columns until the estimated relative error is at most this. Each round is one
         pass over A. A `ConvergenceWarning` says so if it cannot be met.
+    columns : make B of r columns of a positive semidefinite A, in place of a sketch, so that only
+        about n r entries are evaluated. "pivoted" draws each where the error is still large
+        (accelerated randomly pivoted Cholesky), and stops early if A has a lower rank; "uniform"
+        draws them blindly; or pass their indices.
     algorithm : "no-redist", "redist", or "auto" for the one that the planner finds cheaper.
     grids : ((p1, p2, p3), (q1, q2, q3)), the processor grids of the two products.
     seed, distribution, client, progress : as for `sketch`.
@@ -66,6 +73,8 @@ def nystrom(
     call = Call("nystrom", A, client, progress)
     remedy = "Use sketch() for a general matrix, or kernel_matrix() for data."
     n = call.matrix.require_square(remedy)
+    indices = None if columns is None else checked_indices(columns, n, r)
+    r = r if indices is None else len(indices)
     if r is None and tol is None:
         raise TypeError("Pass r, the size of the sketch, or tol, the relative error to reach.")
     most = n if r is None else planner.checked_r(r, n)
@@ -85,7 +94,14 @@ def nystrom(
             return approx, ""
         return tolerance.refine(extend, approx, call.matrix, tol, most, narrowest)
 
-    approx, obstacle = call.run(work, math.prod(p or ()))
+    if columns is None:
+        approx, obstacle = call.run(work, math.prod(p or ()))
+    elif (distribution, algorithm, grids) == ("auto", "auto", None):
+        approx, obstacle = from_columns(call, columns, indices, most, tol, omega.seed)
+    else:
+        raise ValueError(
+            "distribution, algorithm and grids are for a sketch. Pass them or columns."
+        )
     if obstacle:
         warn(
             f"tol = {tol:g} was not met: the estimated error is {approx.error:.2g} at "
@@ -135,4 +151,5 @@ def _extend(
         plan = replace(plan, words=words, messages=messages, tasks=plan.tasks + before.tasks)
     report = call.report(plan, runner)
     factors, holders = Factors(held_B, rounds, omega), holders_of([*B, *C], runner)
-    return NystromApproximation(factors, report, holders, matrix.labels)
+    subject = replace(Subject.of(matrix), points=matrix.points)
+    return NystromApproximation(factors, report, holders, subject)

@@ -18,6 +18,7 @@ from dasknys._planning import grids, planner
 from dasknys._planning.boxes import Grid
 from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._results.sketch import Side, Sketch, holders_of
+from dasknys._results.subject import Subject
 from dasknys._running.runner import Runner
 
 
@@ -84,6 +85,6 @@ def sketch(
 
         held = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
-        return Sketch(held, omega, report, side, holders_of(B, runner))
+        return Sketch(held, omega, report, side, holders_of(B, runner), Subject.of(call.matrix))
 
     return call.run(work, ranks)

@@ -7,6 +7,11 @@ from dasknys._inputs.matrix import Matrix
 from dasknys._results.approximation import NystromApproximation, factors_of
 
 _FIRST_R = 64
+ONLY_NOISE = (
+    "and what remains is rounding or noise in A, which more columns cannot remove. "
+    "Raise tol, or compute A more precisely."
+)
+MOST_ALLOWED = "which is the most allowed. Raise r or tol."
 
 
 def first_r(most: int, narrowest: int) -> int:
@@ -29,12 +34,9 @@ def refine(
         stalled = previous is not None and error > previous[1] / 2
         saturated = factors_of(approx, matrix).spectrum.saturated
         if r == matrix.shape[0] or (saturated and (stalled or r == most)):
-            return approx, (
-                "and what remains is rounding or noise in A, which more columns cannot remove. "
-                "Raise tol, or compute A more precisely."
-            )
+            return approx, ONLY_NOISE
         if r == most:
-            return approx, "which is the most allowed. Raise r or tol."
+            return approx, MOST_ALLOWED
         growth = 2.0
         if previous and error < previous[1]:
             # Aim a little past where the last two errors point, if they fall as a power of r.

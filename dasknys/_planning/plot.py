@@ -13,6 +13,10 @@ if TYPE_CHECKING:
 def plot_words(
     ax: "Axes", algorithm: str, shape: tuple[int, int], r: int, workers: int, words: int
 ) -> "Axes":
+    if algorithm not in ("sketch", "no-redist", "redist"):
+        raise ValueError(
+            f"Only a sketch's words follow from its sizes. Print a plan of {algorithm}."
+        )
     doublings = max(6, workers.bit_length() + 2)
     counts = sorted({workers, *(1 << k for k in range(1, doublings))})
     if algorithm == "sketch":

@@ -11,19 +11,22 @@ from dask.array.utils import meta_from_array
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import Truncation
+from dasknys._blocks.omega import Selection
 from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
 from dasknys._inputs.conversion import as_array
 from dasknys._inputs.labels import Labels
-from dasknys._inputs.matrix import Matrix, VectorsLike
+from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._planning.planner import positive
-from dasknys._results import plots
+from dasknys._results import new_points, plots
+from dasknys._results.column_factors import ColumnFactors
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix
 from dasknys._results.report import Report
 from dasknys._results.sketch import Sketch
+from dasknys._results.subject import Subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,10 +53,10 @@ class NystromApproximation(Sketch):
     __array_ufunc__ = None
 
     def __init__(
-        self, factors: Factors, report: Report, holders: frozenset[str], rows: Labels = None
+        self, factors: Factors, report: Report, holders: frozenset[str], subject: Subject
     ) -> None:
-        super().__init__(factors.B, factors.omega, report, "right", holders)
-        self._factors, self._labels = factors, rows
+        super().__init__(factors.B, factors.omega, report, "right", holders, subject)
+        self._factors, self._labels = factors, subject.labels
 
     @property
     def C(self) -> da.Array:
@@ -63,6 +66,11 @@ class NystromApproximation(Sketch):
     @property
     def shape(self) -> tuple[int, int]:
         return self._report.plan.shape
+
+    @property
+    def columns(self) -> np.ndarray | None:
+        """The indices of the columns of A that make up B, or None for a sketch."""
+        return np.array(self._omega.indices) if isinstance(self._omega, Selection) else None
 
     @property
     def rank(self) -> int:
@@ -76,7 +84,7 @@ class NystromApproximation(Sketch):
 
     @property
     def error(self) -> float:
-        """An estimate of ‖A - Ã‖ / ‖A‖ in the Frobenius norm, from B and C alone."""
+        """An estimate of ‖A - Ã‖ / ‖A‖ in the Frobenius norm, with no pass over A."""
         return self._factors.error
 
     def truncated(
@@ -91,12 +99,12 @@ class NystromApproximation(Sketch):
         indefinite : overrule the detection. False keeps only positive eigenvalues.
         """
         rule = Truncation(
-            None if rank is None else positive("rank", rank, self.r),
+            None if rank is None else positive("rank", rank, self._factors.most),
             None if rtol is None else real("rtol", rtol, zero=True),
             None if indefinite is None else bool(indefinite),
         )
         factors = self._factors.truncated(rule)
-        return NystromApproximation(factors, self._report, self._holders, self._labels)
+        return NystromApproximation(factors, self._report, self._holders, self._subject)
 
     def eigh(self, k: int | None = None) -> tuple[np.ndarray, da.Array]:
         """The k eigenvalues largest in magnitude, in that order, and orthonormal eigenvectors.
@@ -109,14 +117,22 @@ class NystromApproximation(Sketch):
 
     def factor(self, k: int | None = None) -> da.Array:
         """Features F with F Fᵀ = Ã, most important column first; or their first k columns."""
-        if self.indefinite:
-            raise ValueError(
-                "A is indefinite, and F Fᵀ has no negative eigenvalues, so there is no real "
-                "factor. Use w, U = approx.eigh(), for which A ≈ U diag(w) Uᵀ."
-            )
+        self._require_factor()
         k = self._checked_k(k)
         features, _ = self._factors.features(max(k, 1))
         return features.array()[:, :k]
+
+    def transform(self, Y: MatrixLike, k: int | None = None) -> Block:
+        """The features of new points, for a `kernel_matrix`. Those of X itself are `factor(k)`.
+
+        A Dask Y gives a lazy Dask array. Chosen columns cost r kernel entries for each point, and
+        a sketch costs n.
+        """
+        points = new_points.checked(Y, self._subject)
+        self._require_factor()
+        k = self._checked_k(k)
+        small = self._factors.to_features(max(k, 1))
+        return new_points.features(points, self._subject, self._omega, small)[:, :k]
 
     def to_dask(self) -> da.Array:
         """Ã as a lazy n x n Dask array."""
@@ -165,9 +181,16 @@ class NystromApproximation(Sketch):
         title = f"Spectrum of the approximation (n = {self.shape[0]:,}, r = {self.r:,})"
         return plots.plot_spectrum(ax, values, title, signed=self.indefinite)
 
+    def _require_factor(self) -> None:
+        if self.indefinite:
+            raise ValueError(
+                "A is indefinite, and F Fᵀ has no negative eigenvalues, so there is no real "
+                "factor. Use w, U = approx.eigh(), for which A ≈ U diag(w) Uᵀ."
+            )
+
     def _checked_k(self, k: int | None) -> int:
         advice = " For more eigenpairs, call nystrom with a larger r."
-        return self.rank if k is None else positive("k", k, self.r, advice)
+        return self.rank if k is None else positive("k", k, self._factors.most, advice)
 
     def _precondition(self, U: HeldMatrix, weights: np.ndarray, x: Block) -> Block:
         return self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
@@ -186,17 +209,26 @@ class NystromApproximation(Sketch):
         return arrays.to_device(product.reshape(x.shape), x)
 
     def _matrices(self) -> dict[str, da.Array]:
-        return {"B": self.B, "C": self.C}
+        matrices = super()._matrices() | {"C": self.C}
+        if isinstance(self._factors, ColumnFactors):
+            matrices["weights"] = self._factors.choice.weights.array()
+        return matrices
 
     def _description(self) -> dict[str, Any]:
         spectrum = self._factors.known_spectrum
-        return super()._description() | {
+        description = super()._description() | {
             "kind": "nystrom",
             "truncation": asdict(self._factors.rule),
             "rank": spectrum and len(spectrum.signs),
             "indefinite": spectrum and spectrum.indefinite,
             "error": self._factors.known_error,
         }
+        if isinstance(self._factors, ColumnFactors) and self.columns is not None:
+            choice = self._factors.choice
+            found = {"rank": choice.rank, "error": choice.error, "asked": choice.asked}
+            description["columns"] = {"indices": self.columns.tolist(), **found}
+            description["format_version"] = 2
+        return description
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         n = self.shape[0]

@@ -13,7 +13,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
 from dasknys._blocks.omega import Omega
 from dasknys._graphs import derived, leading, packed, tall
-from dasknys._graphs.graph import Graph, Piece
+from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces
 from dasknys._graphs.leading import Request
 from dasknys._graphs.packed import Round
 from dasknys._graphs.tiles import Tile
@@ -35,7 +35,8 @@ class Factors:
     # Two threads may fill these at once; they then do the same work twice, and agree.
     known_error: float | None = None
     _core: tuple[HeldMatrix, Spectrum] | None = None
-    _F: tuple[HeldMatrix, HeldMatrix] | None = None
+    # F and FᵀF.
+    known_F: tuple[HeldMatrix, HeldMatrix] | None = None
     _features: tuple[HeldMatrix, HeldMatrix] | None = None
     _eigenpairs: tuple[np.ndarray, HeldMatrix] | None = None
 
@@ -70,8 +71,7 @@ class Factors:
 
     @property
     def spectrum(self) -> Spectrum:
-        _, spectrum = self._decomposed()
-        return spectrum
+        return self.known_spectrum or self._decomposed()[1]
 
     @property
     def known_spectrum(self) -> Spectrum | None:
@@ -88,6 +88,16 @@ class Factors:
         return F
 
     @property
+    def gram(self) -> HeldMatrix:
+        _, gram = self._factored()
+        return gram
+
+    @property
+    def most(self) -> int:
+        """The most eigenpairs or features that can be asked for."""
+        return self.r
+
+    @property
     def error(self) -> float:
         def work(graph: Graph, runner: Runner) -> float:
             B, gram, held_core = _pieces(held, graph, runner)
@@ -98,7 +108,7 @@ class Factors:
         if self.known_error is None:
             self.known_error = self.spectrum.error
         if self.known_error is None:
-            held = self.B, self._factored()[1], self._decomposed()[0]
+            held = self.B, self.gram, self._decomposed()[0]
             self.known_error = self._run(work)
         return self.known_error
 
@@ -133,6 +143,18 @@ class Factors:
             found = self._features = self._run(work)
         return found
 
+    def to_features(self, k: int) -> Block:
+        """The small matrix that takes a row of B to its first k features."""
+
+        def work(graph: Graph, runner: Runner) -> Block:
+            core_pieces, V = _pieces(held, graph, runner)
+            arguments = Pieces(core_pieces), Pieces(V), k
+            step = graph.add("weights", tall.root_of(V), OTHER, _weights_times, *arguments)
+            return runner.run(graph, [], [step]).fetched[0]
+
+        held = self._decomposed()[0], self.features(k)[1]
+        return self._run(work)
+
     def preconditioner(self, mu: float) -> tuple[np.ndarray, HeldMatrix]:
         """The weights and the U of I + U diag(weights) Uᵀ, which preconditions A + mu I."""
         if self.spectrum.indefinite:
@@ -158,6 +180,9 @@ class Factors:
 
         return self._run(work)
 
+    def _is_near_full(self) -> bool:
+        return near_full.applies(self.n, self.r)
+
     def _run(self, work: Callable[[Graph, Runner], T]) -> T:
         return launch.run(lambda runner: work(Graph(), runner), self.B.client)
 
@@ -170,22 +195,20 @@ class Factors:
         return HeldMatrix.of(f"{name}-{graph.token}", pieces, outcome, self.B.meta, self.B.client)
 
     def _factored(self) -> tuple[HeldMatrix, HeldMatrix]:
-        """F and FᵀF."""
-
         def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, HeldMatrix]:
             B, weights = _pieces([self.B, held], graph, runner)
             F, gram = derived.factor(graph, B, weights, len(self.signs), self.dtype)
             outcome = runner.run(graph, nodes_of([*F, *gram]), [])
             return self._held("F", F, graph, outcome), self._held("gram", gram, graph, outcome)
 
-        if self._F is None:
+        if self.known_F is None:
             held, _ = self._decomposed()
-            self._F = self._run(work)
-        return self._F
+            self.known_F = self._run(work)
+        return self.known_F
 
     def _decomposed(self) -> tuple[HeldMatrix, Spectrum]:
         def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, Spectrum]:
-            from_B = near_full.applies(self.n, self.r)
+            from_B = self._is_near_full()
             # C, its eigenvectors and LAPACK's workspace; and perhaps B and Ω in two bases.
             needed = (4 * self.r + 8 * self.n * from_B) * self.r * DOUBLE.itemsize
             remedy = "Lower r, or give the workers more memory."
@@ -206,6 +229,10 @@ class Factors:
 
 def _pieces(held: Sequence[HeldMatrix], graph: Graph, runner: Runner) -> list[list[Piece]]:
     return [matrix.pieces(graph, runner) for matrix in held]
+
+
+def _weights_times(held: Sequence[Tile], V: Sequence[Tile], k: int) -> Block:
+    return held[0].block.weights @ V[0].block[:, :k]
 
 
 def _whole(

@@ -102,20 +102,26 @@ class HeldMatrix:
         rows = range(max(box.rows.stop for box in self.boxes))
         return assemble(Box(rows, range(1)), launch.run(work, self.client))
 
+    def gathered(self) -> Block:
+        """All of a small matrix, in this process."""
+        rows, cols = (range(spans[-1].stop) for spans in axes_of(self.boxes))
+        return assemble(Box(rows, cols), map(Tile, self.boxes, self._blocks()))
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a deep copy has the blocks themselves, and needs no cluster."""
-        if self.client is None:
-            blocks = [follow(self.handles[key], path) for box, key, path in self.places if box.size]
-        else:
-            nbytes = sum(box.size for box in self.boxes) * self.meta.dtype.itemsize
-            # The blocks, their pickle, and the copy that is made of it.
-            if 3 * nbytes > psutil.virtual_memory().available:
-                raise MemoryError(
-                    f"The workers hold {format_bytes(nbytes)} of this result, too much to gather "
-                    "for a pickle or a copy. Write it with .save(path), and load(path) it later."
-                )
-            blocks = self.client.get(self.layer(), self.block_keys())
-        return _from_blocks, (self.boxes, blocks, self.meta)
+        nbytes = sum(box.size for box in self.boxes) * self.meta.dtype.itemsize
+        # The blocks, their pickle, and the copy that is made of it.
+        if self.client and 3 * nbytes > psutil.virtual_memory().available:
+            raise MemoryError(
+                f"The workers hold {format_bytes(nbytes)} of this result, too much to gather "
+                "for a pickle or a copy. Write it with .save(path), and load(path) it later."
+            )
+        return _from_blocks, (self.boxes, self._blocks(), self.meta)
+
+    def _blocks(self) -> list[Block]:
+        if self.client:
+            return list(self.client.get(self.layer(), self.block_keys()))
+        return [follow(self.handles[key], path) for box, key, path in self.places if box.size]
 
 
 def nodes_of(pieces: Sequence[Piece]) -> list[Node]:

@@ -17,9 +17,7 @@ def lazy_omega(
     """Its blocks are of the kind and dtype of `meta`."""
     lengths = da.core.normalize_chunks(chunks, shape, dtype=meta.dtype)
     on_gpu = arrays.is_cupy(meta)
-    name = "omega-" + tokenize(
-        omega.seed, omega.distribution, omega.stacks, lengths, meta.dtype, on_gpu
-    )
+    name = "omega-" + tokenize(repr(omega), lengths, meta.dtype, on_gpu)
     layer = {
         (name, i, j): Task((name, i, j), omega.block, rows, cols, meta.dtype, meta)
         for i, rows in enumerate(spans(lengths[0]))

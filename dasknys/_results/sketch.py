@@ -15,6 +15,7 @@ from dasknys._results import store
 from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
 from dasknys._results.report import Report, as_saved, rows_of
+from dasknys._results.subject import Subject
 from dasknys._running import launch
 from dasknys._running.runner import Runner
 
@@ -37,11 +38,17 @@ class Sketch(Summarised):
     """
 
     def __init__(
-        self, B: HeldMatrix, omega: Omega, report: Report, side: Side, holders: frozenset[str]
+        self,
+        B: HeldMatrix,
+        omega: Omega,
+        report: Report,
+        side: Side,
+        holders: frozenset[str],
+        subject: Subject,
     ) -> None:
         self._B, self._omega, self._report, self._side = B, omega, report, side
         # The identities of the workers that were left holding the result.
-        self._holders = holders
+        self._holders, self._subject = holders, subject
 
     @property
     def B(self) -> da.Array:
@@ -89,7 +96,7 @@ class Sketch(Summarised):
         store.write(path, matrices, description, self._B.client, overwrite=overwrite)
 
     def _matrices(self) -> dict[str, da.Array]:
-        return {"B": self.B}
+        return {"B": self.B} | self._subject.matrices()
 
     def _description(self) -> dict[str, Any]:
         """All that is saved beside the matrices. It starts no work."""
@@ -102,6 +109,7 @@ class Sketch(Summarised):
             "distribution": self.distribution,
             "side": self._side,
             "report": as_saved(self._report),
+            **self._subject.description(),
         } | ({"format_version": 2, "stacks": self._omega.stacks} if self._omega.stacks else {})
 
     def _shape_of_A(self) -> tuple[int, int]:

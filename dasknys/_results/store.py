@@ -185,17 +185,23 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, da.Arr
     try:
         for name, shape in _shapes(metadata).items():
             array = _zarr().open_array(store / name, mode="r")
-            if array.shape != shape:
+            if shape and array.shape != shape:
                 raise _damaged(store, f"{name} has shape {array.shape} and not {shape}")
             blocks = _StoredArray(store, name, metadata["id"])
-            matrices[name] = lazy_array(blocks, shape, array.dtype, chunks=array.chunks)
+            matrices[name] = lazy_array(blocks, array.shape, array.dtype, chunks=array.chunks)
     except (FileNotFoundError, KeyError) as error:
         raise _damaged(store, f"it lacks {error}") from None
     return metadata, matrices
 
 
-def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, int]]:
+def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, ...] | None]:
+    """Of the arrays that must be there, where the description tells."""
     (n1, n2), r = description["shape"], description["r"]
-    if description["kind"] == "nystrom":
-        return {"B": (n1, r), "C": (r, r)}
-    return {"B": (r, n2) if description["side"] == "left" else (n1, r)}
+    if description["kind"] == "sketch":
+        return {"B": (r, n2) if description["side"] == "left" else (n1, r)}
+    shapes: dict[str, tuple[int, ...] | None] = {"B": (n1, r), "C": (r, r)}
+    if columns := description.get("columns"):
+        shapes["weights"] = r, max(1, columns["rank"])
+    if points := description.get("points"):
+        shapes["points"] = None if points["sparse"] else tuple(points["shape"])
+    return shapes

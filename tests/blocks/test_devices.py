@@ -73,6 +73,13 @@ def check_pipeline(move, meta, monkeypatch, grids):
         assert np.allclose(host @ gathered(U, kind), gathered(U, kind) * w)
         assert np.allclose(product, host @ X[:, 0])
         assert np.allclose([error, true_error], [host.error, dn.relative_error(dense, host)])
+    for matrix in (cases[0][0], dn.kernel_matrix(on_device(X, 90), sigma=2)):
+        for columns in ("pivoted", "uniform"):
+            with monkeypatch.context() as patch:
+                patch.setattr(arrays, "to_host", only_vectors)
+                approx = dn.nystrom(matrix, 40, columns=columns, seed=1)
+            host = dn.nystrom(A, 40, columns=columns, seed=1)
+            assert np.allclose(gathered(approx.factor(5), kind), host.factor(5))
     solution = dn.solve(cases[0][0], X[:, 0], 0.1)
     assert np.allclose(solution.x, np.linalg.solve(A + 0.1 * np.eye(300), X[:, 0]), atol=1e-5)
 

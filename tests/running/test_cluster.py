@@ -7,6 +7,7 @@ import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -17,6 +18,7 @@ import scipy.sparse
 from distributed import Client, futures_of, wait, worker_client
 
 import dasknys as dn
+from dasknys._running import launch
 from tests.helpers import (
     assert_matches_numpy,
     assert_product,
@@ -137,6 +139,31 @@ def test_results_are_usable_on_the_cluster(client):
     assert np.allclose(
         solution.x.compute(), np.linalg.solve(dense + 1e-2 * np.eye(600), X), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("columns", ["pivoted", "uniform"])
+def test_chosen_columns_are_the_same_on_workers_and_leave_the_rows_in_place(client, columns):
+    points = np.random.default_rng(0).normal(size=(6000, 3))
+    small, lazy = points[:400], da.from_array(points, 2000).persist()
+    dense = rbf(small, 1)
+    with (
+        dask.config.set(scheduler="threads"),
+        mock.patch.object(launch, "find_client", return_value=None),
+    ):
+        expected = dn.nystrom(dense, 50, columns=columns, seed=2).columns
+    for matrix in (
+        dn.kernel_matrix(small, sigma=1),
+        dense,
+        da.from_array(dense, (90, 150)).persist(),
+    ):
+        approx = dn.nystrom(matrix, 50, columns=columns, seed=2)
+        assert np.array_equal(approx.columns, expected)
+        assert np.allclose(approx.B, dense[:, expected])
+    approx = dn.nystrom(dn.kernel_matrix(lazy, sigma=1), 50, columns=columns, seed=2)
+    assert len(set().union(*client.who_has(futures_of(approx.B)).values())) == 3
+    assert 0 < approx.report.words < 6000 * 50 / 10
+    assert np.allclose(approx.transform(lazy), approx.factor())
+    assert np.allclose(pickle.loads(pickle.dumps(approx)).transform(small), approx.factor()[:400])
 
 
 def test_results_pickle_and_copy_and_then_need_no_cluster(client, monkeypatch):

@@ -1,0 +1,202 @@
+"""A Nyström approximation from chosen columns, as each member of a gang makes it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import allowance, arrays, core, pivots, tall
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.core import DOUBLE, Truncation
+from dasknys._blocks.kernels import Kernel
+from dasknys._graphs import checks
+from dasknys._graphs.entries import Chosen, KernelEntries, StoredEntries
+from dasknys._graphs.iteration import Operator
+from dasknys._graphs.partial_factor import PartialFactor
+from dasknys._graphs.peers import Message
+
+_MOST_PROPOSALS = 256
+_FIRST_R = 64
+
+
+class Settings(NamedTuple):
+    most: int
+    tol: float | None
+    seed: int
+    # The columns to take, in this order. With none, they are pivoted.
+    order: np.ndarray | None
+    # Whether `tol` may stop before the end of `order`.
+    stops_early: bool
+    kernel: Kernel | None
+
+
+class Found(NamedTuple):
+    indices: np.ndarray
+    rank: int
+    error: float
+    # For a kernel, the chosen points.
+    points: Block
+
+
+def choose_columns(A: Operator, settings: Settings) -> dict[str, Any]:
+    """The blocks of B and F; and on the first member, C, the weights, FᵀF and what was `Found`."""
+    entries = KernelEntries(A, settings.kernel) if settings.kernel else StoredEntries(A)
+    state = PartialFactor(entries, settings.seed)
+    weights, error = (_pivoted if settings.order is None else _in_order)(state, settings)
+    B, F = _trimmed(state.B, len(state.indices)), _trimmed(state.F, max(1, state.rank))
+    C = entries.rows_of(B, state.indices)
+    points = entries.describe(state.indices) if settings.kernel else None
+    blocks: dict[str, Any] = {
+        name: [tile.block for tile in A.tiles(matrix)] for name, matrix in (("B", B), ("F", F))
+    }
+    if A.tree.is_root:
+        checks.require_own_transpose(C, A.dtype)
+        blocks |= {"C": [C], "weights": [weights], "gram": [state.gram]}
+        blocks["found"] = Found(state.indices, state.rank, error, points)
+    return blocks
+
+
+def _pivoted(state: PartialFactor, settings: Settings) -> tuple[Block, float]:
+    most, tol, A = settings.most, settings.tol, state.A
+    weights = np.zeros((0, 0))
+    # When the error was last estimated: the rank, and the error over the residual's trace.
+    checked, ratio = 0, 0.0
+    while state.rank < most:
+        relative = (10 + math.sqrt(state.rank)) * state.eps * state.diagonal
+        floors = np.maximum(relative, state.noise())
+        room = min(most - state.rank, max(16, state.rank // 4) if tol else most)
+        # A fixed rule, where its authors' code reads the clock, so that a seed fixes the columns.
+        count = min(_MOST_PROPOSALS, max(16, 2 * room), max(32, A.shape[0] // 16))
+        above = np.where(state.residual > floors, state.residual, 0)
+        indices = state.draw(above, state.random.random(count))
+        before = state.rank
+        if len(indices):
+            _make_room(state, min(most, 2 * (before + room)) if tol else most, before + room)
+            weights = _round(state, indices, state.values_at(floors, indices), room, weights)
+        if state.rank == before:
+            break
+        A.report(state.rank / most)
+        if tol and state.rank < most:
+            trace = float(A.total(np.array([abs(state.residual).sum()]))[0])
+            if ratio * trace <= tol or state.rank >= 2 * checked:
+                error = state.error()
+                if error <= tol:
+                    return _on_device(weights, state), error
+                checked, ratio = state.rank, error / (trace or 1)
+    if not state.rank:
+        # A is zero, or its diagonal is. One column spares every later step a case for none.
+        return _in_order(state, settings._replace(order=np.arange(1), most=1))
+    return _on_device(weights, state), state.error()
+
+
+def _round(
+    state: PartialFactor, indices: np.ndarray, floors: np.ndarray, room: int, weights: np.ndarray
+) -> np.ndarray:
+    """Append the proposals that are accepted. Returns the new weights, on the first member."""
+    A, entries, k = state.A, state.entries, state.rank
+    draws = state.random.random(len(indices))
+    # F has a column of zeros from k on, which spares a case for the first round.
+    known = state.F[:, : k + 1]
+    descriptions, F_rows = entries.describe(indices), entries.rows_of(known, indices)
+    message = Message()
+    if A.tree.is_root:
+        with allowance.all_threads():
+            H = arrays.cast(entries.among(descriptions), DOUBLE)
+            wide = arrays.cast(F_rows, DOUBLE)
+            residual = arrays.small_to_host(H - wide @ wide.T)
+            if not np.isfinite(residual).all():
+                raise ValueError(checks.NOT_FINITE)
+            checks.require_own_transpose(H, A.dtype)
+            taken, L = pivots.accept(residual, floors, draws, room)
+            if len(taken):
+                inverse, F_rows = np.linalg.inv(L.T), arrays.take(F_rows, taken)
+                # F = B @ weights, and the new columns of both follow from the old in the same way.
+                earlier = -weights @ (arrays.small_to_host(F_rows)[:, :k].T @ inverse)
+                weights = np.block([[weights, earlier], [np.zeros((len(taken), k)), inverse]])
+                inverse = arrays.cast(arrays.to_device(inverse, A.like), A.dtype)
+                message = Message([arrays.take(descriptions, taken), F_rows, inverse], taken)
+    message = A.tree.broadcast(message)
+    if not message.blocks:
+        return weights
+    (descriptions, F_rows, inverse), taken = message
+    new = slice(k, k + len(taken))
+
+    def append(slab: int, rows: slice) -> None:
+        state.B[rows, new] = columns = entries.columns(slab, Chosen(taken, descriptions))
+        columns -= known[rows, :] @ F_rows.T
+        state.F[rows, new] = factor = columns @ inverse
+        state.residual[rows] -= _squared_lengths(factor)
+
+    state.each_slab(append)
+    state.indices, state.rank = np.r_[state.indices, indices[taken]], new.stop
+    return weights
+
+
+def _in_order(state: PartialFactor, settings: Settings) -> tuple[Block, float]:
+    assert settings.order is not None
+    most, tol = settings.most, settings.tol
+    r = min(most, _FIRST_R) if tol and settings.stops_early else most
+    while True:
+        _append_columns(state, settings.order[len(state.indices) : r])
+        weights = _factorise(state)
+        error = state.error()
+        if r == most or error <= (tol or 0) or error <= 100 * state.eps:
+            return weights, error
+        state.A.report(r / most)
+        r = min(most, 3 * r // 2)
+
+
+def _append_columns(state: PartialFactor, indices: np.ndarray) -> None:
+    entries, k = state.entries, len(state.indices)
+    [descriptions] = state.A.tree.broadcast(Message([entries.describe(indices)])).blocks
+    chosen = Chosen(np.arange(len(indices)), descriptions)
+    state.B = _widened(state, state.B, k + len(indices))
+
+    def append(slab: int, rows: slice) -> None:
+        state.B[rows, k:] = entries.columns(slab, chosen)
+
+    state.each_slab(append)
+    state.indices = np.r_[state.indices, indices]
+
+
+def _factorise(state: PartialFactor) -> Block:
+    """Columns that nobody chose for their independence can make C singular, so use the core."""
+    A, message = state.A, Message()
+    C = state.entries.rows_of(state.B, state.indices)
+    if A.tree.is_root:
+        if not math.isfinite(arrays.largest(C)):
+            raise ValueError(checks.NOT_FINITE)
+        checks.require_own_transpose(C, A.dtype)
+        with allowance.all_threads():
+            found = core.decompose(C, core.Settings(A.shape[0], state.eps, Truncation()))
+            if found.spectrum.indefinite:
+                rule = Truncation(indefinite=False)
+                found = core.decompose(C, core.Settings(A.shape[0], state.eps, rule))
+        message = Message([found.weights], found.spectrum)
+    [weights], spectrum = A.tree.broadcast(message)
+    state.F = tall.times(state.B, weights, A.dtype, upper=spectrum.upper)
+    state.rank, state.residual = len(spectrum.signs), state.diagonal - _squared_lengths(state.F)
+    return weights
+
+
+def _make_room(state: PartialFactor, width: int, needed: int) -> None:
+    if state.B.shape[1] < needed:
+        state.B, state.F = _widened(state, state.B, width), _widened(state, state.F, width)
+
+
+def _widened(state: PartialFactor, matrix: Block, width: int) -> Block:
+    wider = state.zeros(width)
+    wider[:, : matrix.shape[1]] = matrix
+    return wider
+
+
+def _trimmed(matrix: Block, width: int) -> Block:
+    return matrix if matrix.shape[1] == width else arrays.copy(matrix[:, :width])
+
+
+def _on_device(weights: np.ndarray, state: PartialFactor) -> Block:
+    return arrays.to_device(weights, state.A.like)
+
+
+def _squared_lengths(rows: Block) -> np.ndarray:
+    return arrays.to_host(arrays.squared_lengths(rows))

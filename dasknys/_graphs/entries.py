@@ -1,0 +1,131 @@
+"""Single columns of a symmetric A, for the members of a gang that have its rows."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kernels import Kernel
+from dasknys._graphs import local
+from dasknys._graphs.graph import LOAD
+from dasknys._graphs.iteration import Operator
+from dasknys._graphs.peers import Message
+from dasknys._planning.boxes import spans
+
+
+class Chosen(NamedTuple):
+    """Some of the indices last proposed: their positions there, and what `describe` gave."""
+
+    positions: np.ndarray
+    descriptions: Block
+
+
+class Entries(abc.ABC):
+    """A member's rows lie end to end, and `slabs` cuts them into parts for its threads."""
+
+    slabs: list[slice]
+
+    def __init__(self, A: Operator) -> None:
+        self.A = A
+        self.rows = np.concatenate([np.arange(0), *(np.arange(r.start, r.stop) for r in A.rows)])
+
+    @abc.abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """Of this member's rows. It is the first call."""
+
+    @abc.abstractmethod
+    def describe(self, indices: np.ndarray) -> Block:
+        """Propose these columns. The first member gets a row for each, to pass to `among`."""
+
+    @abc.abstractmethod
+    def among(self, descriptions: Block) -> Block:
+        """A[indices, indices]."""
+
+    @abc.abstractmethod
+    def columns(self, slab: int, chosen: Chosen) -> Block:
+        """A[a slab's rows, the chosen indices]."""
+
+    def owned(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of those that are this member's rows, and where among its rows they are."""
+        places = np.searchsorted(self.rows, indices)
+        inside = np.flatnonzero(places < len(self.rows))
+        positions = inside[self.rows[places[inside]] == indices[inside]]
+        return positions, places[positions]
+
+    def rows_of(self, matrix: Block, indices: np.ndarray) -> Block:
+        """On the first member, these rows of a matrix whose rows are divided as A's are."""
+        positions, places = self.owned(indices)
+        return self._in_order([(positions, arrays.take(matrix, places))] if len(places) else [])
+
+    def _in_order(self, parts: Sequence[tuple[np.ndarray, Block]]) -> Block:
+        own = Message([block for _, block in parts], [positions for positions, _ in parts])
+        blocks, positions = self.A.tree.reduce(own, _joined)
+        if not self.A.tree.is_root:
+            return None
+        return arrays.take(arrays.concatenate(blocks), np.argsort(np.concatenate(positions)))
+
+
+def _joined(messages: Sequence[Message]) -> Message:
+    blocks = [block for message in messages for block in message.blocks]
+    return Message(blocks, [positions for message in messages for positions in message.note])
+
+
+class KernelEntries(Entries):
+    """The operator's tiles are the points, which describe their columns."""
+
+    def __init__(self, A: Operator, kernel: Kernel) -> None:
+        super().__init__(A)
+        with allowance.thread_pool(), allowance.timed(LOAD):
+            tiles = [tile for batch in A.batches() for tile in batch]
+        tiles.sort(key=lambda tile: tile.box.corner)
+        self._kernel, self._points = kernel, [tile.block for tile in tiles]
+        lengths = (len(tile.box.rows) for tile in tiles)
+        self.slabs = [slice(span.start, span.stop) for span in spans(lengths)]
+
+    def diagonal(self) -> np.ndarray:
+        return np.concatenate(list(map(self._kernel.diagonal, self._points)))
+
+    def describe(self, indices: np.ndarray) -> Block:
+        positions, places = self.owned(indices)
+        slabs = np.searchsorted([slab.stop for slab in self.slabs], places, side="right")
+        parts = []
+        for k in np.unique(slabs):
+            inside = slabs == k
+            points = arrays.take(self._points[k], places[inside] - self.slabs[k].start)
+            parts.append((positions[inside], points))
+        return self._in_order(parts)
+
+    def among(self, descriptions: Block) -> Block:
+        return self._kernel(descriptions, descriptions)
+
+    def columns(self, slab: int, chosen: Chosen) -> Block:
+        return self._kernel(self._points[slab], chosen.descriptions)
+
+
+class StoredEntries(Entries):
+    """One pass over A fetches all the proposed columns, and A's own entries describe them."""
+
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A)
+        count = len(self.rows)
+        self.slabs = [slice(top, min(top + 2048, count)) for top in range(0, count, 2048)]
+
+    def diagonal(self) -> np.ndarray:
+        return arrays.to_host(self._fetch(None, 1)[:, 0])
+
+    def describe(self, indices: np.ndarray) -> Block:
+        distinct, repeats = np.unique(indices, return_inverse=True)
+        self._proposed = arrays.take(self._fetch(distinct, len(distinct)), repeats, axis=1)
+        return self.rows_of(self._proposed, indices)
+
+    def among(self, descriptions: Block) -> Block:
+        return descriptions
+
+    def columns(self, slab: int, chosen: Chosen) -> Block:
+        return arrays.take(self._proposed[self.slabs[slab], :], chosen.positions, axis=1)
+
+    def _fetch(self, indices: np.ndarray | None, width: int) -> Block:
+        return self.A.rows_in(self.A.summed(width, local.add_columns, indices), width, self.A.like)

@@ -1,0 +1,114 @@
+"""`nystrom` with an Ω that selects columns."""
+
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.omega import Selection
+from dasknys._errors import choice
+from dasknys._graphs.columns import Found, Settings, choose_columns
+from dasknys._graphs.graph import Graph, pieces_in
+from dasknys._graphs.iteration import iterate, with_width
+from dasknys._graphs.packed import Round
+from dasknys._graphs.streaming import Pass
+from dasknys._inputs.matrix import VectorsLike
+from dasknys._methods import tolerance
+from dasknys._methods.call import Call
+from dasknys._methods.first_product import FirstProduct
+from dasknys._planning import iterations
+from dasknys._planning.boxes import Box, Share
+from dasknys._results.approximation import NystromApproximation
+from dasknys._results.column_factors import Choice, ColumnFactors
+from dasknys._results.held import HeldMatrix
+from dasknys._results.sketch import holders_of
+from dasknys._results.subject import Subject
+from dasknys._running.runner import Runner
+
+ColumnChoice: TypeAlias = Literal["pivoted", "uniform"] | VectorsLike
+
+
+def checked_indices(columns: Any, n: int, r: int | None) -> np.ndarray | None:
+    """None for a way of choosing them."""
+    if isinstance(columns, str):
+        choice("columns", columns, ("pivoted", "uniform"), " or an array of indices")
+        return None
+    indices = np.asarray(columns)
+    if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
+        raise ValueError(
+            "columns must be 'pivoted', 'uniform' or a 1-D array of at least one integer. For a "
+            "mask, pass numpy.flatnonzero(mask)."
+        )
+    if len(indices) > n or indices.min() < -n or indices.max() >= n:
+        raise ValueError(f"columns must hold at most {n:,} indices, from 0 to {n - 1:,}.")
+    if r not in (None, len(indices)):
+        raise ValueError(f"r is {r}, but columns has {len(indices):,} indices. Leave r out.")
+    return indices.astype(int) % n
+
+
+def from_columns(
+    call: Call,
+    columns: ColumnChoice,
+    order: np.ndarray | None,
+    most: int,
+    tol: float | None,
+    seed: int,
+) -> tuple[NystromApproximation, str]:
+    """The approximation, and what kept it from meeting `tol`."""
+    matrix, n = call.matrix, call.matrix.shape[0]
+    how = columns if isinstance(columns, str) else "given"
+    if how == "uniform":
+        order = np.random.default_rng(seed).permutation(n)[:most]
+    kernel = matrix.kernel if matrix.points else None
+
+    def work(runner: Runner) -> tuple[NystromApproximation, int]:
+        product = FirstProduct(matrix, runner, None, 1, as_points=kernel is not None)
+        where = product.rows_in_place()
+        width = product.source.shape[1] if kernel else None
+        room = iterations.most_columns(product.problem(range(most)), where)
+        limit = min(most, max(1, room)) if tol and how != "given" else most
+        needed = iterations.columns_plan(product.problem(range(limit)), where, how, width)
+        product.require_fit(needed, product.problem(range(limit)))
+        settings = Settings(limit, tol, seed, order, how != "given", kernel)
+
+        graph = Graph()
+        members = iterate(Pass(graph, product.source), where, "columns", choose_columns, settings)
+        outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "found")])
+        found: Found = outcome.fetched[0]
+        r, rank = len(found.indices), max(1, found.rank)
+
+        def held(name: str, shares: list[Share], dtype: np.dtype = matrix.dtype) -> HeldMatrix:
+            pieces = pieces_in(members, shares, name)
+            meta = matrix.meta(dtype)
+            return HeldMatrix.of(f"{name}-{graph.token}", pieces, outcome, meta, runner.client)
+
+        def small(rows: int, cols: int) -> list[Share]:
+            return [Share(Box(range(rows), range(cols)), min(members))]
+
+        factors = ColumnFactors(
+            held("B", with_width(where, r)),
+            [(Round(range(r), None), held("C", small(r, r)))],
+            Selection(seed, "columns", indices=tuple(found.indices.tolist())),
+            known_error=found.error,
+            known_F=(held("F", with_width(where, rank)), held("gram", small(rank, rank), DOUBLE)),
+            choice=Choice(
+                held("weights", small(r, rank), DOUBLE), found.rank, found.error, r if tol else most
+            ),
+        )
+        subject = Subject.of(matrix)
+        if kernel:
+            subject = subject.with_points(found.points, matrix.points)
+        plan = iterations.columns_plan(product.problem(range(r)), where, how, width)
+        report = call.report(replace(plan, tasks=outcome.tasks), runner)
+        holders = holders_of(pieces_in(members, []), runner)
+        return NystromApproximation(factors, report, holders, subject), limit
+
+    approx, limit = call.run(work)
+    if tol is None or approx.error <= tol:
+        return approx, ""
+    if approx.r < limit or approx.r == n:
+        return approx, tolerance.ONLY_NOISE
+    if approx.r < most:
+        return approx, "and more columns do not fit. Use more workers or more memory."
+    return approx, tolerance.MOST_ALLOWED

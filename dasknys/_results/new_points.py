@@ -1,0 +1,78 @@
+"""The features of new points: their kernel against the old ones, times Ω, times a small matrix."""
+
+from collections.abc import Sequence
+
+import dask.array as da
+import numpy as np
+from dask.array.utils import meta_from_array
+
+from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kernels import Kernel
+from dasknys._blocks.omega import Omega, Selection
+from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.points import other_points
+from dasknys._results.subject import CUSTOM, Subject
+from dasknys._running import launch
+
+_ROWS = 2048
+
+
+def checked(Y: MatrixLike, subject: Subject) -> Matrix:
+    if subject.kernel is None or subject.points is None:
+        raise ValueError(
+            "transform needs the points and the kernel, and this result has only a matrix. "
+            "Approximate kernel_matrix(X, ...) itself, with no operation on it."
+        )
+    if subject.kernel.function == CUSTOM:
+        raise ValueError("A kernel function is not saved. Pass it again: load(path, kernel=...).")
+    return other_points(Y, subject.points)
+
+
+def features(Y: Matrix, subject: Subject, omega: Omega, small: Block) -> Block:
+    """Lazy for a Dask Y. `small` takes the rows of B to those of the factor."""
+    assert subject.kernel
+    assert subject.points
+    X, dtype = subject.points, subject.kernel.dtype
+    lazy = da.blockwise(
+        _block, "ik", Y.in_row_blocks(_ROWS), "id", X.in_row_blocks(_ROWS), "je",
+        kernel=subject.kernel, omega=omega, small=small, new_axes={"k": small.shape[1]},
+        concatenate=False, align_arrays=False, meta=meta_from_array(Y.meta(dtype)),
+    )  # fmt: skip
+    if Y.is_dask:
+        return lazy
+    client = launch.find_client(None, X.futures) if X.futures else None
+    return lazy.compute(scheduler=client or "threads")
+
+
+def require_same_kernel(subject: Subject, omega: Omega, B: da.Array) -> None:
+    """A function that was passed again must give the first point the row of B that it had."""
+    assert subject.points
+    row = omega.indices[0] if isinstance(omega, Selection) else 0
+    first = Matrix(subject.points.array[:1, :])
+    found = np.asarray(features(first, subject, omega, np.eye(B.shape[1])))
+    expected = B[row : row + 1].compute()
+    if arrays.norm(found - expected) > 1e-3 * arrays.norm(expected):
+        raise ValueError(
+            "kernel= does not give the saved values. Pass the function that made them."
+        )
+
+
+def _block(
+    y: Sequence[Block], X: Sequence[Sequence[Block]], kernel: Kernel, omega: Omega, small: Block
+) -> Block:
+    r, left, B = small.shape[0], 0, None
+    with allowance.thread_pool():
+        for [x] in X:
+            tile = kernel(y[0], x)
+            if B is None:
+                B = arrays.zeros((tile.shape[0], r), kernel.dtype, tile)
+            if isinstance(omega, Selection):
+                B[:, left : left + x.shape[0]] = tile
+            else:
+                accumulate([Term(tile, left, B, 0, r)], Columns(omega, range(r)), kernel.dtype)
+            left += x.shape[0]
+    if not np.isfinite(arrays.largest(B)):
+        raise ValueError("Y, or its kernel, holds NaN or infinity. Replace those values.")
+    return tall.times(B, arrays.to_device(small, B), kernel.dtype)
