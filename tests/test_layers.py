@@ -18,6 +18,7 @@ LAYERS = [
     "_readers",
     "_results",
     "_methods",
+    "estimators",
     "_cli",
 ]
 
@@ -70,7 +71,15 @@ def test_the_command_line_computes_through_the_public_calls():
             assert all(need.startswith(allowed) for need in private), module
 
 
+def test_the_estimators_use_the_public_calls_only():
+    for module, needs in imports().items():
+        if module.startswith("dasknys.estimators"):
+            assert not any(need.startswith("dasknys._") for need in needs), module
+
+
 def test_the_architecture_page_lists_every_layer_in_order():
-    rows = re.findall(r"^\| (`_.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
-    assert re.findall(r"`(_\w+)`", " ".join(rows)) == LAYERS[::-1]
+    rows = re.findall(
+        r"^\| (`(?:_|estimators).*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M
+    )
+    assert re.findall(r"`(\w+)`", " ".join(rows)) == LAYERS[::-1]
     assert {module.split(".")[1] for module in imports()} == set(LAYERS)
