@@ -94,7 +94,8 @@ def concatenate(blocks: Sequence[Block], axis: int = 0) -> Block:
 
 def take(x: Block, indices: np.ndarray, axis: int = 0) -> Block:
     """Rows or columns, by positions that are on the host."""
-    if is_sparse(x):
+    # np.take would first copy all of a block that is not contiguous.
+    if is_sparse(x) or (isinstance(x, np.ndarray) and not x.flags.c_contiguous and x.ndim == 2):
         return x[:, indices] if axis else x[indices, :]
     return namespace(x).take(x, to_device(indices, x), axis=axis)
 
@@ -113,9 +114,9 @@ def put(x: Block, rows: np.ndarray, cols: np.ndarray, values: Block) -> None:
         x[to_device(mask, x)] = values
 
 
-def slabs(block: Block) -> list[slice]:
+def slabs(block: Block, height: int = 0) -> list[slice]:
     """Runs of rows small enough that a converted copy of one is mere scratch."""
-    height, rows = max(256, (1 << 22) // block.shape[1]), block.shape[0]
+    height, rows = max(height, 256, (1 << 21) // block.shape[1]), block.shape[0]
     return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
 
 

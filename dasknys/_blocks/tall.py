@@ -1,6 +1,8 @@
 """Products of one row block of a tall matrix with small matrices, in float64."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,26 +10,45 @@ from dasknys._blocks import allowance, arrays, triangular
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
 
+T = TypeVar("T")
+
+
+def over_slabs(function: Callable[[slice], T], block: Block, height: int = 0) -> list[T]:
+    """With all the worker's threads: a slab for each if there are enough, or else inside BLAS."""
+    slabs = arrays.slabs(block, height)
+    many = arrays.on_host(block) and len(slabs) >= 4 * allowance.current().threads
+    with allowance.thread_pool() if many else allowance.all_threads():
+        return allowance.each(function, slabs)
+
 
 def times(block: Block, small: Block, dtype: np.dtype, *, upper: bool = False) -> Block:
     """`block @ small`, computed in float64 and stored as `dtype`. `upper` if that is triangular."""
     out = arrays.zeros((block.shape[0], small.shape[1]), dtype, block)
-    with allowance.all_threads():
-        for rows in arrays.slabs(block):
-            slab = arrays.cast(block[rows, :], DOUBLE)
-            if upper:
-                triangular.times(slab, small, out[rows, :])
-            elif isinstance(out, np.ndarray) and dtype == DOUBLE:
-                np.matmul(slab, small, out=out[rows, :])
-            else:
-                out[rows, :] = arrays.cast(slab @ small, dtype)
+
+    def multiply(rows: slice) -> None:
+        slab = arrays.cast(block[rows, :], DOUBLE)
+        if upper:
+            triangular.times(slab, small, out[rows, :])
+        elif isinstance(out, np.ndarray) and dtype == DOUBLE:
+            np.matmul(slab, small, out=out[rows, :])
+        else:
+            out[rows, :] = arrays.cast(slab @ small, dtype)
+
+    over_slabs(multiply, block)
     return out
 
 
 def gram(block: Block) -> Block:
-    block = arrays.cast(block, DOUBLE)
-    with allowance.all_threads():
-        return block.T @ block
+    """Summed in a fixed order, so that a seed gives the very same result every time."""
+
+    def term(rows: slice) -> Block:
+        slab = arrays.cast(block[rows, :], DOUBLE)
+        return slab.T @ slab
+
+    # Taller slabs, or their terms together could be as large as the block.
+    height = max(8 * block.shape[1], block.shape[0] // 16)
+    terms = over_slabs(term, block, height)
+    return sum(terms, arrays.zeros((block.shape[1],) * 2, DOUBLE, block))
 
 
 def signed_norm(gram_matrix: Block, signs: np.ndarray) -> float:

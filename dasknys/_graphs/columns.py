@@ -15,7 +15,7 @@ from dasknys._graphs.iteration import Operator
 from dasknys._graphs.partial_factor import PartialFactor
 from dasknys._graphs.peers import Message
 
-_MOST_PROPOSALS = 256
+_MOST_PROPOSALS = 512
 _FIRST_R = 64
 
 
@@ -100,7 +100,8 @@ def _round(
     descriptions, F_rows = entries.describe(indices), entries.rows_of(known, indices)
     message = Message()
     if A.tree.is_root:
-        with allowance.all_threads():
+        # BLAS on one thread: its others would go on spinning, in the way of the slabs' threads.
+        with allowance.thread_pool():
             H = arrays.cast(entries.among(descriptions), DOUBLE)
             wide = arrays.cast(F_rows, DOUBLE)
             residual = arrays.small_to_host(H - wide @ wide.T)

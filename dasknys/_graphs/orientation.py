@@ -5,10 +5,13 @@ ties, which rounding would otherwise break differently on each layout.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.tall import over_slabs
 from dasknys._graphs.peers import Peers
 from dasknys._graphs.tiles import Tile
 from dasknys._graphs.trees import all_reduce
@@ -16,29 +19,33 @@ from dasknys._graphs.trees import all_reduce
 _NEARLY = 0.999
 
 
-def signs_of(peers: Peers, tiles: Sequence[Tile], width: int) -> np.ndarray:
-    """What to multiply each column of a matrix in row blocks by. The same on every member."""
-    peaks = np.zeros(width)
-    for _, block in tiles:
-        xp = arrays.namespace(block)
-        for extreme in (xp.max(block, axis=0), xp.min(block, axis=0)):
-            peaks = np.maximum(peaks, abs(arrays.to_host(extreme)))
-    peaks = all_reduce(peers, peaks, np.maximum)
+def orient(peers: Peers, tiles: Sequence[Tile], width: int) -> np.ndarray:
+    """Apply the rule in place, to row blocks that the caller has just made. Returns the signs."""
+    slabs = [slab for tile in tiles for slab in over_slabs(partial(_slab, tile), tile.block)]
+    peaks = np.max([np.zeros(width), *(own for _, _, own in slabs)], axis=0)
+    least = _NEARLY * all_reduce(peers, peaks, np.maximum)
 
     # Twice the row of the deciding entry, plus one if it is negative.
     firsts = np.full(width, np.iinfo(np.int64).max - 1)
-    for box, block in tiles:
-        xp = arrays.namespace(block)
-        least = arrays.to_device(_NEARLY * peaks, block)
-        for negative, deciding in enumerate([block >= least, block <= -least]):
-            rows, cols = map(arrays.to_host, xp.nonzero(deciding))
-            np.minimum.at(firsts, cols, 2 * (box.rows.start + rows) + negative)
-    return 1.0 - 2 * (all_reduce(peers, firsts, np.minimum) % 2)
-
-
-def orient(peers: Peers, tiles: Sequence[Tile], width: int) -> np.ndarray:
-    """Apply the rule in place, to blocks that the caller has just made. Returns the signs."""
-    signs = signs_of(peers, tiles, width)
+    for top, block, own in slabs:
+        cols = np.flatnonzero((own >= least) & (own > 0))
+        if len(cols):
+            part, bar = arrays.take(block, cols, axis=1), arrays.to_device(least[cols], block)
+            for negative, deciding in enumerate([part >= bar, part <= -bar]):
+                i, j = map(arrays.to_host, arrays.namespace(part).nonzero(deciding))
+                np.minimum.at(firsts, cols[j], 2 * (top + i) + negative)
+    signs = 1.0 - 2 * (all_reduce(peers, firsts, np.minimum) % 2)
     for _, block in tiles:
-        block *= arrays.to_device(signs.astype(np.float32), block)
+        over_slabs(partial(_flip, block, signs), block)
     return signs
+
+
+def _slab(tile: Tile, rows: slice) -> tuple[int, Block, np.ndarray]:
+    """Its first row in the matrix, its block, and the largest magnitude in each column."""
+    block, xp = tile.block[rows, :], arrays.namespace(tile.block)
+    peaks = xp.maximum(xp.max(block, axis=0), -xp.min(block, axis=0))
+    return tile.box.rows.start + rows.start, block, arrays.to_host(peaks)
+
+
+def _flip(block: Block, signs: np.ndarray, rows: slice) -> None:
+    block[rows, :] *= arrays.cast_like(arrays.to_device(signs, block), block)
