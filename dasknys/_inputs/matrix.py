@@ -107,9 +107,13 @@ class Matrix:
 
     def copied(self) -> "Matrix":
         """One that later changes to the original cannot reach. A Dask array is so already."""
+        return copy.copy(self) if self.is_dask else self.with_entries(arrays.copy(self.array))
+
+    def with_entries(self, array: Any) -> "Matrix":
+        """The same values, labels and precision, in another array of this process."""
         twin = copy.copy(self)
-        if not self.is_dask:
-            twin.array = twin.like = arrays.copy(self.array)
+        twin.array = twin.like = array
+        twin.stored_dtype = _stored_dtype(array)
         return twin
 
     def with_columns_of(self, other: "Matrix") -> "Matrix":

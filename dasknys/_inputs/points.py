@@ -3,6 +3,7 @@
 import math
 
 import dask
+import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
@@ -22,6 +23,25 @@ def other_points(Y: MatrixLike, X: Matrix) -> Matrix:
     if not others.is_dask:
         finite_norm(others, "Y")
     return others
+
+
+def as_bytes(points: Matrix) -> Matrix | None:
+    """A copy in 8 bits, if that loses nothing. Images often come as floats from 0 to 255, and
+    distances between bytes are exact at float32's speed.
+    """
+    X = points.array
+    if not isinstance(X, np.ndarray) or X.itemsize == 1 or points.dtype != np.float64:
+        return None
+    # With few features the product is not what takes the time.
+    if X.shape[1] < 64:
+        return None
+    narrow, height = np.empty(X.shape, np.uint8), max(1, (1 << 16) // X.shape[1])
+    with arrays.quietly():
+        for rows in (slice(top, top + height) for top in range(0, len(X), height)):
+            narrow[rows] = X[rows]
+            if not np.array_equal(narrow[rows], X[rows]):
+                return None
+    return points.with_entries(narrow)
 
 
 def finite_norm(points: Matrix, name: str) -> float:

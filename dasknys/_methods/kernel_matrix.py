@@ -12,7 +12,7 @@ from dasknys._blocks.kernels import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
-from dasknys._inputs.points import finite_norm, other_points
+from dasknys._inputs.points import as_bytes, finite_norm, other_points
 from dasknys._planning.planner import positive
 
 _OPTIONS = {
@@ -82,16 +82,17 @@ def kernel_matrix(
         raise ValueError(f"coef0 must be a finite number; got {coef0!r}.")
     chunks = positive("chunks", chunks)
     others = None if Y is None else other_points(Y, points).copied()
+    narrow = as_bytes(points) if kernel == "rbf" and Y is None else None
+    if kernel == "rbf" and sigma is None and gamma is None:
+        sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
+    elif not (points.is_dask or narrow):
+        finite_norm(points, "X")
     # The array is lazy, so a later change to X must not reach it.
-    points = points.copied()
+    points = narrow or points.copied()
     rows = points.in_row_blocks(chunks)
     cols = others.in_row_blocks(chunks) if others else rows
     dtype = np.result_type(points.dtype, (others or points).dtype)
 
-    if kernel == "rbf" and sigma is None and gamma is None:
-        sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
-    elif not points.is_dask:
-        finite_norm(points, "X")
     if sigma is not None:
         sigma = real("sigma", sigma)
         gamma = 0.5 / sigma / sigma if kernel == "rbf" else 1 / sigma

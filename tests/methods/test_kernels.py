@@ -164,3 +164,14 @@ def test_bad_other_points():
     table = pd.DataFrame(X, columns=list("abcdef"))
     with pytest.raises(ValueError, match="X's columns in another order"):
         dn.kernel_matrix(table, Y=table.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("last", [255, 255.5, 256, -1])
+def test_floats_that_may_be_bytes_keep_their_values(last):
+    X = np.random.default_rng(0).integers(0, 256, (1500, 70)).astype(float)
+    X[-1, -1] = last
+    K, expected = dn.kernel_matrix(X, sigma=600), rbf(X, 600)
+    approx, new = dn.nystrom(K, 20, columns="pivoted"), X[:5] + 1e-9
+    X[:] = 0
+    assert np.allclose(K.compute(), expected, rtol=1e-12, atol=0)
+    assert np.allclose(approx.transform(new), approx.factor()[:5].compute())
