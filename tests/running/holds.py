@@ -17,12 +17,14 @@ STEPS = {
     "second product": ("dasknys._graphs.local", "Columns"),
     "checks": ("dasknys._blocks.arrays", "norm"),
 }
+# With those that only other methods reach.
+ALL_STEPS = STEPS | {"tiles": ("dasknys._blocks.kernels", "_exponential")}
 
 
 def hold_at(step, folder):
     """On reaching the step, write this process's id to `reached`, and wait for `resume`."""
-    module = importlib.import_module(STEPS[step][0])
-    name, folder = STEPS[step][1], Path(folder)
+    module = importlib.import_module(ALL_STEPS[step][0])
+    name, folder = ALL_STEPS[step][1], Path(folder)
     original = getattr(module, name)
 
     def held(*args, **kwargs):

@@ -13,7 +13,15 @@ import pytest
 from distributed import futures_of, wait
 
 import dasknys as dn
-from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
+from tests.helpers import (
+    assert_matches_numpy,
+    cluster,
+    eventually,
+    rbf,
+    scheduler_keys,
+    symmetric,
+    true_error,
+)
 from tests.running.holds import QUICK, STEPS, held, kill
 
 pytestmark = pytest.mark.timeout(120)
@@ -102,6 +110,17 @@ def test_a_worker_is_killed_during_a_solve(client, tmp_path):
     with held(client, tmp_path, "communication", *arguments, approx=False) as (call, _, pid):
         os.kill(pid, signal.SIGKILL)
     assert np.allclose(call.result().x, np.linalg.solve(A + 100 * np.eye(640), A[0]), atol=1e-8)
+
+
+def test_a_worker_is_killed_while_columns_are_chosen(client, tmp_path):
+    X = np.random.default_rng(0).normal(size=(900, 3))
+    arguments = dn.nystrom, dn.kernel_matrix(X, sigma=2), 60
+    with held(client, tmp_path, "tiles", *arguments, columns="pivoted") as (call, _, pid):
+        os.kill(pid, signal.SIGKILL)
+    approx, K = call.result(), rbf(X, 2)
+    assert approx.report.recovered
+    assert np.allclose(approx.B.compute(), K[:, approx.columns])
+    assert true_error(K, approx) < 1e-3
 
 
 def test_arrays_that_gangs_made_outlive_their_result_and_two_workers(client):
