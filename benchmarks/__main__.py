@@ -1,5 +1,5 @@
-from benchmarks import communication, eigenpairs, kernels, profiles, scaling, sparse, speed
+from benchmarks import columns, communication, eigenpairs, kernels, profiles, scaling, sparse, speed
 
 if __name__ == "__main__":
-    for module in (kernels, speed, sparse, profiles, eigenpairs, communication, scaling):
+    for module in (kernels, columns, speed, sparse, profiles, eigenpairs, communication, scaling):
         module.main()

@@ -34,6 +34,12 @@ def cluster(workers, threads=1, memory_limit=0):
         yield client
 
 
+def peak_memory(client):
+    """The most bytes that a worker's process has had. A child inherits its parent's ru_maxrss."""
+    status = client.run(lambda: Path("/proc/self/status").read_text()).values()
+    return max(int(text.split("VmHWM:")[1].split()[0]) for text in status) * 1024
+
+
 def interleaved(calls, rounds=ROUNDS, pause=0.2):
     """Seconds for each call in each round, after one round of warming up.
 

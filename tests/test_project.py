@@ -1,5 +1,6 @@
 """The project as a newcomer meets it: the docs' code, the examples and the wheel."""
 
+import gzip
 import inspect
 import re
 import shutil
@@ -85,6 +86,18 @@ def test_the_kernel_ridge_example():
     (plain, _), (preconditioned, accuracy) = found
     assert int(preconditioned) < int(plain) / 5
     assert float(accuracy) > 0.97
+
+
+def test_the_fashion_example_on_files_of_the_same_layout(tmp_path):
+    rng = np.random.default_rng(0)
+    shapes = rng.integers(0, 200, (10, 784))
+    for part in ("train", "t10k"):
+        labels = rng.integers(0, 10, 200, "u1")
+        images = (shapes[labels] + rng.integers(0, 50, (200, 784))).astype("u1")
+        for name, offset, entries in [("images-idx3", 16, images), ("labels-idx1", 8, labels)]:
+            packed = gzip.compress(bytes(offset) + entries.tobytes())
+            (tmp_path / f"{part}-{name}-ubyte.gz").write_bytes(packed)
+    assert "accuracy 1.000" in python(ROOT / "examples/fashion_mnist.py", tmp_path, "50")
 
 
 def test_the_scaling_example(tmp_path):
