@@ -66,4 +66,9 @@ def threads(count: int) -> Iterator[None]:
 
 def _set(libraries: list[Any], counts: list[int]) -> None:
     for library, count in zip(libraries, counts, strict=True):
+        # From 3.8, threadpoolctl ignores every thread but the first to set OpenBLAS's count. Tasks
+        # run on any thread, so take that right for an instant, and leave it to nobody.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
         library.set_num_threads(count)
+        release(force=True)
