@@ -55,6 +55,9 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     tallest = max(32, scratch // (4096 if by_signs else max(r, 1024)))
     if _has_a_sparse_product(operand, like):
         depth, tallest = _SPARSE_DEPTH, max(32, scratch // _SPARSE_DEPTH)
+    elif not isinstance(operand, Columns) and all(arrays.is_sparse(term.block) for term in terms):
+        # The operand exists already, and every cut of a sparse block copies it.
+        depth, tallest = operand.shape[0], max(term.out.shape[0] for term in terms)
 
     for panel_terms in _by_panel(terms, depth):
         first = min(term.inner for term in panel_terms)
@@ -144,9 +147,13 @@ def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
     origin = min(term.inner for term in terms)
     panels = defaultdict(list)
     for term in terms:
+        cuts = _cuts(term.inner - origin, term.block.shape[1], depth)
+        if len(cuts) == 1:
+            panels[cuts[0][0]].append(term)
+            continue
         # Slicing the columns of a CSR block would read all of it for every panel.
         block = term.block.tocsc() if arrays.is_sparse(term.block) else term.block
-        for index, start, stop in _cuts(term.inner - origin, block.shape[1], depth):
+        for index, start, stop in cuts:
             panels[index].append(
                 term._replace(block=block[:, start:stop], inner=term.inner + start)
             )
