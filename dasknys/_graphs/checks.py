@@ -15,7 +15,11 @@ from dasknys._graphs.tiles import Tile
 from dasknys._graphs.trees import Tree
 from dasknys._planning.triangle import STRIP, Triangle
 
-NOT_FINITE = "A holds NaN or infinity. Replace them, for instance with numpy.nan_to_num."
+NOT_FINITE = (
+    "A holds NaN or infinity, or entries so large that their sums overflow. Replace them, for "
+    "instance with numpy.nan_to_num, or scale them down."
+)
+TOO_LARGE = "A's largest value overflows its dtype. Scale A down, or use float64."
 _MIXTURES = 4
 
 

@@ -120,11 +120,12 @@ class Operator:
         if self.tree.is_root:
             allowance.current().report(fraction)
 
-    def tiles(self, x: Block) -> list[Tile]:
-        places = spans(map(len, self.rows))
+    def tiles(self, x: Block, runs: Sequence[range] | None = None) -> list[Tile]:
+        """Of a matrix in this member's rows, or in other runs of rows."""
+        runs = self.rows if runs is None else runs
         return [
             Tile(Box(rows, range(x.shape[1])), x[place.start : place.stop, :])
-            for rows, place in zip(self.rows, places, strict=True)
+            for rows, place in zip(runs, spans(map(len, runs)), strict=True)
         ]
 
     def rows_in(self, tiles: Sequence[Tile], width: int, like: Block = None) -> Block:
@@ -181,6 +182,7 @@ def iterate(
     """
     shape, dtype = A.source.shape, A.source.dtype
     inner = len(placement.inner.box.rows) if placement.inner else None
+    shape = (shape[0], shape[0]) if inner else shape
     groups, boxes = groups_by_rank(placement.B), boxes_by_rank(shares_of(placement.B))
     runs = {share.box.rows: k for k, share in enumerate(rows_in_order(placement))}
     parts, inputs = {}, {}

@@ -1,0 +1,96 @@
+"""The small side of block Krylov: A projected on its bases, and what that says of A.
+
+With orthonormal U and V, the products so far are A V = U F and Aᵀ U = V G. Each covers the columns
+that have been multiplied, so a residual follows from F and G as the products really gave them,
+rounding and all. For a symmetric A, U is V and G is F.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+Which = Literal["magnitude", "largest"]
+
+
+class Ritz(NamedTuple):
+    # All of them, the wanted ones first; and their vectors' coordinates in U and in V.
+    values: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    # Of the first k: what more passes can remove of each residual, and what they cannot.
+    remaining: np.ndarray
+    rounding: np.ndarray
+
+    @property
+    def scale(self) -> float:
+        return float(abs(self.values).max())
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return np.hypot(self.remaining, self.rounding)
+
+
+def appended(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """F or G, with the coordinates of one more product. The earlier ones have none further down."""
+    return np.hstack([np.pad(known, [(0, len(columns) - len(known)), (0, 0)]), columns])
+
+
+def eigenpairs(F: np.ndarray, k: int, which: Which) -> Ritz:
+    square = F[: F.shape[1]]
+    values, vectors = np.linalg.eigh((square + square.T) / 2)
+    order = order_of(values, which)
+    values, vectors = values[order], vectors[:, order]
+    return Ritz(values, vectors, vectors, *_residuals(F, values[:k], vectors, vectors))
+
+
+def triplets(F: np.ndarray, G: np.ndarray, k: int) -> Ritz:
+    left, values, right = _svd((F[: G.shape[1]] + G[: F.shape[1]].T) / 2)
+    forward, backward = (
+        _residuals(F, values[:k], right, left),
+        _residuals(G, values[:k], left, right),
+    )
+    return Ritz(values, left, right, *np.hypot(forward, backward))
+
+
+def unmeasured_triplets(G: np.ndarray, k: int) -> Ritz:
+    """Those of UᵀA, the randomized SVD. Their residuals would take one more pass."""
+    left, values, right = _svd(G.T)
+    return Ritz(values, left, right, np.full(k, np.nan), np.zeros(k))
+
+
+def order_of(values: np.ndarray, which: Which) -> np.ndarray:
+    return np.argsort(-abs(values) if which == "magnitude" else -values, kind="stable")
+
+
+def restarted(F: np.ndarray, outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """F or G, once the columns that are done have given way to these combinations of them."""
+    return np.vstack([outputs.T @ F[: len(outputs)], F[len(outputs) :]]) @ inputs
+
+
+def value_errors(ritz: Ritz, width: int, which: Which) -> np.ndarray:
+    """A value is within its residual of one of A's, and within its square over the gap to the
+    values that make up the residual. Those lie beyond the first `width`.
+    """
+    ranked = abs(ritz.values) if which == "magnitude" else ritz.values
+    gaps = ranked[: len(ritz.remaining)] - ranked[:width][-1]
+    return ritz.remaining**2 / np.maximum(np.maximum(gaps, ritz.remaining), np.finfo(float).tiny)
+
+
+def _residuals(
+    F: np.ndarray, values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    k, done = len(values), len(outputs)
+    images = F @ inputs[:, :k]
+    inside = images[:done] - outputs[:, :k] * values
+    return np.linalg.norm(images[done:], axis=0), np.linalg.norm(inside, axis=0)
+
+
+def _svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        left, values, right = np.linalg.svd(M, full_matrices=False)
+    except np.linalg.LinAlgError:
+        from scipy.linalg import svd
+
+        # Divide and conquer now and then fails on clustered values.
+        left, values, right = svd(M, full_matrices=False, lapack_driver="gesvd")
+    return left, values, right.T
