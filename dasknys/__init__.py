@@ -10,17 +10,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dasknys._errors import ClusterError, ConvergenceWarning
     from dasknys._methods.distribute import distribute
+    from dasknys._methods.eigh import eigh
     from dasknys._methods.kernel_matrix import kernel_matrix
     from dasknys._methods.load import load
     from dasknys._methods.nystrom import nystrom
+    from dasknys._methods.pcoa import pcoa
     from dasknys._methods.random_matrix import random_matrix
     from dasknys._methods.relative_error import relative_error
     from dasknys._methods.sketch import sketch
     from dasknys._methods.solve import solve
+    from dasknys._methods.svd import svd
     from dasknys._planning.plan import Plan
     from dasknys._planning.planner import plan_nystrom, plan_sketch
     from dasknys._readers.read import read_matrix
     from dasknys._results.approximation import NystromApproximation
+    from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
     from dasknys._results.report import Report
     from dasknys._results.sketch import Sketch
     from dasknys._results.solution import Solution
@@ -31,16 +35,21 @@ __version__ = "0.1.0"
 __all__ = [
     "ClusterError",
     "ConvergenceWarning",
+    "Eigenpairs",
     "NystromApproximation",
     "Plan",
+    "PrincipalCoordinates",
     "Report",
+    "SingularTriplets",
     "Sketch",
     "Solution",
     "distribute",
+    "eigh",
     "kernel_matrix",
     "load",
     "mpi_client",
     "nystrom",
+    "pcoa",
     "plan_nystrom",
     "plan_sketch",
     "random_matrix",
@@ -48,14 +57,18 @@ __all__ = [
     "relative_error",
     "sketch",
     "solve",
+    "svd",
 ]
 
 _MODULES = {
     "ClusterError": "_errors",
     "ConvergenceWarning": "_errors",
+    "Eigenpairs": "_results.decompositions",
     "NystromApproximation": "_results.approximation",
     "Plan": "_planning.plan",
+    "PrincipalCoordinates": "_results.decompositions",
     "Report": "_results.report",
+    "SingularTriplets": "_results.decompositions",
     "Sketch": "_results.sketch",
     "Solution": "_results.solution",
     "mpi_client": "_running.mpi",

@@ -45,4 +45,4 @@ def test_no_signature_says_any(item):
 
 def test_an_editor_completes_a_loaded_result():
     script = jedi.Script('import dasknys as dn\ndn.load("a").ei', project=jedi.Project(ROOT))
-    assert [found.name for found in script.complete()] == ["eigh"]
+    assert [found.name for found in script.complete()] == ["eigenvalues", "eigh"]

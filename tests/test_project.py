@@ -101,7 +101,7 @@ def test_the_fashion_example_on_files_of_the_same_layout(tmp_path):
 
 
 def test_the_scaling_example(tmp_path):
-    assert "indefinite: True" in python(ROOT / "examples/mds.py", tmp_path / "mds.png")
+    assert "not Euclidean" in python(ROOT / "examples/mds.py", tmp_path / "mds.png")
     assert (tmp_path / "mds.png").read_bytes().startswith(b"\x89PNG")
 
 

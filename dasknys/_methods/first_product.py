@@ -15,14 +15,23 @@ from dasknys._running.runner import Runner
 
 class FirstProduct:
     def __init__(
-        self, matrix: Matrix, runner: Runner, grid: Grid | None, r: int, *, as_points: bool = False
+        self,
+        matrix: Matrix,
+        runner: Runner,
+        grid: Grid | None,
+        r: int,
+        *,
+        as_points: bool = False,
+        as_tiles: bool = False,
     ) -> None:
-        """With `as_points`, the source of a kernel matrix is its points."""
+        """The source of a kernel matrix is its points with `as_points`, and its entries with
+        `as_tiles`. Otherwise only a linear kernel's is its points.
+        """
         self._matrix, self._runner, self._grid = matrix, runner, grid
         self.available = available_bytes(runner, matrix.like)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
-        self._factored = matrix.is_linear_kernel and grid is None
+        self._factored = matrix.is_linear_kernel and grid is None and not as_tiles
         self.source = matrix.open(runner, grid, factored=self._factored or as_points)
         if not arrays.is_sparse(matrix.like):
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)

@@ -9,9 +9,10 @@ from dasknys._blocks.omega import Omega, Selection
 from dasknys._errors import names_its_options
 from dasknys._graphs.packed import Round
 from dasknys._methods.distribute import hold
-from dasknys._results import new_points, store, subject
+from dasknys._results import decompositions, new_points, store, subject
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
+from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
 from dasknys._results.factors import Factors
 from dasknys._results.report import from_saved
 from dasknys._results.sketch import Sketch
@@ -25,8 +26,8 @@ def load(
     *,
     kernel: KernelFunction | None = None,
     client: Client | None = None,
-) -> NystromApproximation | Sketch:
-    """The `Sketch` or `NystromApproximation` that `save` wrote, read into the workers' memory.
+) -> NystromApproximation | Sketch | SingularTriplets | Eigenpairs | PrincipalCoordinates:
+    """The result that `save` wrote, read into the workers' memory.
 
     Use it to go on with a result later, or on another cluster, without A. If it was made with a
     kernel function, `transform` needs that again as `kernel`, since no code is saved.
@@ -40,7 +41,7 @@ def load(
     array([3., 2.])
     """
     description, matrices = store.read(path)
-    client, side = launch.find_client(client), description["side"]
+    client = launch.find_client(client)
     omega = Omega(
         description["seed"], description["distribution"], tuple(description.get("stacks", ()))
     )
@@ -50,6 +51,12 @@ def load(
     held_points = None if points is None else hold(points, None, client).array()
     about = subject.from_saved(description, held_points, kernel)
 
+    if kind := decompositions.KINDS.get(description["kind"]):
+        vectors = [hold(matrix, None, client) for matrix in matrices.values()]
+        reached, shape = decompositions.reached_in(description), tuple(description["shape"])
+        return kind(decompositions.Parts(reached, vectors, shape, omega, report, about))
+
+    side = description["side"]
     tall = matrices["B"].T if side == "left" else matrices["B"]
     B = hold(tall, None, client)
     if description["kind"] == "sketch":

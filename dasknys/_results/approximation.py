@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import dask.array as da
 import numpy as np
@@ -12,6 +12,8 @@ from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import Truncation
 from dasknys._blocks.omega import Selection
+from dasknys._blocks.ritz import Which, order_of
+from dasknys._errors import choice
 from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
@@ -106,12 +108,24 @@ class NystromApproximation(Sketch):
         factors = self._factors.truncated(rule)
         return NystromApproximation(factors, self._report, self._holders, self._subject)
 
-    def eigh(self, k: int | None = None) -> tuple[np.ndarray, da.Array]:
+    def eigh(
+        self, k: int | None = None, *, which: Which = "magnitude"
+    ) -> tuple[np.ndarray, da.Array]:
         """The k eigenvalues largest in magnitude, in that order, and orthonormal eigenvectors.
 
-        By default k is `rank`. Beyond that, up to r, the eigenvalues are zero.
+        By default k is `rank`. Beyond that, up to r, the eigenvalues are zero. With
+        `which="largest"`, they are the highest of those.
         """
+        choice("which", which, get_args(Which))
         k = self._checked_k(k)
+        if which == "largest" and self.indefinite:
+            count = max(k, self.rank)
+            values, U = self._factors.eigenpairs(count)
+            order = order_of(values[:count], which)[:k]
+            chosen = U.array().map_blocks(
+                arrays.take, order, 1, chunks=(U.array().chunks[0], (k,)), meta=self._B.meta
+            )
+            return values[order].astype(self.dtype), chosen
         values, U = self._factors.eigenpairs(max(k, 1))
         return values[:k].astype(self.dtype), U.array()[:, :k]
 
@@ -224,8 +238,8 @@ class NystromApproximation(Sketch):
             "error": self._factors.known_error,
         }
         if isinstance(self._factors, ColumnFactors) and self.columns is not None:
-            choice = self._factors.choice
-            found = {"rank": choice.rank, "error": choice.error, "asked": choice.asked}
+            made = self._factors.choice
+            found = {"rank": made.rank, "error": made.error, "asked": made.asked}
             description["columns"] = {"indices": self.columns.tolist(), **found}
             description["format_version"] = 2
         return description

@@ -1,19 +1,42 @@
 """Matplotlib views of results."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from dasknys._inputs.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# More would hide the points.
+_MOST_LABELS = 30
 
-def plot_spectrum(ax: "Axes", values: np.ndarray, title: str, *, signed: bool) -> "Axes":
+
+def plot_spectrum(
+    ax: "Axes", values: np.ndarray, title: str, *, signed: bool, name: str = "|eigenvalue|"
+) -> "Axes":
     index = np.arange(1, len(values) + 1)
     for label, chosen in (("positive", values > 0), ("negative", values < 0)):
         if chosen.any():
             ax.semilogy(index[chosen], abs(values[chosen]), ".", label=label)
     if signed:
         ax.legend()
-    ax.set(xlabel="index", ylabel="|eigenvalue|", title=title)
+    ax.set(xlabel="index", ylabel=name, title=title)
+    return ax
+
+
+def plot_coordinates(
+    ax: "Axes", points: np.ndarray, shares: np.ndarray, labels: Labels, scatter: Mapping[str, Any]
+) -> "Axes":
+    x, y = np.pad(points, [(0, 0), (0, 1)]).T[:2]
+    ax.scatter(x, y, **{"s": 12, **scatter})
+    if labels is not None and len(labels) <= _MOST_LABELS:
+        for label, *point in zip(labels, x, y, strict=True):
+            offset = {"xytext": (3, 3), "textcoords": "offset points"}
+            ax.annotate(str(label), tuple(point), parse_math=False, fontsize="small", **offset)  # type: ignore[arg-type]
+    names = [f"PC{axis + 1} ({share:.1%})" for axis, share in enumerate(shares[:2])]
+    ax.set(**dict(zip(["xlabel", "ylabel"], names, strict=False)), title="Principal coordinates")
+    ax.set_aspect("equal", "datalim")
     return ax

@@ -11,7 +11,7 @@ from dasknys._planning.plan import Plan
 
 @dataclass(frozen=True, repr=False)
 class Report(Summarised):
-    """Measurements of one call of `sketch` or `nystrom`, beside its plan.
+    """Measurements of one call, beside its plan.
 
     Use it to see where the time went, and whether workers were lost.
 

@@ -196,7 +196,10 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, da.Arr
 
 def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, ...] | None]:
     """Of the arrays that must be there, where the description tells."""
-    (n1, n2), r = description["shape"], description["r"]
+    n1, n2 = description["shape"]
+    if k := description.get("k"):
+        return {"U": (n1, k)} | ({"V": (n2, k)} if description["kind"] == "svd" else {})
+    r = description["r"]
     if description["kind"] == "sketch":
         return {"B": (r, n2) if description["side"] == "left" else (n1, r)}
     shapes: dict[str, tuple[int, ...] | None] = {"B": (n1, r), "C": (r, r)}

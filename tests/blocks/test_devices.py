@@ -80,6 +80,14 @@ def check_pipeline(move, meta, monkeypatch, grids):
                 approx = dn.nystrom(matrix, 40, columns=columns, seed=1)
             host = dn.nystrom(A, 40, columns=columns, seed=1)
             assert np.allclose(gathered(approx.factor(5), kind), host.factor(5))
+    D = np.linalg.norm(X[:, None] - X, axis=2)
+    for method, M, name, options in [
+        (dn.svd, A[:, :90] + 1e9, "U", {"center": True}),
+        (dn.eigh, A, "U", {}),
+        (dn.pcoa, D, "coordinates", {}),
+    ]:
+        found, host = (method(each, 3, seed=1, **options) for each in (on_device(M, 70), M))
+        assert np.allclose(gathered(getattr(found, name), kind), getattr(host, name))
     solution = dn.solve(cases[0][0], X[:, 0], 0.1)
     assert np.allclose(solution.x, np.linalg.solve(A + 0.1 * np.eye(300), X[:, 0]), atol=1e-5)
 

@@ -166,6 +166,35 @@ def test_chosen_columns_are_the_same_on_workers_and_leave_the_rows_in_place(clie
     assert np.allclose(pickle.loads(pickle.dumps(approx)).transform(small), approx.factor()[:400])
 
 
+@pytest.mark.parametrize("shape", [(2, 2), (2, 50), (900, 300), (300, 900)])
+@pytest.mark.parametrize("chunks", [(1 / 3, 1), (1, 1 / 3), (0.4, 0.3)])
+def test_svd_on_any_layout_leaves_A_in_place(client, shape, chunks):
+    M = np.random.default_rng(0).normal(size=shape) * 0.9 ** np.arange(shape[1]) + 1e9
+    sides = tuple(max(1, int(n * share)) for n, share in zip(shape, chunks, strict=True))
+    stored = (da.from_array(M, sides) * 1).persist()
+    wait(stored)
+    result = dn.svd(stored, 2, center=True, tol=1e-9, seed=0)
+    exact = M - 1e9 - (M - 1e9).mean(axis=0)
+    left, s, right = np.linalg.svd(exact, full_matrices=False)
+    assert np.allclose(result.s, s[:2])
+    assert np.allclose(result.U * result.s @ result.Vt, left[:, :2] * s[:2] @ right[:2])
+    assert result.report.words <= 1.5 * result.report.plan.words + 100
+    assert all(len(holders) == 1 for holders in client.who_has(stored).values())
+
+
+def test_eigh_and_pcoa_on_workers(client, tmp_path):
+    points = np.random.default_rng(0).normal(size=(500, 3)) * [3, 2, 1]
+    w, U = dn.eigh(dn.kernel_matrix(points, sigma=2), 4, tol=1e-9)
+    assert np.allclose(rbf(points, 2) @ U, U * w)
+    assert len(set().union(*client.who_has(futures_of(U)).values())) == 3
+    D = np.linalg.norm(points[:, None] - points, axis=2)
+    dn.pcoa(da.from_array(D, (130, 210)), 3).save(tmp_path / "axes.zarr")
+    result = dn.load(tmp_path / "axes.zarr")
+    found = result.coordinates.compute()
+    assert np.allclose(np.linalg.norm(found[:, None] - found, axis=2), D)
+    assert result.explained.sum() == pytest.approx(1)
+
+
 def test_results_pickle_and_copy_and_then_need_no_cluster(client, monkeypatch):
     approx, x = dn.nystrom(A, 30, algorithm="redist"), A[0]
     approx.eigh(3)

@@ -1,0 +1,53 @@
+"""The leading eigenpairs of a symmetric matrix."""
+
+from typing import get_args
+
+from distributed import Client
+
+from dasknys._blocks.ritz import Which
+from dasknys._errors import choice, names_its_options
+from dasknys._graphs.centred import Form
+from dasknys._inputs.arguments import Distribution
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._methods.call import Call
+from dasknys._methods.krylov import Wanted, decompose
+from dasknys._results.decompositions import Eigenpairs
+
+
+@names_its_options
+def eigh(
+    A: MatrixLike,
+    k: int,
+    *,
+    which: Which = "magnitude",
+    tol: float | None = None,
+    passes: int | None = None,
+    seed: int | None = None,
+    distribution: Distribution = "auto",
+    client: Client | None = None,
+    progress: bool | None = None,
+) -> Eigenpairs:
+    """k eigenpairs of a symmetric A, definite or not, by block Krylov. A never moves.
+
+    Use it in place of `scipy.sparse.linalg.eigsh`, or of `nystrom(A, r).eigh(k)` when eigenvalues
+    fall slowly and A can be read several times.
+
+    Parameters
+    ----------
+    which : "magnitude" for the largest in size, of either sign; "largest" for the highest.
+    A, k, tol, passes, seed, distribution, client, progress : as for `svd`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = np.diag(np.linspace(-2, 1, 301))
+    >>> w, U = dn.eigh(A, 2, which="largest")
+    >>> w.round(3)
+    array([1.  , 0.99])
+    """
+    call = Call("eigh", A, client, progress)
+    call.matrix.require_square("Use svd() for a general matrix, or kernel_matrix() for data.")
+    choice("which", which, get_args(Which))
+    wanted = Wanted(k, tol, passes, seed, distribution)
+    return Eigenpairs(decompose(call, wanted, Form(), symmetric=True, which=which))

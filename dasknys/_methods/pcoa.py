@@ -1,0 +1,57 @@
+"""Principal coordinates of dissimilarities."""
+
+from distributed import Client
+
+from dasknys._errors import names_its_options, warn
+from dasknys._graphs.centred import Form
+from dasknys._inputs.arguments import Distribution
+from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._methods.call import Call
+from dasknys._methods.krylov import Wanted, decompose
+from dasknys._results.decompositions import PrincipalCoordinates
+
+# The most negative eigenvalue, over the largest, from which a picture can mislead.
+_FAR_FROM_EUCLIDEAN = 0.1
+
+
+@names_its_options
+def pcoa(
+    D: MatrixLike,
+    k: int = 2,
+    *,
+    tol: float | None = None,
+    passes: int | None = None,
+    seed: int | None = None,
+    distribution: Distribution = "auto",
+    client: Client | None = None,
+    progress: bool | None = None,
+) -> PrincipalCoordinates:
+    """Classical scaling: points in k dimensions whose distances resemble the dissimilarities D.
+
+    Use it in place of scikit-bio's `pcoa` or R's `cmdscale`. D is squared and centred as it is
+    read, with no copy. The axes are those of the highest eigenvalues, and a warning says so if a
+    negative one exceeds a tenth of the first, since no points then have distances like D.
+
+    Parameters
+    ----------
+    D : square, symmetric and not negative, with zeros on its diagonal. Not yet squared.
+    k, tol, passes, seed, distribution, client, progress : as for `svd`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> result = dn.pcoa([[0, 1, 5], [1, 0, 4], [5, 4, 0]], 1)
+    >>> result.coordinates.compute().round(6).ravel(), result.explained.round(6)
+    (array([-2., -1.,  3.]), array([1.]))
+    """
+    call = Call("pcoa", Matrix(D, "D"), client, progress)
+    call.matrix.require_square("For points, use svd() with center=True.")
+    wanted, form = Wanted(k, tol, passes, seed, distribution), Form(True, True, squared=True)
+    result = PrincipalCoordinates(decompose(call, wanted, form, symmetric=True, which="largest"))
+    if -result.most_negative > _FAR_FROM_EUCLIDEAN * result.eigenvalues[0]:
+        warn(
+            f"D is far from Euclidean: it has an eigenvalue of {result.most_negative:.3g} or less, "
+            f"beside the largest of {result.eigenvalues[0]:.3g}. Distances between the coordinates "
+            "can mislead. The square root of D is often closer to Euclidean."
+        )
+    return result

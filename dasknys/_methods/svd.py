@@ -1,0 +1,57 @@
+"""The leading singular values and vectors."""
+
+from distributed import Client
+
+from dasknys._errors import names_its_options
+from dasknys._graphs.centred import Form
+from dasknys._inputs.arguments import Distribution
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._methods.call import Call
+from dasknys._methods.krylov import Wanted, decompose
+from dasknys._results.decompositions import SingularTriplets
+
+
+@names_its_options
+def svd(
+    A: MatrixLike,
+    k: int,
+    *,
+    tol: float | None = None,
+    passes: int | None = None,
+    center: bool = False,
+    seed: int | None = None,
+    distribution: Distribution = "auto",
+    client: Client | None = None,
+    progress: bool | None = None,
+) -> SingularTriplets:
+    """The k largest singular values of A and their vectors, by block Krylov. A never moves.
+
+    Use it in place of `randomized_svd`, `svds` or `svd_compressed`, and with `center` for PCA.
+    By default each value is good to 1e-4 of itself, or to the rounding of the largest. If that or
+    `tol` is not reached, a `ConvergenceWarning` says so.
+
+    Parameters
+    ----------
+    A : a real 2-D Dask, NumPy, CuPy or SciPy sparse array. A lazy one is made again in each pass.
+    k : from 1 to A's shorter side.
+    tol : stop once each residual is at most this times its own value, or is mere rounding.
+    passes : the most times to read A, by default 300. With no `tol`, all are used, unless the
+        values are good to 1e-8 sooner.
+    center : take each column's mean away, with no copy of A. `U * s` then holds the principal
+        components' scores, `Vt` their axes, and `s**2 / (len(A) - 1)` their variances.
+    seed, distribution, client, progress : as for `sketch`, which is the first pass.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> A = np.random.default_rng(0).normal(size=(500, 200)) / np.arange(1, 201)
+    >>> U, s, Vt = dn.svd(A, 3)
+    >>> np.allclose(s, np.linalg.svd(A)[1][:3], rtol=1e-4)
+    True
+    """
+    call = Call("svd", A, client, progress)
+    if center not in (True, False):
+        raise TypeError(f"center must be True or False; got {center!r}.")
+    wanted = Wanted(k, tol, passes, seed, distribution)
+    return SingularTriplets(decompose(call, wanted, Form(columns=bool(center)), symmetric=False))

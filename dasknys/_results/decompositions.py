@@ -1,0 +1,265 @@
+"""The results of `svd`, `eigh` and `pcoa`."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.omega import Omega
+from dasknys._display.views import Summarised
+from dasknys._extras import axes, require
+from dasknys._graphs.krylov import Reached
+from dasknys._inputs.labels import Labels
+from dasknys._results import plots, store
+from dasknys._results.held import HeldMatrix
+from dasknys._results.report import Report, as_saved, rows_of
+from dasknys._results.subject import Subject
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_SHOWN = 6
+
+
+class Parts(NamedTuple):
+    reached: Reached
+    # Those of A's rows, and for `svd` those of its columns.
+    vectors: Sequence[HeldMatrix]
+    shape: tuple[int, int]
+    omega: Omega
+    report: Report
+    subject: Subject
+
+
+class Decomposition(Summarised):
+    """What the three have in common."""
+
+    _KIND: ClassVar[str]
+    _TITLE: ClassVar[str]
+    _VALUE: ClassVar[str] = "eigenvalue"
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._reached = parts, parts.reached
+        self._dtype = np.dtype(parts.vectors[0].meta.dtype)
+
+    @property
+    def passes(self) -> int:
+        """How many times A was read."""
+        return self._reached.passes
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """‖A v - value u‖ for each value, over the largest found. NaN for `svd` in two passes."""
+        return self._reached.residuals.copy()
+
+    @property
+    def converged(self) -> bool:
+        return self._reached.converged
+
+    @property
+    def seed(self) -> int:
+        return self._parts.omega.seed
+
+    @property
+    def report(self) -> Report:
+        return self._parts.report
+
+    @property
+    def labels(self) -> Labels:
+        """Those of A's rows, if it was a DataFrame or a file that has them."""
+        labels = self._parts.subject.labels
+        return None if labels is None else list(labels)
+
+    def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the magnitudes of the values. Returns Matplotlib axes."""
+        values, title = self._values(), self._summary()[0]
+        signed = bool((values < 0).any())
+        return plots.plot_spectrum(axes(ax), values, title, signed=signed, name=self._VALUE)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a Zarr store that `load` opens, as `Sketch.save` does."""
+        held = self._parts.vectors
+        matrices = {name: each.array() for name, each in zip("UV", held, strict=False)}
+        store.write(path, matrices, self._description(), held[0].client, overwrite=overwrite)
+
+    def _values(self) -> np.ndarray:
+        return self._reached.values.astype(self._dtype)
+
+    def _description(self) -> dict[str, Any]:
+        reached, omega = self._reached, self._parts.omega
+        return {
+            "format_version": 2,
+            "kind": self._KIND,
+            "shape": list(self._parts.shape),
+            "k": len(reached.values),
+            "dtype": self._dtype.name,
+            "seed": omega.seed,
+            "distribution": omega.distribution,
+            **reached._asdict(),
+            "values": reached.values.tolist(),
+            # JSON has no NaN.
+            "residuals": [
+                None if math.isnan(each) else each for each in reached.residuals.tolist()
+            ],
+            "report": as_saved(self.report),
+            **self._parts.subject.description(),
+        }
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        (m, n), values = self._parts.shape, self._values()
+        outcome = "converged" if self.converged else "not converged"
+        rows = {
+            f"{self._VALUE}s": listed(values, ".6g"),
+            "passes": f"{self.passes}, {outcome}; largest residual {self.residuals.max():.2g}",
+            "run": f"seed {self.seed}, on {self.report.plan.workers} worker(s)",
+        }
+        title = f"{self._TITLE} of a {m:,} x {n:,} {self._dtype} matrix, k = {len(values):,}"
+        return title, rows | rows_of(self.report)
+
+
+class _Unpacks(Decomposition):
+    _FIELDS: ClassVar[tuple[str, ...]]
+
+    def __iter__(self) -> Iterator[Block]:
+        return (getattr(self, name) for name in self._FIELDS)
+
+    def __len__(self) -> int:
+        return len(self._FIELDS)
+
+    def __getitem__(self, index: int | slice) -> Block:
+        return tuple(self)[index]
+
+    @property
+    def U(self) -> da.Array:
+        """Orthonormal columns, each signed so that its largest entry is positive."""
+        return self._parts.vectors[0].array()
+
+
+class SingularTriplets(_Unpacks):
+    """The result of `svd`. It unpacks as `U, s, Vt`, with A ≈ U diag(s) Vt.
+
+    Use it as a tuple, or keep it for `converged`, `residuals`, `passes` and `save`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> result = dn.svd([[0, 2], [1, 0], [0, 0]], 2)
+    >>> result.s.round(6), result.U.shape, result.converged
+    (array([2., 1.]), (3, 2), True)
+    """
+
+    _KIND, _TITLE, _VALUE, _FIELDS = "svd", "SVD", "singular value", ("U", "s", "Vt")
+
+    @property
+    def s(self) -> np.ndarray:
+        """In falling order."""
+        return self._values()
+
+    @property
+    def Vt(self) -> da.Array:
+        return self._parts.vectors[1].array().T
+
+
+class Eigenpairs(_Unpacks):
+    """The result of `eigh`. It unpacks as `w, U`, with A U ≈ U diag(w).
+
+    Use it as a tuple, or keep it for `converged`, `residuals`, `passes` and `save`.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> dn.eigh([[1, 0], [0, -2]], 2).w.round(6)
+    array([-2.,  1.])
+    """
+
+    _KIND, _TITLE, _FIELDS = "eigh", "Eigenpairs", ("w", "U")
+
+    @property
+    def w(self) -> np.ndarray:
+        """In the order that `which` names."""
+        return self._values()
+
+
+class PrincipalCoordinates(Decomposition):
+    """The result of `pcoa`.
+
+    Use `coordinates` as points, or `to_frame` for a table with their labels.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> result = dn.pcoa([[0, 3, 4], [3, 0, 5], [4, 5, 0]])
+    >>> result.coordinates.shape, float(result.explained.sum().round(6))
+    ((3, 2), 1.0)
+    """
+
+    _KIND, _TITLE = "pcoa", "Principal coordinates"
+
+    @property
+    def coordinates(self) -> da.Array:
+        """A row for each item. An axis with no positive eigenvalue is all zeros."""
+        return self._parts.vectors[0].array()
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """Each axis's sum of squares, in falling order."""
+        return np.maximum(self._values(), 0)
+
+    @property
+    def explained(self) -> np.ndarray:
+        """Each eigenvalue over the sum of all n, negative ones too, which is ΣD² / 2n."""
+        shares = np.maximum(self._reached.values, 0) / (self._reached.trace or 1)
+        return shares.astype(self._dtype)
+
+    @property
+    def most_negative(self) -> float:
+        """The lowest eigenvalue that showed, or zero. D's lowest may be lower still."""
+        return min(0.0, self._reached.lowest)
+
+    def to_frame(self) -> "DataFrame":
+        """The coordinates in this process, with their labels, in the columns PC1, PC2, …"""
+        pandas = require("pandas", "files", "to_frame")
+        names = [f"PC{axis + 1}" for axis in range(len(self.eigenvalues))]
+        return pandas.DataFrame(self._points(), self.labels, names)
+
+    def plot(self, ax: "Axes | None" = None, **scatter: object) -> "Axes":
+        """Plot the first two axes. `scatter` goes to Matplotlib's, as in `c=groups`."""
+        return plots.plot_coordinates(
+            axes(ax), self._points(), self.explained, self.labels, scatter
+        )
+
+    def _points(self) -> np.ndarray:
+        return np.array(arrays.to_host(self._parts.vectors[0].gathered()))
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        title, rows = super()._summary()
+        own = {
+            "eigenvalues": listed(self.eigenvalues, ".6g"),
+            "explained": listed(self.explained, ".1%"),
+        }
+        if -self.most_negative > 1e-6 * self.eigenvalues[0]:
+            own["not Euclidean"] = f"an eigenvalue is {self.most_negative:.3g} or less"
+        return title, own | {name: text for name, text in rows.items() if name not in own}
+
+
+KINDS: dict[str, type[SingularTriplets | Eigenpairs | PrincipalCoordinates]] = {
+    "svd": SingularTriplets,
+    "eigh": Eigenpairs,
+    "pcoa": PrincipalCoordinates,
+}
+
+
+def reached_in(description: Mapping[str, Any]) -> Reached:
+    saved = Reached(*(description[name] for name in Reached._fields))
+    return saved._replace(values=np.array(saved.values), residuals=np.array(saved.residuals, float))
+
+
+def listed(values: np.ndarray, style: str) -> str:
+    shown = [format(value, style) for value in values]
+    return ", ".join(shown if len(shown) <= _SHOWN else [*shown[: _SHOWN - 1], "…", shown[-1]])
