@@ -1,5 +1,25 @@
-from benchmarks import columns, communication, eigenpairs, kernels, profiles, scaling, sparse, speed
+from benchmarks import (
+    columns,
+    communication,
+    components,
+    eigenpairs,
+    kernels,
+    profiles,
+    scaling,
+    sparse,
+    speed,
+)
 
 if __name__ == "__main__":
-    for module in (kernels, columns, speed, sparse, profiles, eigenpairs, communication, scaling):
+    for module in (
+        kernels,
+        columns,
+        speed,
+        sparse,
+        profiles,
+        eigenpairs,
+        components,
+        communication,
+        scaling,
+    ):
         module.main()
