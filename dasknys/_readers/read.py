@@ -18,7 +18,7 @@ from dasknys._planning.planner import positive
 from dasknys._readers import containers
 from dasknys._readers.containers import Candidate, Candidates
 from dasknys._readers.matrix_market import parse_matrix_market
-from dasknys._readers.tables import parse_table
+from dasknys._readers.layout import parse_table
 from dasknys._readers.text import read_text
 
 Format = Literal["npy", "npz", "zarr", "hdf5", "mat", "mtx", "bin", "text"]
