@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from dasknys._methods.svd import svd
     from dasknys._planning.plan import Plan
     from dasknys._planning.planner import plan_nystrom, plan_sketch
-    from dasknys._readers.read import read_matrix
+    from dasknys._readers.read import read_labels, read_matrix
     from dasknys._results.approximation import NystromApproximation
     from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
     from dasknys._results.report import Report
@@ -53,6 +53,7 @@ __all__ = [
     "plan_nystrom",
     "plan_sketch",
     "random_matrix",
+    "read_labels",
     "read_matrix",
     "relative_error",
     "sketch",
@@ -74,6 +75,7 @@ _MODULES = {
     "mpi_client": "_running.mpi",
     "plan_nystrom": "_planning.planner",
     "plan_sketch": "_planning.planner",
+    "read_labels": "_readers.read",
     "read_matrix": "_readers.read",
 }
 

@@ -1,93 +1,157 @@
-"""Matrix Market files. SciPy reads them, once they are known to be ones that it reads rightly.
+"""Matrix Market files. PyArrow reads the entries, since SciPy's reader is too trusting.
 
-It takes "1,5" for 1, ignores extra fields, and allocates whatever a header claims.
+That one takes "1,5" for 1, ignores extra fields, and allocates whatever a header claims.
 """
 
-import io
+import contextlib
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
-import scipy.io
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse
-from distributed.system import MEMORY_LIMIT
+from pyarrow import csv
 
-from dasknys._running.memory import require_room
+from dasknys._readers import limits
+from dasknys._readers.cells import WHITESPACE
+from dasknys._readers.sheet import Sheet
+from dasknys._readers.text import flags, lines_of
 
-_INTEGER = r"[+-]?[0-9]+"
-_REAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
-_VALUES = {"real": [_REAL], "double": [_REAL], "integer": [_INTEGER], "pattern": []}
+_BANNER = re.compile(rb"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)", re.I)
+_FIELDS = {"real": [float], "double": [float], "integer": [int], "pattern": []}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 
 
-def parse_matrix_market(text: str) -> Any:
-    text = text.replace("\xa0", " ")
-    banner = re.match(
-        r"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)", text, re.I
+class _Header(NamedTuple):
+    is_sparse: bool
+    symmetry: str
+    shape: tuple[int, int]
+    entries: int
+    # The type of each field of an entry.
+    kinds: list[type]
+    # Where the line with the size ends.
+    end: int
+
+
+def is_one(data: bytes) -> bool:
+    return bool(_BANNER.match(data))
+
+
+def read(data: bytes) -> Any:
+    data = data.replace("\xa0".encode(), b" ") if b"\xa0" in data else data
+    header = _header(data)
+    fields = _as_most_write_them(data, header) or _with_a_careful_look(data, header)
+    values = fields[-1] if len(fields) % 2 else np.ones(header.entries)
+    if header.symmetry == "general":
+        if header.is_sparse:
+            return scipy.sparse.csr_array((values, (fields[0] - 1, fields[1] - 1)), header.shape)
+        return values.reshape(header.shape, order="F")
+
+    sign = -1 if header.symmetry == "skew-symmetric" else 1
+    if not header.is_sparse:
+        upper = np.zeros(header.shape, values.dtype)
+        upper[np.tri(len(upper), k=-(sign < 0), dtype=bool).T] = values
+        return upper.T + sign * np.triu(upper, 1)
+    (i, j), off = (each - 1 for each in fields[:2]), fields[0] != fields[1]
+    places = np.concatenate([i, j[off]]), np.concatenate([j, i[off]])
+    matrix = scipy.sparse.csr_array((np.r_[values, sign * values[off]], places), header.shape)
+    if matrix.nnz != len(places[0]):
+        raise ValueError(
+            f"it is {header.symmetry} but gives some entries twice, or in both triangles. Keep one "
+            "triangle, or change the banner to 'general'."
+        )
+    return matrix
+
+
+def _header(data: bytes) -> _Header:
+    banner = _BANNER.match(data)
+    form, field, symmetry = (
+        (word.decode().lower() for word in banner.groups()) if banner else [""] * 3
     )
-    form, field, symmetry = (word.lower() for word in banner.groups()) if banner else ("",) * 3
     if field == "complex":
         raise ValueError("it is complex, and only real matrices are supported. Save its real part.")
-    if form not in ("coordinate", "array") or field not in _VALUES or symmetry not in _SYMMETRIES:
+    is_sparse = form == "coordinate"
+    is_known = is_sparse or (form == "array" and field != "pattern")
+    if not is_known or field not in _FIELDS or symmetry not in _SYMMETRIES:
         raise ValueError(
             "line 1 is not a banner such as '%%MatrixMarket matrix coordinate real general'. "
             "Add one, or pass format='text' for a plain table."
         )
-    sparse = form == "coordinate"
-    # Comments are blanked, not removed, so that line numbers hold.
-    text = re.sub(r"(?m)^[ \t]*%.*$", "", text)
-    sizes = re.compile(r"\S.*").search(text)
-    if sizes is None:
-        raise ValueError("it ends before the line that gives the matrix's size.")
-    _require_fields(text, sizes.start(), sizes.end(), [r"[0-9]+"] * (2 + sparse))
-    _require_fields(text, sizes.end(), len(text), [r"[0-9]+"] * (2 * sparse) + _VALUES[field])
-
-    rows, cols, *count = map(int, sizes[0].split())
-    stored = {"general": rows * cols, "skew-symmetric": rows * (rows - 1) // 2}
-    claimed = count[0] if sparse else stored.get(symmetry, rows * (rows + 1) // 2)
-    body = text[sizes.end() :]
-    found = sum(1 for _ in re.finditer(r"\S.*", body))
-    if found != claimed:
-        raise ValueError(
-            f"its header claims {claimed:,} entries, and it holds {found:,}. "
-            "Copy the file again, or correct the header."
+    line = re.search(rb"(?m)^[ \t]*[^%\s].*", data)
+    sizes = line[0].split() if line else []
+    if (
+        not line
+        or len(sizes) != 2 + is_sparse
+        or not all(re.fullmatch(rb"\d{1,18}", each) for each in sizes)
+    ):
+        where = (
+            f"line {data.count(10, 0, line.end()) + 1} should give" if line else "it ends before"
         )
+        raise ValueError(
+            f"{where} the matrix's size, as {2 + is_sparse} whole numbers. Correct it."
+        )
+    rows, cols, *count = map(int, sizes)
     if symmetry != "general" and rows != cols:
         raise ValueError(f"it is {symmetry} but {rows} x {cols}. Correct the header.")
-    require_room(
-        8 * max(rows, cols),
-        MEMORY_LIMIT,
-        f"The index of a {rows:,} x {cols:,} matrix",
-        "Check the header.",
-    )
+    stored = {"general": rows * cols, "skew-symmetric": rows * (rows - 1) // 2}
+    entries = count[0] if is_sparse else stored.get(symmetry, rows * (rows + 1) // 2)
+    if is_sparse:
+        limits.require_indexable((rows, cols), min(entries, len(data)))
+    kinds = [int] * (2 * is_sparse) + _FIELDS[field]  # type: ignore[operator]
+    return _Header(is_sparse, symmetry, (rows, cols), entries, kinds, line.end())
 
-    padding = "%\n" * (text.count("\n", 0, sizes.start()) - 1)
-    body = re.sub(r"(?<![eE])\+", "", body.translate(str.maketrans("dD", "ee")))
-    clean = f"%%MatrixMarket matrix {form} {field} {symmetry}\n{padding}{sizes[0]}{body}\n"
-    matrix = scipy.io.mmread(io.BytesIO(clean.encode()), spmatrix=False)
-    if not sparse:
-        return matrix
-    summed = scipy.sparse.csr_array(matrix)
-    if symmetry != "general" and summed.nnz != matrix.nnz:
+
+def _as_most_write_them(data: bytes, header: _Header) -> list[np.ndarray] | None:
+    """One space between fields, and nothing amiss. Anything else is left to the slower way."""
+    types = {str(k): pa.from_numpy_dtype(kind) for k, kind in enumerate(header.kinds)}
+    if header.is_sparse and max(header.shape) < 2**31:
+        types |= {"0": pa.int32(), "1": pa.int32()}
+    with contextlib.suppress(pa.ArrowInvalid):
+        table = csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[header.end :]),
+            csv.ReadOptions(column_names=list(types)),
+            csv.ParseOptions(delimiter=" ", quote_char=False),
+            csv.ConvertOptions(column_types=types, null_values=[]),
+        )
+        fields = [column.to_numpy() for column in table.columns]
+        if len(table) == header.entries and all(each.all() for each in _allowed(fields, header)):
+            return fields
+    return None
+
+
+def _with_a_careful_look(data: bytes, header: _Header) -> list[np.ndarray]:
+    sheet = Sheet(lines_of(data, data.count(10, 0, header.end) + 1), WHITESPACE)
+    rows, width = sheet.plain, len(header.kinds)
+    if (ragged := rows[sheet.counts[rows] != width]).size:
+        line, count = sheet.lines.numbers[ragged[0]], sheet.counts[ragged[0]]
+        raise ValueError(f"line {line} has {count} fields and should have {width}. Correct it.")
+    if len(rows) != header.entries:
         raise ValueError(
-            f"it is {symmetry} but gives some entries twice, or in both triangles. Keep one "
-            "triangle, or change the banner to 'general'."
+            f"its header claims {header.entries:,} entries, and it holds {len(rows):,}. "
+            "Copy the file again, or correct the header."
         )
-    return summed
+
+    def require(good: np.ndarray, col: int, problem: str) -> None:
+        if not good.all():
+            bad = rows[[good.argmin()]]
+            text = sheet.column(bad, col)[0][:40]
+            raise ValueError(f"{sheet.place(bad[0], col)} holds {text!r}, {problem}. Correct it.")
+
+    fields = []
+    for col, kind in enumerate(header.kinds):
+        cells = sheet.cells(rows, col)
+        pattern = r"^[+-]?\d{1,18}$" if kind is int else r"^[-+.\deEdD]+$"
+        problem = "which is not a number of the declared kind"
+        require(flags(pc.match_substring_regex(cells, pattern)), col, problem)
+        whole = pc.ascii_ltrim(cells, "+").cast(pa.int64()).to_numpy() if kind is int else None
+        fields.append(sheet.numbers(rows, col, ".") if whole is None else whole)
+    for col, good in enumerate(_allowed(fields, header)):
+        require(good, col, "which is out of bounds")
+    return fields
 
 
-def _require_fields(text: str, start: int, stop: int, patterns: list[str]) -> None:
-    good = r"[ \t]+".join(patterns)
-    bad = re.compile(rf"^(?![ \t]*(?:{good})?[ \t]*$).*", re.M)
-    if found := bad.search(text, text.rfind("\n", 0, start + 1) + 1, stop):
-        fields = found[0].split()
-        pairs = enumerate(zip(patterns, fields, strict=False), 1)
-        column = next(
-            (k for k, (pattern, field) in pairs if not re.fullmatch(pattern, field)), None
-        )
-        problem = (
-            f", column {column} holds {fields[column - 1][:40]!r}, which is not a number of the "
-            "declared kind"
-            if column
-            else f" has {len(fields)} fields and should have {len(patterns)}"
-        )
-        raise ValueError(f"line {text.count(chr(10), 0, found.start()) + 1}{problem}. Correct it.")
+def _allowed(fields: list[np.ndarray], header: _Header) -> list[np.ndarray]:
+    sides = header.shape if header.is_sparse else ()
+    inside = [(index >= 1) & (index <= side) for index, side in zip(fields, sides, strict=False)]
+    return inside + [np.isfinite(values) for values in fields[len(sides) :]]

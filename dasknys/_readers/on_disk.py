@@ -11,8 +11,10 @@ import dask.array as da
 import numpy as np
 
 from dasknys._extras import require
+from dasknys._readers import limits
 
 Window = tuple[slice, slice]
+NUMBERS = "biufc"
 _BLOCK_BYTES = 32 << 20
 
 
@@ -29,6 +31,8 @@ def lazy_array(
         rows = math.ceil(min(4096, max(256, shape[0] / 64)) / unit_rows) * unit_rows
         cols = max(1, _BLOCK_BYTES // (rows * dtype.itemsize * unit_cols)) * unit_cols
         chunks = rows, cols
+    if isinstance(chunks, tuple) and all(isinstance(side, int) and side > 0 for side in chunks):
+        limits.require_few_blocks(shape, chunks)
     native = dtype.newbyteorder("=")
     return da.from_array(
         _Blocks(read, shape, native),
@@ -93,3 +97,11 @@ class Hdf5Dataset:
     def __call__(self, window: Window) -> np.ndarray:
         with require("h5py", "files", "Reading HDF5").File(self.path, "r") as file:
             return file[self.name][window[::-1]].T if self.transposed else file[self.name][window]
+
+
+def checked_sparse(matrix: Any) -> Any:
+    """SciPy trusts a compressed matrix's indices, and would read out of bounds."""
+    limits.require_indexable(matrix.shape, matrix.data.size)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix

@@ -1,9 +1,15 @@
-"""Decode a text file, whoever saved it."""
+"""Decode a text file, whoever saved it, into numbered lines."""
 
 import codecs
-import gzip
-import zlib
-from pathlib import Path
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dasknys._readers import limits
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -13,30 +19,71 @@ _MARKS = [
 ]
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """With "\\n" for every line end. Gzip is recognised by content."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
+class Lines(NamedTuple):
+    """Those that are not blank."""
+
+    text: pa.Array
+    numbers: np.ndarray
+
+    def at(self, k: int) -> str:
+        return self.text[k].as_py()
+
+    def only(self, which: slice | np.ndarray) -> "Lines":
+        text = self.text[which] if isinstance(which, slice) else self.text.filter(which)
+        return Lines(text, self.numbers[which])
+
+
+def decoded(data: bytes, encoding: str | None) -> bytes:
+    """As UTF-8, with "\\n" for every line end."""
+    name = encoding or _marked_encoding(data)
+    if name != "utf-8" or not data.isascii():
         try:
-            data = gzip.decompress(data)
-        except (EOFError, OSError, zlib.error) as error:
-            raise ValueError(f"its gzip data is damaged ({error}). Copy the file again.") from None
-    try:
-        text = data.decode(encoding or _marked_encoding(data))
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise ValueError(f"it cannot be decoded as {encoding} ({error}).") from None
-        # Legacy code pages differ only in letters, and only labels have letters.
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("it is not text. Pass format= or encoding= to say what it is.")
-    return (
-        text.lstrip("\ufeff")
-        .rstrip("\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+            data = data.decode(name).lstrip("\ufeff").encode()
+        except (UnicodeError, LookupError) as error:
+            if encoding:
+                raise ValueError(f"it cannot be decoded as {encoding} ({error}).") from None
+            # Legacy code pages differ only in letters, and only labels have letters.
+            data = data.decode("cp1252", errors="replace").encode()
+    if b"\0" in data:
+        raise ValueError(
+            "it is not text. Pass format= or encoding= to say what it is, or dtype= if raw."
+        )
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a")
+
+
+def lines_of(data: bytes, skip_rows: int = 0) -> Lines:
+    # Few files come near this by their bytes, so few need their cells counted.
+    if 48 * len(data) > limits.MEMORY_LIMIT:
+        cells = sum(map(data.count, (b"\n", b",", b";", b"\t", b"|", b"0 ")))
+        limits.require_memory(4 * len(data) + 48 * cells, "reading it as text")
+    ends = pa.py_buffer(np.array([0, len(data)], np.int64))
+    whole = pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(data))
+    text = pc.split_pattern(whole, "\n").values
+    text = _with_quotes_closed(text) if b'"' in data else text
+    filled = (flags(pc.binary_length(text)) > 0) & ~flags(pc.utf8_is_space(text))
+    filled[: max(0, skip_rows)] = False
+    lines, kept = Lines(text, np.arange(1, len(text) + 1)), np.flatnonzero(filled)
+    # A slice copies nothing.
+    is_a_run = len(kept) and kept[-1] - kept[0] == len(kept) - 1
+    return lines.only(slice(kept[0], kept[-1] + 1) if is_a_run else filled)
+
+
+def flags(array: pa.Array) -> np.ndarray:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _with_quotes_closed(text: pa.Array) -> pa.Array:
+    """Join the lines of a quoted label that holds a line break, and blank those so used."""
+    odd = np.flatnonzero(flags(pc.count_substring(text, '"')) % 2)
+    if len(odd) < 2:
+        return text
+    lines = text.to_pylist()
+    for first, last in itertools.pairwise(odd):
+        if last - first < 4 and re.search(r'(^|[,;\t|])"[^"]*$', lines[first]):
+            lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
+    return pa.array(lines, pa.large_string())
 
 
 def _marked_encoding(data: bytes) -> str:

@@ -134,7 +134,7 @@ def test_matrix_market_forms(tmp_path, text, expected, encoding):
         ("coordinate real general\n2 2 1\n1 1 1,5\n", "line 3, column 3"),
         ("coordinate integer general\n2 2 1\n1 1 1.5\n", "line 3, column 3"),
         ("coordinate real general\n2 2 1\n1 1 1 5\n", "line 3 has 4 fields"),
-        ("coordinate real general\n%\n2 2 1\n3 1 1\n", "Line 4.*out of bounds"),
+        ("coordinate real general\n%\n2 2 1\n3 1 1\n", "line 4.*out of bounds"),
         ("coordinate real general\n2 2 1\n1 1 1\n2 2 1\n", "claims 1 entries, and it holds 2"),
         ("array real general\n1000000 1000000\n1\n", "claims 1,000,000,000,000 entries"),
         ("coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both triangles"),

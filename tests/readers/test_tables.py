@@ -112,7 +112,7 @@ def test_edge_cases(tmp_path, text, expected):
         (",1.5,2.25\n1.5,0.25,3\n2.25,3,0.5", "line 1, column 1 is empty"),
         ("1.5,2.25\n1.5,0.25,3\n2.25,3,0.5", "line 1 has 2 cells"),
         ("a,b,c\n1,2,\n4,5,", "line 2, column 3 is empty"),
-        ("1,2,a\n4,5,b", "line 1, column 3 holds 'a'"),
+        ("1,2,5%\n4,5,6%", "line 1, column 3 holds '5%'"),
         ("a,1,2\nb,3,4\nTotal,4,6", "line 3 is the sum"),
         ("just words", "no rows of numbers"),
     ],

@@ -1,0 +1,142 @@
+"""Tables that are not text: Parquet, by PyArrow, and Excel, by openpyxl."""
+
+import csv
+import io
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dasknys._extras import require
+from dasknys._readers import limits, tables
+from dasknys._readers.found import Found, picked, some
+from dasknys._readers.names import names_identifiers, names_labels
+from dasknys._readers.options import Options
+from dasknys._readers.text import flags, lines_of
+
+
+def parquet(path: Path, options: Options) -> Found:
+    from pyarrow.dataset import dataset
+
+    source = dataset(path, format="parquet")
+    schema, names = source.schema, source.schema.names
+    indices = (schema.pandas_metadata or {}).get("index_columns", [])
+    label = next((name for name in indices if isinstance(name, str)), None)
+    if options.columns is None:
+        wanted = [field.name for field in schema if _is_numeric(field.type)]
+        wanted = [name for name in wanted if name not in indices]
+    else:
+        wanted = [names[j] for j in picked(options.columns, names, len(names))]
+    limits.require_memory(24 * source.count_rows() * (len(wanted) + 1), "its columns")
+
+    found = Found(None)
+    if options.columns is None:
+        suspects = [name for name in wanted if names_identifiers(name)]
+        suspects += names[:1] * (names_labels(names[0]) and names[0] in wanted)
+        for name in dict.fromkeys(suspects if options.index is not False else ()):
+            if pa.types.is_integer(schema.field(name).type) and _is_unique(source, name):
+                wanted.remove(name)
+        wanted = [name for name in wanted if not (options.index and name == names[0])]
+    others = [name for name in names if name not in wanted and name not in indices]
+    if options.index and label is None:
+        label = names[0]
+    elif label is None and options.index is None:
+        labelling = (name for name in others if options.columns is None or name == names[0])
+        label = next((name for name in labelling if _can_label(source, name)), None)
+    if not wanted:
+        raise ValueError(f"it has no column of numbers among {some(list(map(repr, names)))}.")
+
+    table = source.to_table(list(dict.fromkeys([*wanted, *[label] * bool(label)])))
+    found.matrix = np.hstack([_numbers(table[name].combine_chunks(), name) for name in wanted])
+    if label and options.index is not False:
+        found.labels = list(map(str, table[label].to_pylist()))
+        is_a_guess = label in others and _is_numeric(schema.field(label).type) and not options.index
+        (found.guesses if is_a_guess else found.notes).append(f"{label!r} is taken as labels")
+    if options.columns is None and (left_out := [repr(name) for name in others if name != label]):
+        found.guesses.append(tables.left_out_note(left_out))
+    if len(wanted) == found.matrix.shape[1]:
+        tables.align_columns(found, wanted)
+    return found
+
+
+def _is_numeric(kind: pa.DataType) -> bool:
+    """A column of lists, as of embeddings, gives several columns."""
+    types = pa.types
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        return not types.is_nested(kind.value_type) and _is_numeric(kind.value_type)
+    tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
+    return any(test(kind) for test in tests)
+
+
+def _is_unique(source: Any, name: str) -> bool:
+    column = source.to_table([name])[name]
+    return len(column.unique()) == len(column)
+
+
+def _can_label(source: Any, name: str) -> bool:
+    kind = source.schema.field(name).type
+    if pa.types.is_nested(kind) or pa.types.is_floating(kind):
+        return False
+    return (name == source.schema.names[0] and not _is_numeric(kind)) or _is_unique(source, name)
+
+
+def _numbers(column: pa.Array, name: str) -> np.ndarray:
+    if not _is_numeric(column.type):
+        raise ValueError(f"column {name!r} holds {column.type}, not numbers. Correct columns=.")
+    count = len(column)
+    if pa.types.is_nested(column.type) and not column.null_count:
+        if len(pc.list_value_length(column).unique()) > 1:
+            raise ValueError(f"the lists in column {name!r} differ in length. Make them alike.")
+        column = column.flatten()
+    if column.null_count:
+        row = flags(column.is_null()).argmax() * count // len(column) + 1
+        raise ValueError(
+            f"row {row} of column {name!r} is missing. Fill it in, or pick others with columns=."
+        )
+    values = flags(column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column)
+    return values.reshape(count, len(values) // max(1, count))
+
+
+def excel(path: Path, options: Options) -> Found:
+    """A sheet is written out as text, so that the same rules find its titles and labels."""
+    openpyxl = require("openpyxl", "files", "Reading Excel")
+    with zipfile.ZipFile(path) as archive:
+        limits.require_unpackable(
+            sum(each.file_size for each in archive.infolist()), path.stat().st_size
+        )
+    # As an open file, or openpyxl would judge it by its extension.
+    with path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        names = [sheet.title for sheet in book.worksheets]
+        if options.key is not None and options.key not in names:
+            raise ValueError(
+                f"it has no sheet {options.key!r}. key= takes {some(list(map(repr, names)))}."
+            )
+        wanted = names if options.key is None else [options.key]
+        texts = {name: _as_text(book[name], path.stat().st_size) for name in wanted}
+    filled = [name for name, (_, has_numbers) in texts.items() if has_numbers] or wanted[:1]
+    if len(filled) > 1:
+        raise ValueError(
+            f"it has several sheets: {some(list(map(repr, filled)))}. Pick one with key=."
+        )
+    text, has_numbers = texts[filled[0]]
+    decimal = options.decimal or ("." if has_numbers else None)
+    lines = lines_of(text, options.skip_rows or 0)
+    return tables.from_lines(lines, replace(options, delimiter="\t", decimal=decimal))
+
+
+def _as_text(sheet: Any, packed: int) -> tuple[bytes, bool]:
+    """And whether a cell held a number."""
+    out, has_numbers = io.StringIO(), False
+    writer = csv.writer(out, delimiter="\t", lineterminator="\n")
+    # Its stated size is often wrong, and would be padded out.
+    sheet.reset_dimensions()
+    for row in sheet.iter_rows(values_only=True):
+        has_numbers = has_numbers or any(isinstance(cell, int | float) for cell in row)
+        writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
+        limits.require_unpackable(8 * out.tell(), packed)
+    return out.getvalue().encode(), has_numbers

@@ -1,0 +1,58 @@
+"""LIBSVM files: on each line a target, and then `index:value` for the entries that are not zero."""
+
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+import scipy.sparse
+
+from dasknys._readers import cells, limits
+from dasknys._readers.found import Found
+from dasknys._readers.options import Options
+from dasknys._readers.sheet import Sheet
+from dasknys._readers.text import Lines, flags
+
+# An index has no zero before it, as a time of day may have.
+_LINE = re.compile(r"\s*[-+0-9.,eE]*(\s+qid:\d+)?(\s+(0|[1-9]\d*):[-+0-9.eE]+)+\s*(#.*)?")
+
+
+def is_one(lines: Lines) -> bool:
+    ends = lines.text[:20].to_pylist() + lines.text[-20:].to_pylist()
+    return any(":" in line and _LINE.fullmatch(line) for line in ends)
+
+
+def read(lines: Lines, options: Options) -> Found:
+    """The targets become the labels."""
+    entries = pc.replace_substring_regex(lines.text, r"#.*|\sqid:\d+", "")
+    sheet = Sheet(lines._replace(text=entries), cells.WHITESPACE)
+    every = np.arange(len(sheet))
+    targets = sheet.cells(every, 0)
+    has_target = ~flags(pc.match_substring(targets, ":"))
+    rows, places = sheet.runs(every, has_target.astype(int))
+    written = sheet.cells(rows, places)
+    if not len(written):
+        raise ValueError("it holds no entries such as 3:0.5. Check format=.")
+
+    def require(good: np.ndarray, problem: str) -> None:
+        if not good.all():
+            k = good.argmin()
+            place, text = sheet.place(rows[k], places[k]), written[k].as_py()[:40]
+            raise ValueError(f"{place} holds {text!r}, {problem}. Correct it.")
+
+    require(flags(pc.match_substring_regex(written, r"^\d{1,15}:")), "and not index:value")
+    halves = pc.split_pattern(written, ":", max_splits=1)
+    indices, values = (cells.floats(pc.list_element(halves, k), ".") for k in (0, 1))
+    require(np.isfinite(values), "whose value is not a finite number")
+
+    indices = indices.astype(np.int64) - (indices.min() > 0)
+    shape = options.shape or (len(sheet), int(indices.max()) + 1)
+    if shape[0] != len(sheet):
+        raise ValueError(f"it has {len(sheet):,} rows, and not {shape[0]:,}. Correct shape=.")
+    require(indices < shape[1], "whose index is beyond shape=")
+    limits.require_indexable(shape, len(values))
+    order = np.lexsort([indices, rows])
+    repeats = order[1:][(np.diff(indices[order]) == 0) & (np.diff(rows[order]) == 0)]
+    require(~np.isin(np.arange(len(rows)), repeats), "whose index comes twice in that line")
+    matrix = scipy.sparse.csr_array((values, (rows, indices)), shape)
+    labels = targets.to_pylist() if has_target.all() else None
+    return Found(matrix, labels, ["the targets are taken as labels"] * bool(labels))

@@ -1,0 +1,97 @@
+"""The options of `read_matrix`, and the formats that each is for."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from dasknys._errors import choice
+from dasknys._planning.planner import positive
+
+Format = Literal[
+    "npy", "npz", "zarr", "hdf5", "netcdf", "mat", "mtx", "bin", "parquet", "excel",
+    "text", "pairs", "edges", "libsvm",
+]  # fmt: skip
+_TABLES = "text", "pairs", "edges", "excel"
+_ONLY_FOR = {
+    **dict.fromkeys(["delimiter", "decimal", "header", "skip_rows", "diagonal"], _TABLES),
+    **dict.fromkeys(["index", "columns"], (*_TABLES, "parquet")),
+    **dict.fromkeys(["dtype", "order"], ("bin",)),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a choice to the reader."""
+
+    format: Format | None = None
+    key: str | None = None
+    shape: Any = None
+    chunks: Any = None
+    dtype: Any = None
+    order: str | None = None
+    columns: Sequence[str | int] | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    index: bool | None = None
+    diagonal: bool | None = None
+    skip_rows: int | None = None
+    encoding: str | None = None
+
+    def checked(self) -> "Options":
+        for name, allowed in [("format", get_args(Format)), ("order", "CF"), ("decimal", ".,")]:
+            if (value := getattr(self, name)) is not None:
+                choice(name, value, tuple(allowed))
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(
+                f"delimiter is one character, ' ' for any spaces; got {self.delimiter!r}."
+            )
+        return replace(self, shape=self._shape(), dtype=self._dtype(), columns=self._columns())
+
+    def require_suited_to(self, kind: str) -> None:
+        for name, kinds in _ONLY_FOR.items():
+            if getattr(self, name) is not None and kind not in kinds:
+                raise ValueError(
+                    f"{name}= is for {'raw files' if 'bin' in kinds else 'tables'}, and this is "
+                    f"read as {kind}. Leave it out, or pass format=."
+                )
+
+    def given(self) -> dict[str, Any]:
+        """For a saved result, so as plain JSON."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in values.items()
+            if value is not None and name != "chunks"
+        }
+
+    def _shape(self) -> tuple[int, int] | None:
+        if self.shape is None:
+            return None
+        if np.shape(self.shape) != (2,):
+            raise ValueError(f"shape= is (rows, columns); got {self.shape!r}.")
+        return positive("shape[0]", self.shape[0]), positive("shape[1]", self.shape[1])
+
+    def _dtype(self) -> str | None:
+        if self.dtype is None:
+            return None
+        try:
+            if np.dtype(self.dtype).kind in "biuf":
+                return str(np.dtype(self.dtype))
+        except (TypeError, SyntaxError):
+            pass
+        raise ValueError(f"dtype= is a real NumPy type, such as 'float32'; got {self.dtype!r}.")
+
+    def _columns(self) -> list[str | int] | None:
+        if self.columns is None:
+            return None
+        picked: list[Any] = list(self.columns) if np.ndim(self.columns) else [self.columns]
+        if not picked or any(
+            isinstance(each, bool) or not isinstance(each, str | numbers.Integral)
+            for each in picked
+        ):
+            raise ValueError(f"columns= is a list of names or positions; got {self.columns!r}.")
+        return [str(each) if isinstance(each, str) else int(each) for each in picked]

@@ -1,0 +1,88 @@
+"""Packed and filled values, as the CF conventions define them for NetCDF and its relatives."""
+
+import base64
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dasknys._readers.on_disk import Window
+
+# What NetCDF writes where a float was never given a value.
+_DEFAULT_FILL = 9.969209968386869e36
+
+
+@dataclass(frozen=True)
+class Packing:
+    scale: Any
+    offset: Any
+    fills: tuple[Any, ...]
+    valid: tuple[Any, Any]
+    unsigned: bool
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any], dtype: np.dtype, *, is_netcdf: bool) -> "Packing":
+        def values(name: str) -> list[Any]:
+            value = attributes.get(name)
+            if isinstance(value, str) and name == "_FillValue" and len(value) == 12:
+                # So xarray writes a float for Zarr 3.
+                value = np.frombuffer(base64.b64decode(value), "<f8")
+            found = np.ravel([] if value is None else value)
+            return list(found if found.dtype.kind in "biuf" else found.astype(float))
+
+        def one(name: str, default: Any = None) -> Any:
+            return next(iter(values(name)), default)
+
+        fills = values("_FillValue") + values("missing_value")
+        if dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                fills = [dtype.type(fill) for fill in fills + [_DEFAULT_FILL] * is_netcdf]
+        valid = values("valid_range")[:2] or [one("valid_min"), one("valid_max")]
+        unsigned = attributes.get("_Unsigned") in ("true", b"true") and dtype.kind == "i"
+        # NaN says by itself that it is missing.
+        fills = [fill for fill in fills if not np.isnan(fill)]
+        return cls(
+            one("scale_factor"), one("add_offset"), tuple(fills), (valid[0], valid[-1]), unsigned
+        )
+
+    @property
+    def marks_gaps(self) -> bool:
+        return bool(self.fills) or self.valid != (None, None)
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        if self.scale is not None or self.offset is not None:
+            return np.dtype(np.float32 if stored == np.float32 else np.float64)
+        return np.dtype(f"u{stored.itemsize}") if self.unsigned else stored
+
+    def unpack(self, block: np.ndarray, window: Window, name: str) -> np.ndarray:
+        missing = np.isin(block, self.fills)
+        dtype = self.dtype(block.dtype)
+        block = block.astype(f"u{block.itemsize}") if self.unsigned else block
+        for limit, is_beyond in zip(self.valid, (np.less, np.greater), strict=True):
+            if limit is not None:
+                missing |= is_beyond(
+                    block, np.array(limit).astype(block.dtype) if self.unsigned else limit
+                )
+        if missing.any():
+            place = np.unravel_index(missing.argmax(), missing.shape)
+            row, col = (span.start + k + 1 for span, k in zip(window, place, strict=True))
+            raise ValueError(
+                f"{name} has missing values: row {row}, column {col} holds {block[place]}, "
+                "which its attributes mark so. Fill them in, as with xarray's fillna, and save it."
+            )
+        if self.scale is not None:
+            block = block * np.float64(self.scale)
+        if self.offset is not None:
+            block = block + np.float64(self.offset)
+        return block.astype(dtype, copy=False)
+
+
+@dataclass(frozen=True)
+class Unpacked:
+    read: Callable[[Window], np.ndarray]
+    packing: Packing
+    name: str
+
+    def __call__(self, window: Window) -> np.ndarray:
+        return self.packing.unpack(self.read(window), window, self.name)

@@ -1,0 +1,94 @@
+"""Square matrices as lists of pairs: two labels and a value on each line."""
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from dasknys._readers import limits
+from dasknys._readers.cells import is_mostly, is_text
+from dasknys._readers.found import Found, picked
+from dasknys._readers.names import share_labels
+from dasknys._readers.options import Options
+from dasknys._readers.sheet import Sheet
+
+
+def are_named(sheet: Sheet) -> bool:
+    """Whether there are just two columns of text, which share their labels, and one of numbers."""
+    rows = sheet.plain[1:] if len(sheet.plain) > 3 else sheet.plain
+    rows = rows[sheet.counts[rows] > 1]
+    if not len(rows) or not is_mostly(bool, sheet.counts[rows] == 3):  # type: ignore[arg-type]
+        return False
+    sample = rows[:: 1 + len(rows) // 500]
+    if not all(is_mostly(is_text, sheet.column(sample, j)) for j in (0, 1)):
+        return False
+    return share_labels(*(sheet.cells(rows, j).unique().to_pylist() for j in (0, 1)))
+
+
+def may_be_numbered(table: np.ndarray) -> bool:
+    """Whether two columns of whole numbers happen to give each pair of four or more items once."""
+    if table.shape[1] != 3 or len(table) < 6 or (table[:500, :2] % 1).any():
+        return False
+    count = len(np.unique(table[:, :2]))
+    sizes = count * (count - 1) // 2, count * (count + 1) // 2
+    return len(table) in sizes and len(np.unique(np.sort(table[:, :2]), axis=0)) == len(table)
+
+
+def read(sheet: Sheet, options: Options) -> Found:
+    rows, cols = _body(sheet, options)
+    values = sheet.numbers(rows, cols[2], options.decimal)
+    labels, i, j = _numbered(sheet.cells(rows, cols[0]), sheet.cells(rows, cols[1]))
+    n = len(labels)
+
+    keys, firsts, inverse = np.unique(i * n + j, return_index=True, return_inverse=True)
+    if (differing := np.flatnonzero(values != values[firsts][inverse])).size:
+        again = differing[0]
+        lines = sheet.lines.numbers[rows[[firsts[inverse[again]], again]]]
+        raise ValueError(f"lines {lines[0]} and {lines[1]} give one pair two values. Remove one.")
+    i, j, values = i[firsts], j[firsts], values[firsts]
+    # A pair that is given one way round stands for the other too.
+    alone = ~np.isin(j * n + i, keys)
+    i, j, values = np.r_[i, j[alone]], np.r_[j, i[alone]], np.r_[values, values[alone]]
+    matrix = scipy.sparse.csr_array((values, (i, j)), (n, n))
+    if options.format == "edges":
+        return Found(matrix, labels, ["it lists edges"])
+
+    partners = np.bincount(i[i != j], minlength=n)
+    if partners.min() < n - 1:
+        item = partners.argmin()
+        other = np.setdiff1d(np.arange(n), [item, *j[i == item]])[0]
+        raise ValueError(
+            f"it lists pairs, but {labels[item]!r} with {labels[other]!r} is missing. Add every "
+            "pair; or pass format='edges' if the others are zeros, or format='text' for a table."
+        )
+    limits.require_memory(8 * n * n, "its square matrix")
+    return Found(matrix.toarray(), labels, ["it lists pairs"])
+
+
+def _body(sheet: Sheet, options: Options) -> tuple[np.ndarray, list[int]]:
+    """The rows below any titles and header, and the three columns."""
+    top = [sheet.row(k).cells for k in sheet.plain[:10]]
+    width = max(map(len, top))
+    start = next(k for k, cells in enumerate(top) if len(cells) == width)
+    cols = picked(options.columns or range(min(width, 3)), top[start], width)
+    if len(cols) != 3 or (width > 3 and not options.columns):
+        raise ValueError("pairs take two labels and a value. Pick three columns with columns=.")
+    header = is_text(top[start][cols[2]]) if options.header is None else options.header
+    rows = sheet.plain[start + header :]
+    if not len(rows):
+        raise ValueError("it lists no pairs.")
+    if (ragged := rows[sheet.counts[rows] > width]).size:
+        raise ValueError(f"{sheet.place(ragged[0], width)} is extra. Correct the row.")
+    return rows, cols
+
+
+def _numbered(first: pa.Array, second: pa.Array) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The labels in the order of the matrix that was listed, and each pair's row and column."""
+    both = pa.concat_arrays([first, second]).dictionary_encode()
+    pairs = both.indices.to_numpy().astype(np.int64).reshape(2, -1).T
+    labels = both.dictionary.to_pylist()
+    # A lower triangle starts "b a", "c a", and an upper one "a b", "a c".
+    is_lower = len(pairs) > 1 and pairs[0, 1] == pairs[1, 1]
+    _, appearances = np.unique(pairs[:, ::-1] if is_lower else pairs, return_index=True)
+    is_counted = all(label.isdecimal() and len(label) < 19 for label in labels)
+    order = np.argsort(list(map(int, labels)) if is_counted else appearances)
+    return [labels[k] for k in order], *np.argsort(order)[pairs.T]  # type: ignore[return-value]

@@ -1,0 +1,59 @@
+"""PHYLIP's distance files: a line with the number of items, and then a name before each row."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from dasknys._readers.cells import is_mostly, is_number, is_text
+from dasknys._readers.names import are_identifiers
+from dasknys._readers.options import Options
+from dasknys._readers.text import Lines
+
+# In the strict form a name has this many characters, and may hold spaces.
+_NAME = 10
+
+
+def unwrapped(lines: Lines) -> Lines | None:
+    """The rows, each on one line and with its name as one cell. None if it is no such file."""
+    if len(lines.text) < 3 or not re.fullmatch(r"\s*[0-9]{1,9}\s*", lines.at(0)):
+        return None
+    count, numbers = int(lines.at(0)), []
+    rows: list[list[str]] = []
+    if count >= len(lines.text) or all(len(_words(lines.at(k))) < 2 for k in (1, -1)):
+        return None
+    is_wrapped = len(lines.text) - 1 > count
+    for number, line in zip(lines.numbers[1:], lines.text[1:].to_pylist(), strict=True):
+        if is_wrapped and rows and line[0].isspace():
+            rows[-1].append(line)
+        else:
+            rows.append([_with_its_name_quoted(line)])
+            numbers.append(number)
+    if len(rows) != count or not _starts_with_names([_words(row[0]) or [""] for row in rows]):
+        return None
+    return Lines(pa.array(map(" ".join, rows), pa.large_string()), np.array(numbers))
+
+
+def of(options: Options) -> Options:
+    """For the square form."""
+    return replace(options, header=False, index=True)
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r"[^\s,;]+", line[:200])
+
+
+def _starts_with_names(rows: list[list[str]]) -> bool:
+    """Numbers can be names, if the first stands alone or before the diagonal's zero."""
+    firsts = [words[0] for words in rows]
+    is_zero = all(re.fullmatch(r"0[.0]*", word) for word in rows[0][1:2])
+    has_values = any(map(is_number, rows[-1][1:2]))
+    return is_mostly(is_text, firsts) or (is_zero and has_values and are_identifiers(firsts))
+
+
+def _with_its_name_quoted(line: str) -> str:
+    name, rest = line[:_NAME], line[_NAME:]
+    if re.search('[\t",;]', line) or all(map(is_number, line.split(None, 2)[1:2])):
+        return line
+    return f'"{name.strip()}" {rest}'

@@ -1,0 +1,192 @@
+"""All the cells of a text file, split by PyArrow. Rows may differ in length."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dasknys._readers import cells as cell
+from dasknys._readers.cells import WHITESPACE, is_missing, is_number
+from dasknys._readers.text import Lines, flags
+
+_DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
+_COMMENT = r"^\s*(#|%|//|```)"
+_BATCH = 1 << 20
+
+
+class Row(NamedTuple):
+    """One of the few rows by which a layout is judged."""
+
+    line: int
+    text: str
+    cells: list[str]
+    is_comment: bool
+
+
+class Sheet:
+    """Row k has `counts[k]` cells, from `values[starts[k]]` on, less empty ones at its end."""
+
+    def __init__(self, lines: Lines, delimiter: str | None = None) -> None:
+        if len(lines.text) and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines.at(0), re.I)):
+            delimiter, lines = delimiter or declared[1], lines.only(slice(1, None))
+        self.delimiter: str = delimiter or _best_delimiter(lines)
+        values, starts, stops = _split(lines, self.delimiter)
+        filled = np.flatnonzero(flags(pc.binary_length(values)))
+        first, end = np.searchsorted(filled, starts), np.searchsorted(filled, stops)
+        kept = end > first
+        self.lines = lines if kept.all() else lines.only(kept)
+        self._values, self.starts = values, starts[kept]
+        self.counts = filled[end[kept] - 1] + 1 - self.starts
+        # Of a row's cells, how many are not empty, and how many empty ones come before them.
+        self.filled, self.leading = (end - first)[kept], filled[first[kept]] - self.starts
+        self.is_comment = flags(pc.match_substring_regex(self.lines.text, _COMMENT)).copy()
+        marked = np.flatnonzero(self.is_comment)
+        self.is_comment[marked] = [not is_missing(each) for each in self.column(marked, 0)]
+        self.plain = np.flatnonzero(~self.is_comment)
+        self._indent = self._unindent()
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def row(self, k: int) -> Row:
+        cells = self._values.slice(self.starts[k], self.counts[k]).to_pylist()
+        return Row(int(self.lines.numbers[k]), self.lines.at(k), cells, bool(self.is_comment[k]))
+
+    def sample(self) -> list[Row]:
+        """The first and the last rows that are not comments."""
+        return [self.row(k) for k in np.union1d(self.plain[:20], self.plain[-20:])]
+
+    def cells(self, rows: np.ndarray, cols: np.ndarray | int) -> pa.Array:
+        """At positions that are broadcast together, row by row. Empty beyond a row's end."""
+        inside = (cols < self.counts[rows]).ravel()
+        places = (self.starts[rows] + cols).ravel()
+        if inside.all():
+            return self._values.take(places)
+        return self._values.take(pa.array(places, mask=~inside)).fill_null("")
+
+    def column(self, rows: np.ndarray, cols: np.ndarray | int) -> list[str]:
+        return self.cells(rows, cols).to_pylist()
+
+    def numbers(self, rows: np.ndarray, cols: np.ndarray | int, decimal: str | None) -> np.ndarray:
+        """Likewise, as finite floats."""
+        rows, cols = np.broadcast_arrays(rows, cols)
+        out = np.empty(rows.shape)
+        if decimal is None and pc.any(pc.match_substring(self._values, ",")).as_py():
+            batches = (self.cells(rows[part], cols[part]) for part in _batches(rows.shape))
+            decimal = cell.find_decimal(batches, self.delimiter)
+        for part in _batches(rows.shape):
+            values = cell.floats(self.cells(rows[part], cols[part]), decimal or ".")
+            if not np.isfinite(values).all():
+                bad = np.isfinite(values).argmin()
+                raise self._not_a_number(rows[part].flat[bad], cols[part].flat[bad], decimal or ".")
+            out[part] = values.reshape(out[part].shape)
+        return out
+
+    def runs(self, rows: np.ndarray, firsts: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of these rows' cells, from a column on."""
+        lengths = self.counts[rows] - firsts
+        offsets = np.repeat(firsts + lengths - np.cumsum(lengths), lengths)
+        return np.repeat(rows, lengths), offsets + np.arange(len(offsets))
+
+    def place(self, row: int, col: int) -> str:
+        return f"line {self.lines.numbers[row]}, column {self._indent + col + 1}"
+
+    def _not_a_number(self, row: int, col: int, decimal: str) -> ValueError:
+        [text] = self.column(np.array([row]), col)
+        problem = f"holds {text[:40]!r}, which is not a finite number" if text else "is empty"
+        remedy = "Correct the cell, or pick other columns with columns="
+        if is_number(text):
+            remedy = (
+                f"Correct the cell (the decimal mark is taken to be {decimal!r}; decimal= sets it)"
+            )
+        elif col == 0:
+            remedy = "Correct the cell, or pass index=True if the first column holds labels"
+        return ValueError(f"{self.place(row, col)} {problem}. {remedy}.")
+
+    def _unindent(self) -> int:
+        """Drop empty columns on the left, as when a spreadsheet's table starts in column C."""
+        if not self.leading.any():
+            return 0
+        rows = np.union1d(self.plain[:200], self.plain[-200:])
+        numeric = list(map(is_number, self.column(rows, self.counts[rows] - 1)))
+        indent = int(self.leading[rows[numeric]].min()) if any(numeric) else 0
+        shifts = indent * (self.leading >= indent)
+        self.starts, self.counts = self.starts + shifts, self.counts - shifts
+        self.leading = self.leading - shifts
+        return indent
+
+
+def _batches(shape: Sequence[int]) -> Iterator[slice]:
+    height = max(1, _BATCH // max(1, int(np.prod(shape[1:]))))
+    return (slice(top, top + height) for top in range(0, shape[0], height))
+
+
+def _split(lines: Lines, delimiter: str) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """The cells, trimmed and unquoted, and where each line's begin and end."""
+    is_ascii = pc.all(pc.string_is_ascii(lines.text)).as_py()
+    trim = pc.ascii_trim_whitespace if is_ascii else pc.utf8_trim_whitespace
+    if delimiter == WHITESPACE:
+        split = pc.ascii_split_whitespace if is_ascii else pc.utf8_split_whitespace
+        parts = split(trim(lines.text))
+        values = parts.values
+    else:
+        parts = pc.split_pattern(lines.text, delimiter)
+        values = trim(parts.values)
+    edges = parts.offsets.to_numpy().astype(np.int64)
+    starts, stops = edges[:-1].copy(), edges[1:].copy()
+    del parts
+    if not pc.any(pc.match_substring(lines.text, '"')).as_py():
+        return values, starts, stops
+
+    # Where a quote holds a delimiter or another quote, that line is split again, more carefully.
+    quotes = flags(pc.count_substring(values, '"'))
+    enclosed = flags(pc.and_(pc.starts_with(values, '"'), pc.ends_with(values, '"')))
+    broken = np.flatnonzero((quotes > 0) & ~(enclosed & (quotes == 2)))
+    again: list[str] = []
+    for k in np.unique(np.searchsorted(edges, broken, side="right") - 1):
+        starts[k] = len(values) + len(again)
+        try:
+            again += cell.split_quoted(lines.at(k), delimiter)
+        except csv.Error as error:
+            raise ValueError(f"line {lines.numbers[k]} has a misplaced quote ({error}).") from None
+        stops[k] = len(values) + len(again)
+    values = trim(pc.ascii_trim(values, '"'))
+    return pa.concat_arrays([values, pa.array(again, values.type)]), starts, stops
+
+
+def _best_delimiter(lines: Lines) -> str:
+    last = lines.only(slice(-200, None))
+    last = last._replace(text=pc.utf8_slice_codeunits(last.text, 0, 4000))
+    sheets = {delimiter: Sheet(last, delimiter) for delimiter in _DELIMITERS}
+    fits = {delimiter: _fit(sheet) for delimiter, sheet in sheets.items()}
+    best = max(fits, key=fits.__getitem__)
+    # Text columns lower the share of the true one, and "a;b;0,25" splits at its comma too.
+    for rarer in _DELIMITERS[:3] if best in _DELIMITERS[3:] else ():
+        cells = [
+            each for k in sheets[rarer].plain[-20:] for each in sheets[rarer].row(k).cells[:50]
+        ]
+        unsplit = (
+            cell.is_text(each) and is_number(each.rpartition(best)[2].strip()) for each in cells
+        )
+        if fits[rarer][0] and not any(unsplit):
+            return rarer
+    return best
+
+
+def _fit(sheet: Sheet) -> tuple[float, bool]:
+    """The share of the last rows' cells that this delimiter makes numbers, labels aside."""
+
+    def share(first: str, *tail: str) -> float:
+        if not tail:
+            return 0.0
+        # One number before text columns is still a sign.
+        return max(1 - sum(map(cell.is_text, tail)) / len(tail), is_number(first) / 100)
+
+    rows = [sheet.row(k).cells[:50] for k in sheet.plain[-20:]]
+    # A header or a title should not outvote a short table.
+    shares = sorted(share(*row) for row in rows)[len(rows) // 2 :]
+    return (float(np.mean(shares)) if shares else 0.0), all(len(row) == 1 for row in rows)

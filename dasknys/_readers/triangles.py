@@ -1,0 +1,101 @@
+"""Symmetric matrices of which a text file has one triangle, with or without the diagonal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dasknys._readers import limits
+from dasknys._readers.cells import is_mostly, is_number, is_text
+from dasknys._readers.found import Found
+from dasknys._readers.options import Options
+from dasknys._readers.sheet import Sheet
+
+# Rows of titles and names that may stand above it.
+_MOST_ABOVE = 5
+
+
+def read(sheet: Sheet, options: Options, *, is_phylip: bool = False) -> Found | None:
+    """None unless each row has one cell more than the last, or each one fewer."""
+    rows, step = _triangular_rows(sheet, options.header)
+    if len(rows) < (2 if is_phylip or options.diagonal is not None else 3) or options.columns:
+        return None
+    above = [sheet.row(k).cells for k in sheet.plain[: -len(rows)]]
+    firsts = sheet.column(rows, 0)
+    names = [name for name in above[-1] if name] if above else []
+    shortest = int(sheet.filled[rows].min())
+    in_the_header = len(set(firsts) & set(names)) >= max(2, len(firsts) - 1)
+    is_named = is_phylip or in_the_header or is_mostly(is_text, firsts)
+    labelled = is_named if options.index is None else options.index
+    # Numbers above it that name nothing are rows, and then the table is merely ragged.
+    numeric = [any(map(is_number, cells)) for cells in above]
+    if shortest > 1 + labelled or any(numeric[:-1]) or (any(numeric) and not labelled):
+        return None
+
+    lengths = sheet.filled[rows] - labelled
+    values = sheet.numbers(*sheet.runs(rows, sheet.counts[rows] - lengths), options.decimal)
+    limits.require_memory(9 * (len(rows) + 1) ** 2, "its square matrix")
+    side = int(lengths.max())
+    triangle = np.zeros((side, side))
+    triangle[np.tri(side, dtype=bool).T if step < 0 else np.tri(side, dtype=bool)] = values
+    triangle = triangle.T if step < 0 else triangle
+
+    found = Found(None, firsts if labelled else None, ["a triangle is mirrored"])
+    if lengths.min() == 0:
+        has_diagonal = False
+    elif options.diagonal is not None:
+        has_diagonal = options.diagonal
+    else:
+        by_names = True if is_phylip else _by_the_names(names, firsts if labelled else [], step)
+        has_diagonal = _by_the_values(triangle, found) if by_names is None else by_names
+    if not has_diagonal:
+        triangle = np.pad(triangle, [(1, 0), (0, 1)])
+        if labelled and lengths.min():
+            # The item that has no row of its own is named, if at all, in the header.
+            others = sorted(set(names[-len(triangle) :]) - set(firsts), key=names.index) or [""]
+            found.labels = [others[-1], *firsts] if step > 0 else [*firsts, others[-1]]
+    found.matrix = triangle + np.tril(triangle, -1).T
+    return found
+
+
+def _triangular_rows(sheet: Sheet, header: bool | None) -> tuple[np.ndarray, int]:
+    """The longest such run that ends the file, and whether its rows grow or shrink."""
+    rows = sheet.plain[bool(header) :]
+    steps = np.diff(sheet.filled[rows])
+    if not len(steps) or abs(steps[-1]) != 1:
+        return rows[:0], 0
+    start = int(np.flatnonzero(steps != steps[-1]).max(initial=-1)) + 1
+    # A title or a header can happen to be one cell shorter or longer than the first row.
+    cells = sheet.row(rows[start]).cells
+    is_title = len(cells) == 1 and is_text(cells[0]) and is_number(sheet.row(rows[-1]).cells[0])
+    start += is_title or (len(cells) > 1 and is_text(cells[-1]))
+    return rows[start:] if start <= _MOST_ABOVE else rows[:0], int(steps[-1])
+
+
+def _by_the_names(names: Sequence[str], labels: Sequence[str], step: int) -> bool | None:
+    """Whether the diagonal is there, if a header and the labels tell."""
+    if not names or not labels:
+        return None
+    names, labels = list(names[::step]), list(labels[::step])
+    if names == labels:
+        return True
+    # R prints neither the first item's row nor the last one's column.
+    # Any other name before the rest could be a corner as well as an item.
+    return False if names[1:] == labels[:-1] else None
+
+
+def _by_the_values(triangle: np.ndarray, found: Found) -> bool:
+    edge, inner = triangle.diagonal(), np.tril(triangle, -1)
+    if not edge.any() or (edge == 1).all():
+        return True
+    if (edge > 0).all() and (abs(inner) <= np.sqrt(np.outer(edge, edge))).all():
+        found.guesses.append("its triangle is taken to have the diagonal (diagonal=False if not)")
+        return True
+    if (triangle >= 0).all():
+        found.guesses.append(
+            "its triangle is taken to lack a diagonal of zeros (diagonal=True if not)"
+        )
+        return False
+    raise ValueError(
+        "it holds a triangle, which may or may not have the diagonal. Pass diagonal=True or "
+        "diagonal=False."
+    )
