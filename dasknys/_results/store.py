@@ -8,6 +8,7 @@ import os
 import shutil
 import tempfile
 import uuid
+import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ import numpy as np
 from distributed import Client
 
 from dasknys._blocks import arrays
+from dasknys._errors import warn
 from dasknys._extras import require
 from dasknys._readers.on_disk import Window, lazy_array
 
@@ -45,6 +47,8 @@ def _set_aside(path: Path) -> Path:
 def _metadata(path: Path) -> dict[str, Any] | None:
     try:
         found = json.loads((path / "zarr.json").read_bytes())["attributes"]["dasknys"]
+    except PermissionError:
+        raise _forbidden(path) from None
     except (OSError, ValueError, KeyError, TypeError):
         return None
     return (
@@ -56,6 +60,9 @@ def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Raise now whatever would keep `save` from writing there."""
     _zarr()
     target = _local(path)
+    if not target.exists() and _metadata(_set_aside(target)):
+        # An overwrite was cut short, and that is the only copy.
+        _set_aside(target).rename(target)
     if target.exists() and _metadata(target) is None:
         raise FileExistsError(
             f"{target} exists and is not a dasknys store, so it is never replaced. "
@@ -107,15 +114,16 @@ def _writes(group: Any, staging: Path, name: str, M: da.Array) -> list[Any]:
     blocks = M.rechunk(tuple(chunks), method="tasks")
     windows = da.core.slices_from_chunks(blocks.chunks)
     return [
-        dask.delayed(_write)(block, str(staging / name), window)
+        dask.delayed(_write)(block, staging / name, window)
         for block, window in zip(blocks.to_delayed().ravel(), windows, strict=True)
     ]
 
 
-def _write(block: Any, array: str, window: Window) -> None:
-    if not Path(array).exists():
+def _write(block: Any, array: Path, window: Window) -> None:
+    """Zarr would take a name with "::" for a chain of URLs, unless it is a `Path`."""
+    if not array.exists():
         raise FileNotFoundError(
-            f"A worker cannot see {Path(array).parent.parent}. Save to a shared file system."
+            f"A worker cannot see {array.parent.parent}. Save to a shared file system."
         )
     _zarr().open_array(array, mode="r+")[window] = arrays.to_host(block)
 
@@ -138,10 +146,18 @@ def read_description(path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]
     """The store's folder and its metadata, without reading B or C."""
     store = _local(path)
     if not store.exists() and _set_aside(store).exists():
+        warn(
+            f"A save to {store} was cut short. The result from before it is read from "
+            f"{_set_aside(store)}: rename that to {store.name}."
+        )
         store = _set_aside(store)
     if not store.exists():
         raise FileNotFoundError(f"There is no store {store}. Check the path.")
     metadata = _metadata(store)
+    if metadata is None and store.is_file() and zipfile.is_zipfile(store):
+        raise ValueError(
+            f"{store} is a zip archive. If it holds a saved result, unzip it and pass the folder."
+        )
     if metadata is None:
         raise ValueError(
             f"{store} is not a complete dasknys store. If it is an interrupted save, save again; "
@@ -167,11 +183,20 @@ class _StoredArray:
             raise ValueError(f"{self.store} is out of reach or was replaced. Load it again.")
         try:
             block = _zarr().open_array(self.store / self.name, mode="r")[window]
+        except PermissionError:
+            raise _forbidden(self.store) from None
         except (ValueError, RuntimeError) as error:
             raise _damaged(self.store, f"{self.name} fails its checksum") from error
         if not np.isfinite(block).all():
             raise _damaged(self.store, f"part of {self.name} is missing")
         return np.asarray(block)
+
+
+def _forbidden(store: Path) -> PermissionError:
+    return PermissionError(
+        f"You lack permission to read {store}, or a file in it. Its owner can grant that with "
+        "chmod -R a+rX."
+    )
 
 
 def _damaged(store: Path, how: str) -> ValueError:
@@ -189,6 +214,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, da.Arr
                 raise _damaged(store, f"{name} has shape {array.shape} and not {shape}")
             blocks = _StoredArray(store, name, metadata["id"])
             matrices[name] = lazy_array(blocks, array.shape, array.dtype, chunks=array.chunks)
+    except PermissionError:
+        raise _forbidden(store) from None
     except (FileNotFoundError, KeyError) as error:
         raise _damaged(store, f"it lacks {error}") from None
     return metadata, matrices

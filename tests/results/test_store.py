@@ -139,3 +139,32 @@ def test_a_missing_library_names_its_extra(saved, monkeypatch):
     ]:
         with pytest.raises(ImportError, match=rf"dasknys\[{extra}\]"):
             call()
+
+
+def test_the_only_copy_left_by_a_killed_overwrite_is_found_and_kept(saved):
+    saved.rename(saved.with_name(f".{saved.name}.replaced"))
+    with pytest.warns(UserWarning, match=r"cut short.*\.result\.zarr\.replaced"):
+        assert dn.load(saved).r == 20
+    with pytest.raises(FileExistsError):
+        dn.sketch(A, 3).save(saved)
+    assert [path.name for path in saved.parent.iterdir()] == [saved.name]
+    assert_matches_numpy(dn.load(saved), A)
+
+
+@pytest.mark.parametrize("name", ["a::b.zarr", "zip::b", "a?b#c[1]*.zarr"])
+def test_any_local_name_will_do(tmp_path, name):
+    dn.sketch(A, 3).save(tmp_path / name)
+    assert_matches_numpy(dn.load(tmp_path / name), A)
+    assert dn.read_matrix(tmp_path / name).compute().shape == (len(A), 3)
+
+
+def test_a_zipped_or_forbidden_store_is_called_so(saved, monkeypatch):
+    def forbidden(path):
+        raise PermissionError(13, "Permission denied", path)
+
+    with pytest.raises(ValueError, match="unzip it"):
+        dn.load(shutil.make_archive(saved, "zip", saved))
+    # File modes do not stop root, as whom tests often run.
+    monkeypatch.setattr(Path, "read_bytes", forbidden)
+    with pytest.raises(PermissionError, match="lack permission"):
+        dn.load(saved)
