@@ -23,7 +23,7 @@ from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
 from dasknys._planning.boxes import Box, Share, shares_of
 from dasknys._planning.planner import positive
-from dasknys._results.approximation import NystromApproximation, factors_of, labels_of
+from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.solution import Solution
 from dasknys._running.runner import Runner
 
@@ -75,7 +75,7 @@ def solve(
     limit = 1000 if maxiter is None else positive("maxiter", maxiter)
     factors = None if approx is None or approx is False else factors_of(approx, matrix)
     if approx:
-        labels.require_same("b", b_labels, labels_of(approx))
+        labels.require_same("b", b_labels, approx.labels)
     if factors and client is None:
         client = factors.B.client
     call = Call("solve", matrix, client, progress)

@@ -18,7 +18,6 @@ from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
 from dasknys._inputs.conversion import as_array
-from dasknys._inputs.labels import Labels
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._planning.planner import positive
@@ -264,12 +263,8 @@ def factors_of(approx: NystromApproximation, matrix: Matrix) -> Factors:
         raise ValueError(
             f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A it was made from."
         )
-    labels.require_same("approx", approx._labels, matrix.labels)  # noqa: SLF001
+    labels.require_same("approx", approx.labels, matrix.labels)
     return approx._factors  # noqa: SLF001
-
-
-def labels_of(approx: NystromApproximation) -> Labels:
-    return approx._labels  # noqa: SLF001
 
 
 def _scale_columns(U: da.Array, weights: np.ndarray) -> da.Array:

@@ -120,7 +120,7 @@ class Decomposition(Summarised):
             "run": f"seed {self.seed}, on {self.report.plan.workers} worker(s)",
         }
         title = f"{self._TITLE} of a {m:,} x {n:,} {self._dtype} matrix, k = {len(values):,}"
-        return title, rows | rows_of(self.report)
+        return title, rows | self._parts.subject.rows() | rows_of(self.report)
 
 
 class _Unpacks(Decomposition):

@@ -11,7 +11,9 @@ import numpy as np
 from dasknys._blocks.omega import Omega
 from dasknys._display.views import Summarised
 from dasknys._graphs.graph import Piece
+from dasknys._inputs.labels import Labels
 from dasknys._results import store
+from dasknys._results.decompositions import Decomposition
 from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
 from dasknys._results.report import Report, as_saved, rows_of
@@ -78,6 +80,11 @@ class Sketch(Summarised):
         return np.dtype(self._B.meta.dtype)
 
     @property
+    def labels(self) -> Labels:
+        """Those of A's rows, if it was a DataFrame or a file that has them."""
+        return None if self._subject.labels is None else list(self._subject.labels)
+
+    @property
     def report(self) -> Report:
         """The words moved and the time taken, beside the plan and the lower bound."""
         client = self._B.client
@@ -125,10 +132,10 @@ class Sketch(Summarised):
             "Ω": f"{self.distribution}, seed {self.seed}",
             "run": f"{plan.algorithm} on {plan.workers} worker(s)",
         }
-        return title, rows | rows_of(self._report)
+        return title, self._subject.rows() | rows | rows_of(self._report)
 
 
-def description_of(result: Sketch) -> dict[str, Any]:
+def description_of(result: Sketch | Decomposition) -> dict[str, Any]:
     """What `save` would record of it."""
     return result._description()  # noqa: SLF001
 

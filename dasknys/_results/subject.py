@@ -18,6 +18,8 @@ from dasknys._inputs.matrix import Matrix
 KernelFunction = Callable[[Block, Block], Block]
 # In a store, the name of any kernel that was a function.
 CUSTOM = "custom"
+_USED = {"rbf": ["gamma"], "laplacian": ["gamma"], "polynomial": ["gamma", "degree", "coef0"]}
+_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ class Subject:
             found["points"] = {"shape": list(self.points.shape), "sparse": sparse}
         return found
 
+    def rows(self) -> dict[str, str]:
+        """For a summary."""
+        return rows_of_saved(
+            replace(self, labels=self.labels and self.labels[: _SHOWN + 1]).description()
+        )
+
     def matrices(self) -> dict[str, da.Array]:
         """For a store. Sparse points become rows of (row, column, value)."""
         if not self.points:
@@ -70,6 +78,19 @@ class Subject:
         """The points themselves and not their futures; and a kernel that may be a lambda."""
         points = self.points and _in_memory(self.points)
         return _unpickled, (self.labels, self.file, cloudpickle.dumps(self.kernel), points)
+
+
+def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
+    rows = {}
+    if file := description.get("input"):
+        options = ", ".join(f"{name}={value!r}" for name, value in file["options"].items())
+        rows["input"] = "; ".join(filter(None, [file["name"], options, *file["notes"]]))
+    if kernel := description.get("kernel"):
+        used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(kernel["name"], ())]
+        rows["kernel"] = ", ".join([kernel["name"], *used])
+    if labels := description.get("labels"):
+        rows["labels"] = ", ".join([*labels[:_SHOWN], *["…"] * (len(labels) > _SHOWN)])
+    return rows
 
 
 def from_saved(
