@@ -65,6 +65,7 @@ def test_the_bottom_layer_imports_nothing_of_ours():
 def test_the_command_line_computes_through_the_public_calls():
     # It may also check its own flags, and look at a store without loading it.
     allowed = "_cli", "_display", "_extras", "_results", "_blocks.arrays", "_planning.planner"
+    allowed += ("_inputs.devices",)
     for module, needs in imports().items():
         if module.startswith("dasknys._cli"):
             private = [need.removeprefix("dasknys.") for need in needs if "dasknys." in need]

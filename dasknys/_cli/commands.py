@@ -3,37 +3,29 @@
 import contextlib
 import json
 import logging
-import os
 import time
+import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
 
 import dasknys as dn
-from dasknys._blocks import arrays
-from dasknys._display.views import as_text
-from dasknys._extras import require
-from dasknys._planning.planner import positive
+from dasknys._cli import clusters, outputs
+from dasknys._cli.export import table_of
+from dasknys._cli.printing import show
+from dasknys._inputs.devices import to_gpu
 from dasknys._results import store
 from dasknys._results.sketch import description_of
 
 _READING = (
-    "format",
-    "key",
-    "shape",
-    "delimiter",
-    "decimal",
-    "header",
-    "index",
-    "skip_rows",
-    "encoding",
-)
+    "format", "key", "shape", "chunks", "dtype", "order", "delimiter", "decimal", "header",
+    "index", "diagonal", "skip_rows", "encoding",
+)  # fmt: skip
 
 
 def nystrom(options: Namespace) -> None:
@@ -42,7 +34,12 @@ def nystrom(options: Namespace) -> None:
 
     def compute(A: da.Array, **common: Any) -> Any:
         approx = dn.nystrom(
-            A, tol=options.tol, columns=options.columns, algorithm=options.algorithm, **common
+            A,
+            options.r,
+            tol=options.tol,
+            columns=options.columns,
+            algorithm=options.algorithm,
+            **common,
         )
         with contextlib.suppress(MemoryError):  # B and C are worth saving even so
             _ = approx.error
@@ -52,7 +49,27 @@ def nystrom(options: Namespace) -> None:
 
 
 def sketch(options: Namespace) -> None:
-    _run(options, lambda A, **common: dn.sketch(A, side=options.side, **common))
+    _run(options, lambda A, **common: dn.sketch(A, options.r, side=options.side, **common))
+
+
+def svd(options: Namespace) -> None:
+    _decompose(options, dn.svd, center=options.center)
+
+
+def eigh(options: Namespace) -> None:
+    _decompose(options, dn.eigh, which=options.which)
+
+
+def pcoa(options: Namespace) -> None:
+    _decompose(options, dn.pcoa)
+
+
+def export(options: Namespace) -> None:
+    wanted = _tables_wanted(options)
+    result = dn.load(options.store)
+    for path, what in wanted:
+        outputs.write(path, table_of(result, what, options.k))
+    show(description_of(result), options.json, output=options.output)
 
 
 def plan(options: Namespace) -> None:
@@ -70,17 +87,17 @@ def info(options: Namespace) -> None:
         assert isinstance(approx, dn.NystromApproximation)
         _ = approx.error
         description |= description_of(approx)
-    _print(description, options.json, format_version=description["format_version"])
+    show(description, options.json, format_version=description["format_version"])
 
 
 def cluster(options: Namespace) -> None:
     path = Path(options.scheduler_file)
-    with _mpi(options) as client:
-        partial = path.with_name(f".{path.name}.partial")
+    with clusters.mpi(options) as client:
+        staging = path.with_name(f".{path.name}.partial")
         # Whoever can read the address can run code on the cluster.
-        partial.touch(0o600)
-        client.write_scheduler_file(str(partial))
-        partial.replace(path)
+        staging.touch(0o600)
+        client.write_scheduler_file(str(staging))
+        staging.replace(path)
         # A user's client.shutdown() is the normal end, not a lost connection to complain of.
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         print(f"Ready: Client(scheduler_file={str(path.absolute())!r})", flush=True)
@@ -91,118 +108,66 @@ def cluster(options: Namespace) -> None:
             path.unlink(missing_ok=True)
 
 
+def _decompose(options: Namespace, method: Callable[..., Any], **own: Any) -> None:
+    _run(options, partial(method, k=options.k, tol=options.tol, passes=options.passes, **own))
+
+
 def _run(options: Namespace, compute: Callable[..., Any]) -> None:
     if options.sigma is not None and not options.kernel:
         raise ValueError("--sigma is a kernel's width. Add --kernel rbf, or leave it out.")
     if (options.interface or options.protocol) and not options.mpi:
         raise ValueError("--interface and --protocol are for --mpi. Add it, or leave them out.")
-    if options.delimiter == r"\t":
-        options.delimiter = "\t"
     with contextlib.ExitStack() as stack:
         # Under MPI only one rank gets past this line. Otherwise mistakes come before any cluster.
-        client = stack.enter_context(_mpi(options)) if options.mpi else None
-        if options.output:
-            store.check_destination(options.output, options.overwrite)
-        A = dn.read_matrix(options.file, **{name: getattr(options, name) for name in _READING})
-        client = client or stack.enter_context(_connect(options))
+        client = stack.enter_context(clusters.mpi(options)) if options.mpi else None
+        to_store, tables = _store_wanted(options), _tables_wanted(options)
+        A = _read(options)
+        client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
-            cupy = require("cupy", "cuda12", "--gpu")
-            A = A.map_blocks(_to_gpu, meta=cupy.empty((0, 0), A.dtype))
+            A = to_gpu(A)
         if options.kernel:
             A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma)
-        result = compute(
-            A, r=options.r, seed=options.seed, distribution=options.distribution, client=client
-        )
-        if options.output:
+        result = compute(A, seed=options.seed, distribution=options.distribution, client=client)
+        if to_store:
             result.save(options.output, overwrite=options.overwrite)
-        _print(description_of(result), options.json, output=options.output)
+        for path, what in tables:
+            outputs.write(path, table_of(result, what))
+        show(description_of(result), options.json, output=options.output)
 
 
-def _to_gpu(block: Any) -> Any:
-    return require("cupy", "cuda12", "--gpu").asarray(arrays.dense(block))
+def _read(options: Namespace) -> da.Array:
+    reading = {name: getattr(options, name) for name in _READING}
+    reading["delimiter"] = "\t" if options.delimiter == r"\t" else options.delimiter
+    reading["chunks"] = options.chunks and tuple(options.chunks)
+    return dn.read_matrix(options.file, columns=options.table_columns, **reading)
 
 
-def _mpi(options: Namespace) -> contextlib.AbstractContextManager[Client]:
-    return dn.mpi_client(interface=options.interface, protocol=options.protocol, gpu=options.gpu)
+def _goes_to_a_store(options: Namespace) -> bool:
+    is_named_so = options.command != "export" and Path(options.output or "").suffix == ".zarr"
+    return bool(options.output) and (options.command in ("nystrom", "sketch") or is_named_so)
 
 
-@contextlib.contextmanager
-def _connect(options: Namespace) -> Iterator[Client | None]:
-    if options.workers is None and options.scheduler is None:
-        yield None
-        return
-    # A failed task is reported here, in one line; the workers need not print its traceback.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    if options.scheduler:
-        with _existing(options.scheduler) as client:
-            yield client
-        return
-    workers = positive("--workers", options.workers)
-    kind = require("dask_cuda", "cuda12", "--gpu").LocalCUDACluster if options.gpu else LocalCluster
-    local = kind(
-        n_workers=workers,
-        threads_per_worker=1 if options.gpu else max(1, CPU_COUNT // workers),
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        silence_logs=logging.CRITICAL,
-        # A terminal sends Ctrl-C to the workers too. This process closes them, without tracebacks.
-        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
-    )
-    with local, Client(local) as client:
-        yield client
-
-
-def _existing(scheduler: str) -> Client:
-    is_file = os.path.isfile(scheduler)
-    if not is_file and ":" not in scheduler:
-        raise FileNotFoundError(
-            f"{scheduler} is neither a scheduler file nor an address with a port."
+def _store_wanted(options: Namespace) -> bool:
+    if not _goes_to_a_store(options):
+        return False
+    store.check_destination(options.output, options.overwrite)
+    if outputs.is_a_table(options.output):
+        warnings.warn(
+            f"{options.output} will be a Zarr store, a folder, and not a table. For a table, save "
+            "to NAME.zarr and run 'dasknys export' on that.",
+            stacklevel=1,
         )
-    try:
-        address = json.loads(Path(scheduler).read_text())["address"] if is_file else scheduler
-        return Client(address, timeout=10)
-    except (OSError, ValueError, KeyError) as error:
-        raise dn.ClusterError(
-            f"Cannot reach the scheduler at {scheduler} ({error}). Check that it is running."
-        ) from None
+    return True
 
 
-def _print(description: Mapping[str, Any], as_json: bool, **more: Any) -> None:
-    report = description["report"]
-    ran = report["plan"]
-    names = (
-        "kind",
-        "shape",
-        "r",
-        "dtype",
-        "seed",
-        "distribution",
-        "side",
-        "rank",
-        "indefinite",
-        "error",
-    )
-    facts = {name: description[name] for name in names if name in description} | {
-        "algorithm": ran["algorithm"],
-        "workers": ran["workers"],
-        "seconds": report["seconds"]["total"],
-        "words": max(report["received"]),
-        "planned_words": ran["words"],
-        "lower_bound": ran["lower_bound"],
-        **more,
-    }
-    if as_json:
-        print(json.dumps(facts))
-        return
-    rows = {"shape": "{:,} x {:,}, {dtype}".format(*facts["shape"], **facts)}
-    rows["sketch"] = "r = {r:,}, {distribution}, seed {seed}".format(**facts)
-    if facts.get("error") is not None:
-        rows["rank"] = f"{facts['rank']:,}" + ", indefinite" * facts["indefinite"]
-        rows["error"] = "{error:.2e} (estimated, relative)".format(**facts)
-    rows["time"] = "{seconds:.3g} s, {algorithm} on {workers} worker(s)".format(**facts)
-    rows["words"] = (
-        "{words:,} per worker; planned {planned_words:,}; lower bound {lower_bound:,.0f}"
-    ).format(**facts)
-    rows["saved"] = facts.get("output") or ""
-    print(as_text("Nyström approximation" if facts["kind"] == "nystrom" else "Sketch", rows))
+def _tables_wanted(options: Namespace) -> list[tuple[str, str | None]]:
+    """Each path, checked, and what goes there."""
+    main = None if _goes_to_a_store(options) else options.output
+    flags = [(main, options.what), (options.values, "values"), (options.right, "right")]
+    wanted: list[tuple[str, str | None]] = [(path, what) for path, what in flags if path]
+    for path, _ in wanted:
+        outputs.check_destination(path, options.overwrite)
+    paths = [Path(path).resolve() for path in (*dict(wanted), getattr(options, "file", "."))]
+    if len(set(paths)) <= len(wanted):
+        raise ValueError("One path is given twice. Give each output a name of its own.")
+    return wanted

@@ -1,0 +1,180 @@
+"""The flags of the `dasknys` command."""
+
+import argparse
+from typing import Any, NoReturn
+
+import dasknys
+
+_TABLE = "a .csv, .tsv or .npy file to write"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"dasknys: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _columns(text: str) -> list[str | int]:
+    """Separated by commas. Digits are a position, unless in quotes of their own."""
+    return [int(each) if each.isdecimal() else each.strip("'\"") for each in text.split(",")]
+
+
+class _Either(argparse.Action):
+    """`nystrom` has a `columns` of its own, beside that of `read_matrix`."""
+
+    def __call__(self, _: Any, options: Any, columns: Any, flag: str | None = None) -> None:
+        if columns in (["pivoted"], ["uniform"]):
+            options.columns = columns[0]
+        else:
+            options.table_columns = columns
+
+
+def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
+    group = parser.add_argument_group("reading FILE (each is detected if left out)")
+    group.add_argument(
+        "--format",
+        help="npy, npz, zarr, hdf5, netcdf, mat, mtx, bin, parquet, excel, text, pairs, edges "
+        "or libsvm",
+    )
+    group.add_argument("--key", help="which matrix or sheet, if FILE holds several")
+    group.add_argument(
+        "--shape",
+        type=int,
+        nargs=2,
+        metavar=("ROWS", "COLUMNS"),
+        help="of a raw file, or of a condensed vector's matrix",
+    )
+    group.add_argument("--dtype", help="of a raw file, by default float64")
+    group.add_argument("--order", choices=["C", "F"], help="of a raw file: by rows, or by columns")
+    group.add_argument(
+        "--chunks", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="of a block"
+    )
+    spellings = ["--table-columns", *["--columns"] * (name != "nystrom")]
+    group.add_argument(
+        *spellings,
+        dest="table_columns",
+        type=_columns,
+        metavar="A,B,...",
+        help="the columns to take, by name or by position from 0",
+    )
+    group.add_argument("--delimiter", help="between the cells of a table")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    either = argparse.BooleanOptionalAction
+    group.add_argument("--header", action=either, help="the table has column labels")
+    group.add_argument("--index", action=either, help="the table has row labels")
+    group.add_argument("--diagonal", action=either, help="the triangle has its diagonal")
+    group.add_argument("--skip-rows", type=int, metavar="N", help="lines to ignore at the top")
+    group.add_argument("--encoding", help="of a text file")
+
+
+def _add_mpi(group: Any) -> None:
+    group.add_argument("--interface", help="with MPI: the network interface, such as ib0")
+    group.add_argument("--protocol", choices=["tcp", "ucx", "tls"], help="with MPI")
+    group.add_argument("--gpu", action="store_true", help="compute on GPUs")
+
+
+def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary)
+    parser.add_argument(
+        "file", metavar="FILE", help="the matrix; with --kernel, a point in each row"
+    )
+    if name in ("nystrom", "sketch"):
+        parser.add_argument(
+            "-r", type=int, required=name == "sketch", help="the columns of the sketch"
+        )
+        parser.add_argument(
+            "-o", "--output", metavar="STORE", help="save the result as a Zarr store"
+        )
+    else:
+        count = {"default": 2} if name == "pcoa" else {"required": True}
+        parser.add_argument("-k", type=int, help="how many values and vectors", **count)  # type: ignore[arg-type]
+        parser.add_argument("--tol", type=float, help="the relative residual to reach")
+        parser.add_argument("--passes", type=int, metavar="N", help="the most reads of the matrix")
+        parser.add_argument("-o", "--output", metavar="TABLE", help=f"{_TABLE}; or a .zarr store")
+        parser.add_argument("--values", metavar="TABLE", help="write the values too")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
+    parser.set_defaults(what=None, values=None, right=None, columns=None)
+    parser.add_argument("--seed", type=int, help="drawn and printed if left out")
+    parser.add_argument(
+        "--distribution",
+        default="auto",
+        choices=["auto", "rademacher", "gaussian", "uniform", "sparse"],
+    )
+    parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial"])
+    parser.add_argument("--sigma", type=float, help="the kernel's width")
+    _add_reading(parser, name)
+    group = parser.add_argument_group("where to run (by default, on this process's threads)")
+    place = group.add_mutually_exclusive_group()
+    place.add_argument("--workers", type=int, metavar="N", help="start N local workers")
+    place.add_argument("--scheduler", metavar="ADDRESS_OR_FILE", help="use a running cluster")
+    place.add_argument("--mpi", action="store_true", help="use the ranks of mpirun or srun")
+    _add_mpi(group)
+    return parser
+
+
+def command_line() -> argparse.ArgumentParser:
+    parser = _Parser(prog="dasknys", description="Random sketching and Nyström approximation.")
+    parser.add_argument("--version", action="version", version=dasknys.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    nystrom = _add_job(commands, "nystrom", "approximate a symmetric matrix")
+    nystrom.add_argument(
+        "--tol", type=float, help="the relative error to reach; -r is then a ceiling"
+    )
+    nystrom.add_argument(
+        "--columns",
+        type=_columns,
+        action=_Either,
+        metavar="HOW",
+        help="pivoted or uniform, in place of a sketch. Anything else is --table-columns",
+    )
+    sketch = _add_job(commands, "sketch", "multiply a matrix by a random one")
+    sketch.add_argument("--side", default="right", choices=["right", "left"])
+
+    svd = _add_job(commands, "svd", "find singular values and vectors, or principal components")
+    svd.add_argument("--center", action="store_true", help="take each column's mean away")
+    svd.add_argument(
+        "--scores",
+        dest="what",
+        action="store_const",
+        const="scores",
+        help="write U times the singular values, and not U",
+    )
+    eigh = _add_job(commands, "eigh", "find eigenvalues and vectors of a symmetric matrix")
+    eigh.add_argument("--which", default="magnitude", choices=["magnitude", "largest"])
+    pcoa = _add_job(commands, "pcoa", "find principal coordinates of dissimilarities")
+
+    export = commands.add_parser("export", help="write a saved result as a table")
+    export.add_argument("store", metavar="STORE")
+    export.add_argument("-o", "--output", required=True, metavar="TABLE", help=_TABLE)
+    export.add_argument("-k", type=int, help="how many columns, by default all")
+    export.add_argument(
+        "--what",
+        choices=["factor", "vectors", "values", "scores", "right", "coordinates", "sketch"],
+        help="by default the factor if there is one, else the vectors, coordinates or sketch",
+    )
+    export.add_argument("--values", metavar="TABLE", help="write the values too")
+    export.add_argument("--overwrite", action="store_true", help="replace an earlier file there")
+    for command in (svd, export):
+        command.add_argument(
+            "--right", metavar="TABLE", help="write the right singular vectors too"
+        )
+
+    plan = commands.add_parser("plan", help="cost a job without running it")
+    plan.add_argument("-n", type=int, required=True, help="the side of the matrix")
+    plan.add_argument("-r", type=int, required=True, help="the columns of the sketch")
+    plan.add_argument("--workers", type=int, required=True, metavar="P")
+    plan.add_argument("--sketch", action="store_true", help="plan the first product alone")
+    for command in (nystrom, plan):
+        command.add_argument("--algorithm", default="auto", choices=["auto", "no-redist", "redist"])
+
+    info = commands.add_parser("info", help="describe a saved result")
+    info.add_argument("store", metavar="STORE")
+    for command in (nystrom, sketch, svd, eigh, pcoa, export, plan, info):
+        command.add_argument("--json", action="store_true", help="print JSON, for programs")
+
+    cluster = commands.add_parser("cluster", help="keep a cluster up inside mpirun or srun")
+    cluster.add_argument(
+        "--scheduler-file", required=True, metavar="FILE", help="for clients to use"
+    )
+    _add_mpi(cluster)
+    return parser

@@ -1,0 +1,72 @@
+"""What a command prints of a result, from its description."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dasknys._display.views import as_text
+from dasknys._results.subject import rows_of_saved
+
+_TITLES = {
+    "sketch": "Sketch",
+    "nystrom": "Nyström approximation",
+    "svd": "SVD",
+    "eigh": "Eigenpairs",
+    "pcoa": "Principal coordinates",
+}
+_FACTS = (
+    "kind", "shape", "r", "k", "dtype", "seed", "distribution", "side", "rank", "indefinite",
+    "error", "values", "residuals", "passes", "converged", "input", "kernel",
+)  # fmt: skip
+
+
+def show(description: Mapping[str, Any], as_json: bool, **more: Any) -> None:
+    report = description["report"]
+    ran = report["plan"]
+    facts = {name: description[name] for name in _FACTS if name in description} | {
+        "algorithm": ran["algorithm"],
+        "workers": ran["workers"],
+        "seconds": report["seconds"]["total"],
+        "words": max(report["received"]),
+        "planned_words": ran["words"],
+        "lower_bound": ran["lower_bound"],
+        **more,
+    }
+    if facts["kind"] == "pcoa":
+        facts["values"] = [max(0.0, value) for value in facts["values"]]
+        facts["explained"] = [value / (description["trace"] or 1) for value in facts["values"]]
+    if as_json:
+        print(json.dumps(facts))
+        return
+    rows = {"shape": "{:,} x {:,}, {dtype}".format(*facts["shape"], **facts)}
+    rows |= rows_of_saved(description) | (_values(facts) if "values" in facts else _sketch(facts))
+    rows["time"] = "{seconds:.3g} s, {algorithm} on {workers} worker(s)".format(**facts)
+    rows["words"] = (
+        "{words:,} per worker; planned {planned_words:,}; lower bound {lower_bound:,.0f}"
+    ).format(**facts)
+    rows["saved"] = facts.get("output") or ""
+    print(as_text(_TITLES[facts["kind"]], rows))
+
+
+def _sketch(facts: Mapping[str, Any]) -> dict[str, str]:
+    rows = {"sketch": "r = {r:,}, {distribution}, seed {seed}".format(**facts)}
+    if facts.get("error") is not None:
+        rows["rank"] = f"{facts['rank']:,}" + ", indefinite" * facts["indefinite"]
+        rows["error"] = "{error:.2e} (estimated, relative)".format(**facts)
+    return rows
+
+
+def _values(facts: Mapping[str, Any]) -> dict[str, str]:
+    name = "singular values" if facts["kind"] == "svd" else "eigenvalues"
+    outcome, worst = (
+        "yes" if facts["converged"] else "no",
+        np.array(facts["residuals"], float).max(),
+    )
+    return {
+        name: ", ".join(f"{value:.6g}" for value in facts["values"]),
+        "explained": ", ".join(f"{share:.1%}" for share in facts.get("explained", ())),
+        "converged": f"{outcome}, after {facts['passes']} passes; largest residual {worst:.2g}",
+        "seed": str(facts["seed"]),
+    }
