@@ -1,25 +1,10 @@
-from benchmarks import (
-    columns,
-    communication,
-    components,
-    eigenpairs,
-    kernels,
-    profiles,
-    scaling,
-    sparse,
-    speed,
-)
+from importlib import import_module
+
+MODULES = (
+    "kernels", "columns", "speed", "sparse", "profiles", "eigenpairs", "components",
+    "communication", "scaling", "reading",
+)  # fmt: skip
 
 if __name__ == "__main__":
-    for module in (
-        kernels,
-        columns,
-        speed,
-        sparse,
-        profiles,
-        eigenpairs,
-        components,
-        communication,
-        scaling,
-    ):
-        module.main()
+    for name in MODULES:
+        import_module(f"benchmarks.{name}").main()
