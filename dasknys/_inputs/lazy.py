@@ -20,9 +20,11 @@ from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from dasknys._blocks import arrays
+from dasknys._blocks.gpus import on_its_device
 from dasknys._graphs.graph import Held, Node
 from dasknys._graphs.source import SharedTask, Source
 from dasknys._graphs.tiles import Tile, assemble
+from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box, Tiling, spans
 from dasknys._planning.jobs import Job
 
@@ -57,7 +59,7 @@ def _boxes(A: da.Array) -> dict[Index, Box]:
 
 def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
     """Like `rechunk` to whole rows, but for blocks of any kind and never peer to peer."""
-    name = f"rows-{uuid.uuid4().hex}"
+    X, name = dask_arrays.classic(X), f"rows-{uuid.uuid4().hex}"
     indices, boxes = zip(*_boxes(X).items(), strict=True)
     tiling, layer = Tiling(boxes), {}
     for i, span in enumerate(rows):
@@ -66,9 +68,11 @@ def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
         blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
         layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
     graph = HighLevelGraph.from_collections(name, layer, [X])  # type: ignore[arg-type, list-item]
-    return da.Array(graph, name, (tuple(map(len, rows)), (X.shape[1],)), meta=meta_from_array(X))
+    chunks = tuple(map(len, rows)), (X.shape[1],)
+    return dask_arrays.from_graph(graph, name, chunks, meta_from_array(X))
 
 
+@on_its_device
 def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Any]) -> Any:
     return assemble(window, map(Tile, boxes, map(arrays.plain, blocks)))
 

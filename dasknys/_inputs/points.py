@@ -7,7 +7,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._inputs import labels
+from dasknys._inputs import dask_arrays, labels
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._running import launch
 
@@ -47,7 +47,7 @@ def as_bytes(points: Matrix) -> Matrix | None:
 def finite_norm(points: Matrix, name: str) -> float:
     if points.is_dask:
         client = launch.find_client(None, points.futures)
-        blocks = points.array.to_delayed().ravel()
+        blocks = dask_arrays.classic(points.array).to_delayed().ravel()
         norms = [dask.delayed(_block_norm)(block, name) for block in blocks]
         norm = math.hypot(*dask.compute(*norms, scheduler=client))
     else:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import dask.array as da
 import numpy as np
-from dask.array.utils import meta_from_array
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
@@ -21,7 +20,7 @@ from dasknys._inputs.conversion import as_array
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._planning.planner import positive
-from dasknys._results import new_points, plots
+from dasknys._results import lazy_products, new_points, plots
 from dasknys._results.column_factors import ColumnFactors
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix
@@ -121,9 +120,8 @@ class NystromApproximation(Sketch):
             count = max(k, self.rank)
             values, U = self._factors.eigenpairs(count)
             order = order_of(values[:count], which)[:k]
-            chosen = U.array().map_blocks(
-                arrays.take, order, 1, chunks=(U.array().chunks[0], (k,)), meta=self._B.meta
-            )
+            take, rows = partial(arrays.take, indices=order, axis=1), U.array().chunks[0]
+            chosen = U.array().map_blocks(take, chunks=(rows, (k,)), meta=self._B.meta)
             return values[order].astype(self.dtype), chosen
         values, U = self._factors.eigenpairs(max(k, 1))
         return values[:k].astype(self.dtype), U.array()[:, :k]
@@ -149,11 +147,7 @@ class NystromApproximation(Sketch):
 
     def to_dask(self) -> da.Array:
         """Ã as a lazy n x n Dask array."""
-        F = self._factors.F.array().rechunk({0: 4096}, method="tasks")
-        return da.blockwise(
-            _outer, "ij", _scale_columns(F, self._factors.signs), "ik", F, "jk",
-            concatenate=False, align_arrays=False, meta=self._B.meta,
-        )  # fmt: skip
+        return lazy_products.whole(self._factors.F.array(), self._factors.signs)
 
     def __matmul__(self, x: VectorsLike) -> Block:
         """Ã x, for a vector or a matrix. A Dask x gives a lazy Dask array."""
@@ -211,11 +205,7 @@ class NystromApproximation(Sketch):
     def _apply(self, U: HeldMatrix, weights: np.ndarray, x: Block, plus: float = 0.0) -> Block:
         """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
         if isinstance(x, da.Array):
-            blocks = U.array()
-            x = x.astype(np.result_type(x.dtype, self.dtype))
-            x = x.rechunk({0: blocks.chunks[0]}, method="tasks")
-            product = _scale_columns(blocks, weights) @ (blocks.T @ x)
-            return product + plus * x if plus else product
+            return lazy_products.applied(U.array(), weights, x, plus)
         columns = host_columns(x)
         columns = columns.astype(np.result_type(columns.dtype, self.dtype), copy=False)
         product = self._factors.apply(U, weights, columns) + plus * columns
@@ -265,15 +255,3 @@ def factors_of(approx: NystromApproximation, matrix: Matrix) -> Factors:
         )
     labels.require_same("approx", approx.labels, matrix.labels)
     return approx._factors  # noqa: SLF001
-
-
-def _scale_columns(U: da.Array, weights: np.ndarray) -> da.Array:
-    return U.map_blocks(_times, weights=weights.astype(U.dtype), meta=meta_from_array(U))
-
-
-def _times(block: Block, weights: np.ndarray) -> Block:
-    return block * arrays.to_device(weights, block)
-
-
-def _outer(left: list[Block], right: list[Block]) -> Block:
-    return left[0] @ right[0].T

@@ -22,6 +22,7 @@ from distributed import Client
 from dasknys._blocks import arrays
 from dasknys._errors import warn
 from dasknys._extras import require
+from dasknys._inputs import dask_arrays
 from dasknys._readers.on_disk import Window, lazy_array
 
 # The newest that can be read. A store claims version 1 unless its description needs more.
@@ -102,6 +103,7 @@ def write(
 
 
 def _writes(group: Any, staging: Path, name: str, M: da.Array) -> list[Any]:
+    M = dask_arrays.classic(M)
     long = int(M.shape[1] > M.shape[0])
     chunks = list(M.shape)
     fitting = max(1, _CHUNK_BYTES // M.itemsize // M.shape[1 - long])

@@ -12,6 +12,7 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels import Kernel
+from dasknys._inputs import dask_arrays
 from dasknys._inputs.labels import Labels
 from dasknys._inputs.matrix import Matrix
 
@@ -119,7 +120,7 @@ def _in_memory(points: Matrix) -> Matrix:
     if not points.is_dask:
         return points
     client = next((future.client for future in points.futures), None)
-    blocks = points.in_row_blocks(points.shape[0]).to_delayed()
+    blocks = dask_arrays.classic(points.in_row_blocks(points.shape[0])).to_delayed()
     return Matrix(blocks[0, 0].compute(scheduler=client), "X").with_columns_of(points)
 
 

@@ -9,6 +9,8 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
+from dask.core import flatten
+from dask.delayed import Delayed
 from sklearn.base import BaseEstimator
 from sklearn.metrics.pairwise import PAIRWISE_KERNEL_FUNCTIONS, pairwise_kernels
 from sklearn.utils import check_random_state
@@ -123,11 +125,19 @@ def like(result: da.Array, X: Array, **options: Any) -> Array:
 def summed(function: Callable[..., np.ndarray], F: da.Array, *others: Array) -> np.ndarray:
     """The sum of a small matrix from each row block of F, and the same rows of the others."""
     aligned = [da.asarray(each).rechunk((F.chunks[0], -1), method="tasks") for each in others]
-    blocks = zip(*(each.to_delayed().ravel() for each in (F, *aligned)), strict=True)
+    blocks = zip(*map(_blocks, (F, *aligned)), strict=True)
     terms = [dask.delayed(function)(*own) for own in blocks]
     while len(terms) > 1:
         terms = [dask.delayed(sum)(terms[k : k + 8]) for k in range(0, len(terms), 8)]
     return terms[0].compute()
+
+
+def _blocks(X: da.Array) -> list[Delayed]:
+    if hasattr(X, "to_delayed"):
+        return list(X.to_delayed().ravel())
+    # The arrays of array.query-planning lack it.
+    graph = dict(X.__dask_graph__())
+    return [Delayed(key, graph) for key in flatten(X.__dask_keys__())]
 
 
 def _rows(X: Array, indices: np.ndarray) -> Array:
@@ -137,7 +147,7 @@ def _rows(X: Array, indices: np.ndarray) -> Array:
     X = X.rechunk({1: -1}, method="tasks")
     edges = np.cumsum((0, *X.chunks[0]))
     owners = np.searchsorted(edges, indices, side="right") - 1
-    blocks = X.to_delayed().ravel()
+    blocks = _blocks(X)
     parts = da.compute(*(blocks[k][indices[owners == k] - edges[k]] for k in np.unique(owners)))
     stack = scipy.sparse.vstack if scipy.sparse.issparse(parts[0]) else np.concatenate
     return stack(parts)[np.argsort(np.argsort(owners, kind="stable"))]

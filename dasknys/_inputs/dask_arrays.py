@@ -1,0 +1,41 @@
+"""Dask arrays of both kinds: graphs, and the expressions of `array.query-planning`.
+
+Users get and give the kind that the setting selects. An expression has no graph of its own to read
+or to write, so that is done on a classic array.
+"""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import dask.array as da
+from dask.array.core import Array as ClassicArray
+from dask.array.utils import meta_from_array
+from dask.core import flatten
+from dask.task_spec import Alias
+
+
+def classic(A: da.Array) -> ClassicArray:
+    if isinstance(A, ClassicArray):
+        return A
+    A = A.optimize()
+    name = next(flatten(A.__dask_keys__()))[0]
+    return ClassicArray(dict(A.__dask_graph__()), name, A.chunks, meta=meta_from_array(A))
+
+
+def from_graph(graph: Mapping[Any, Any], name: str, chunks: Any, meta: Any) -> da.Array:
+    """The array whose block (i, j) is the graph's `(name, i, j)`."""
+    array = ClassicArray(graph, name, chunks, meta=meta)
+    if da.Array is ClassicArray:
+        return array
+    from dask.array._array_expr._io import FromGraph
+
+    # The name is unique, so it serves as the token. Dask's own would hash every block.
+    keys = {(f"array-{name}", *key[1:]): key for key in flatten(array.__dask_keys__())}
+    layer = dict(graph) | {new: Alias(new, old) for new, old in keys.items()}
+    meta, kind = meta_from_array(array), cast(Any, da.Array)
+    return kind(FromGraph(layer, meta, array.chunks, [], "array", _determ_token=name))
+
+
+def identity_of(A: da.Array) -> Any:
+    """What a copy of A shares with it, and no array made from it does."""
+    return A.dask.layers.get(A.name) if isinstance(A, ClassicArray) else A.expr
