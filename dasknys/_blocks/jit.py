@@ -25,7 +25,12 @@ def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]],
         kernel = numba.njit(**_OPTIONS, **options)(function)
         _enable_caching(kernel)
         for signature in signatures:
-            kernel.compile(signature)
+            try:
+                kernel.compile(signature)
+            except OSError:
+                # A full disk or quota. Numba has the code by then, and only fails to save it.
+                if signature.args not in kernel.overloads:
+                    raise
         kernel.disable_compile()
         return kernel
 

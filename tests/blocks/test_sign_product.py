@@ -1,13 +1,15 @@
+import errno
 import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dasknys._blocks import signs
+from dasknys._blocks import jit, signs
 from dasknys._blocks.omega import Omega
 from tests.helpers import assert_product, reference_omega
 
@@ -67,6 +69,18 @@ def test_compiled_code_is_cached_where_nothing_but_tmp_is_writable(tmp_path):
     command = [sys.executable, tmp_path / "kernel.py"]
     runs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
     assert runs == ["42 0\n", "42 1\n"]
+
+
+def test_a_full_disk_costs_only_the_cache(monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    def doubled(x):
+        return 2 * x
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
+    assert jit.compiled(numba.float64(numba.float64))(doubled)(2.0) == 4
 
 
 def test_the_real_kernels_come_from_the_cache():
