@@ -6,6 +6,7 @@
 #SBATCH --job-name=dasknys
 #SBATCH --nodes=2
 #SBATCH --exclusive
+#SBATCH --mem=0                            # all of it, which --exclusive does not grant
 #SBATCH --time=00:10:00
 #SBATCH --gpus-per-node=4
 INTERFACE=${INTERFACE:-ib0}                # the fast network

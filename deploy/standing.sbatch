@@ -7,6 +7,7 @@
 #SBATCH --job-name=dasknys
 #SBATCH --nodes=2
 #SBATCH --exclusive
+#SBATCH --mem=0                            # all of it, which --exclusive does not grant
 #SBATCH --time=04:00:00
 INTERFACE=${INTERFACE:-ib0}                # the fast network
 SLURM_MPI=${SLURM_MPI:-pmi2}               # one of those that "srun --mpi=list" prints

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from dask import system
 from dask.task_spec import Task
 from dask.typing import Key
 from distributed import Client, Future, get_worker, secede, threadpoolexecutor
@@ -202,7 +203,8 @@ def survey(
             ws.server_id,
             ws.nthreads,
             ws.memory_limit or MEMORY_LIMIT,
-            (ws.extra.get("gpu") or {}).get("memory-total"),
+            # Not in `extra`: a worker copies its start-up hooks before NVML adds its own.
+            ws.metrics.get("gpu-memory-total"),
         )
         for ws in states
     ]
@@ -390,3 +392,9 @@ async def finish(client: Client, kept: Sequence[Future], fetched: Sequence[Futur
     finally:
         for wait in waits:
             wait.cancel()
+
+
+def cpu_quota() -> float | None:
+    """In CPUs. `dask.system.cpu_count` hides it behind a smaller affinity."""
+    quota, period = system._try_extract_cgroup_cpu_quota()
+    return quota / period if quota and period and quota > 0 else None

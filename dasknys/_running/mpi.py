@@ -6,30 +6,22 @@ import contextlib
 import logging
 import os
 import signal
-import socket
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, Literal, NoReturn
 
 import dask
 from distributed import Client
-from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_ip_interface
 
 from dasknys._errors import ClusterError
 from dasknys._extras import require
-from dasknys._running import internals
+from dasknys._running import internals, nodes
+from dasknys._running.nodes import CLIENT, FIRST_WORKER, SCHEDULER
 from dasknys._running.watch import ask
-
-_SCHEDULER, _CLIENT, _FIRST_WORKER = 0, 1, 2
-
-
-class Place(NamedTuple):
-    host: str
-    cpus: frozenset[int]
 
 
 @contextlib.contextmanager
@@ -79,7 +71,7 @@ def mpi_client(
     _watchdog.start(timeout)
     try:
         world = require("mpi4py.MPI", "mpi", "mpi_client").COMM_WORLD.Dup()
-        if world.size <= _FIRST_WORKER:
+        if world.size <= FIRST_WORKER:
             raise ClusterError(
                 f"mpi_client needs at least 3 MPI ranks (scheduler, client, worker) and has "
                 f"{world.size}. Use mpirun -np 4 or more; under srun, check its --mpi option."
@@ -88,20 +80,22 @@ def mpi_client(
         _watchdog.stop()
         raise
 
-    role = {_SCHEDULER: "the scheduler", _CLIENT: "the client"}.get(world.rank, "a worker")
+    role = {SCHEDULER: "the scheduler", CLIENT: "the client"}.get(world.rank, "a worker")
     _pump.start(world)
     try:
-        places = world.allgather(Place(socket.gethostname(), _bound_cpus()))
+        places = world.allgather(nodes.own_place(gpu and world.rank >= FIRST_WORKER))
         host = get_ip_interface(interface) if interface else ""
         options: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{host}:0"}
-        if world.rank >= _FIRST_WORKER:
+        if world.rank >= FIRST_WORKER:
             _watchdog.stop()
-            own_threads, own_memory, position = share_of_node(places, world.rank)
+            own_threads, own_memory = nodes.share_of_node(places, world.rank)
             threads = threads or (1 if gpu else own_threads)
             memory_limit = own_memory if memory_limit is None else memory_limit
             if gpu:
-                _choose_gpu(position)
-        if world.rank != _CLIENT:
+                nodes.choose_gpu(places, world.rank)
+        if gpu and protocol == "ucx":
+            options |= _ucx_between_gpus(is_worker=world.rank >= FIRST_WORKER)
+        if world.rank != CLIENT:
             _serve_quietly()
         address = dashboard if isinstance(dashboard, str) else f"{host}:{8787 if dashboard else 0}"
         dask_mpi.initialize(
@@ -116,10 +110,10 @@ def mpi_client(
             comm=world,
             exit=False,
         )
-        if world.rank != _CLIENT:
+        if world.rank != CLIENT:
             _leave(world)
         client = Client(dask.config.get("scheduler_address"))
-        client.wait_for_workers(world.size - _FIRST_WORKER)
+        client.wait_for_workers(world.size - FIRST_WORKER)
         client.run_on_scheduler(_stop_watchdog)
         _pump.stop()
         _watchdog.stop()
@@ -139,13 +133,14 @@ def mpi_client(
         _shut_down(client)
 
 
-def share_of_node(places: list[Place], rank: int) -> tuple[int, int, int]:
-    """A worker rank's threads and memory, and its position among its node's workers."""
-    own = places[rank]
-    neighbours = [k for k in range(_FIRST_WORKER, len(places)) if places[k].host == own.host]
-    # Ranks that are not bound all see the same CPUs, and have to divide them.
-    rivals = sum(places[k].cpus == own.cpus for k in neighbours)
-    return max(1, len(own.cpus) // rivals), MEMORY_LIMIT // len(neighbours), neighbours.index(rank)
+def _ucx_between_gpus(*, is_worker: bool) -> dict[str, Any]:
+    """Set what dask-cuda's guide to UCX asks for, and return a worker's options."""
+    key = "distributed-ucxx.create-cuda-context"
+    # UCX takes up CUDA only if a context exists before it starts. dask-cuda sees to its workers'.
+    if not is_worker and dask.config.get(key, None) is None:
+        dask.config.set({key: True})
+    # Without a pool every buffer is mapped anew. It grows as needed, and CuPy must share it.
+    return {"rmm_pool_size": 0.25, "rmm_allocator_external_lib_list": ["cupy"]}
 
 
 def _serve_quietly() -> None:
@@ -154,21 +149,6 @@ def _serve_quietly() -> None:
         logging.getLogger("distributed").setLevel(logging.WARNING)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL)
-
-
-def _bound_cpus() -> frozenset[int]:
-    bound = getattr(os, "sched_getaffinity", None)
-    return frozenset(bound(0) if bound else range(os.cpu_count() or 1))
-
-
-def _choose_gpu(position: int) -> None:
-    """A CUDAWorker starts a worker for every GPU that it sees, so show it one."""
-    utilities = require("dask_cuda.utils", "cuda12", "gpu=True")
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    devices = range(utilities.get_gpu_count()) if visible is None else visible.split(",")
-    if not any(map(str, devices)):
-        raise ClusterError("it sees no GPU. Ask for GPUs in the job script, or leave out gpu")
-    os.environ["CUDA_VISIBLE_DEVICES"] = str(devices[position % len(devices)])
 
 
 class _Watchdog:
@@ -285,7 +265,7 @@ def _meet(world: Any, status: int = 0) -> int:
         request, patience = world.Iallreduce(own, agreed), time.monotonic() + 60
         while not request.Test():
             time.sleep(0.05)
-            if world.rank == _CLIENT and time.monotonic() > patience:
+            if world.rank == CLIENT and time.monotonic() > patience:
                 _abort("the cluster did not shut down")
     return agreed[0]
 

@@ -1,5 +1,8 @@
 """Memory and threads, on real worker processes."""
 
+import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -11,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dasknys as dn
 from dasknys._blocks import blas
+from dasknys._running.threads import ThreadRunner
 from tests.helpers import assert_product, cluster
 
 # The limit includes about 230 MB of interpreter and libraries.
@@ -123,3 +127,35 @@ def test_blas_requests_may_end_in_any_order():
         assert numpy_blas_threads() == 2
         second.__exit__(None, None, None)
         assert numpy_blas_threads() == 4
+
+
+def test_with_no_client_the_threads_follow_the_affinity():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        assert ThreadRunner(1, print).workers[0].threads == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+OPENMP = """
+import ctypes, glob, numpy as np, dasknys as dn
+from dasknys._blocks import allowance
+
+[path] = glob.glob("/usr/lib/*/openblas-openmp/libopenblas.so.0")
+count = ctypes.CDLL(path).omp_get_max_threads
+with allowance.using(allowance.Allowance(threads=3)):
+    with allowance.thread_pool():
+        in_the_pool = set(allowance.each(lambda _: count(), range(30)))
+    with allowance.all_threads():
+        print(in_the_pool, count(), end=" ")
+print(count())
+"""
+
+
+@pytest.mark.deployment
+def test_an_openmp_build_of_openblas_is_limited_in_each_thread():
+    env = os.environ | {"OMP_NUM_THREADS": "7"}
+    assert (
+        subprocess.check_output([sys.executable, "-c", OPENMP], env=env, text=True) == "{1} 3 7\n"
+    )
