@@ -10,12 +10,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dasknys._blocks.gpus import is_cupy, on_its_device
+
 # A NumPy, CuPy, SciPy sparse or array API array. They share no type that a checker knows.
 Block: TypeAlias = Any
-
-
-def is_cupy(x: Block) -> bool:
-    return type(x).__module__.partition(".")[0] in ("cupy", "cupyx")
 
 
 def is_sparse(x: Block) -> bool:
@@ -47,6 +45,7 @@ def plain(x: Block, name: str = "A") -> Block:
     return x
 
 
+@on_its_device
 def dense(x: Block) -> Block:
     return x.toarray() if is_sparse(x) else x
 
@@ -56,6 +55,7 @@ def quietly() -> np.errstate:
     return np.errstate(all="ignore")
 
 
+@on_its_device
 def zeros(shape: tuple[int, ...], dtype: Any, like: Block) -> Block:
     xp = namespace(like)
     if xp is np or is_cupy(like):
@@ -64,7 +64,11 @@ def zeros(shape: tuple[int, ...], dtype: Any, like: Block) -> Block:
     return xp.zeros(shape, dtype=native, device=like.device)
 
 
+@on_its_device
 def cast(x: Block, dtype: np.dtype, *, copy: bool = False) -> Block:
+    if is_cupy(x) and is_sparse(x):
+        # Before CuPy 14.2 it takes no `copy`.
+        return x.astype(dtype) if x.dtype != dtype else x.copy() if copy else x
     if on_host(x) or is_cupy(x):
         return x.astype(dtype, copy=copy) if copy or x.dtype != dtype else x
     xp = namespace(x)
@@ -77,11 +81,13 @@ def cast_like(x: Block, like: Block) -> Block:
     return namespace(x).astype(x, like.dtype, copy=False)
 
 
+@on_its_device
 def copy(x: Block) -> Block:
     """A contiguous copy, which does not keep a larger block alive."""
     return x.copy() if on_host(x) or is_cupy(x) else namespace(x).asarray(x, copy=True)
 
 
+@on_its_device
 def concatenate(blocks: Sequence[Block], axis: int = 0) -> Block:
     if len(blocks) == 1:
         return blocks[0]
@@ -92,6 +98,7 @@ def concatenate(blocks: Sequence[Block], axis: int = 0) -> Block:
     return (getattr(xp, "concat", None) or xp.concatenate)(list(blocks), axis=axis)
 
 
+@on_its_device
 def take(x: Block, indices: np.ndarray, axis: int = 0) -> Block:
     """Rows or columns, by positions that are on the host."""
     # np.take would first copy all of a block that is not contiguous.
@@ -120,11 +127,13 @@ def slabs(block: Block, height: int = 0) -> list[slice]:
     return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
 
 
+@on_its_device
 def to_device(x: Block, like: Block) -> Block:
     if on_host(like):
         return to_host(x)
     if is_cupy(like):
-        return namespace(like).asarray(x)
+        x = x.toarray() if is_sparse(x) and on_host(x) else x
+        return x if is_sparse(x) else namespace(like).asarray(x)
     return namespace(like).asarray(x, device=like.device)
 
 
@@ -151,6 +160,7 @@ def synchronise(like: Block) -> None:
         namespace(like).cuda.get_current_stream().synchronize()
 
 
+@on_its_device
 def largest(x: Block) -> float:
     """The largest magnitude of an entry. NaN if an entry is."""
     if 0 in x.shape:
@@ -158,6 +168,7 @@ def largest(x: Block) -> float:
     return max(abs(float(namespace(x).max(x))), abs(float(namespace(x).min(x))))
 
 
+@on_its_device
 def norm(x: Block) -> float:
     """The Frobenius norm, free of overflow. NaN or infinity if an entry is."""
     if isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.itemsize >= 4:
@@ -169,7 +180,7 @@ def norm(x: Block) -> float:
     xp, scale = namespace(x), largest(x)
     if not 0 < scale < np.inf:
         return scale
-    height = max(1, (1 << 16) // x.shape[1]) if xp is np else x.shape[0]
+    height = max(1, (1 << (16 if xp is np else 24)) // x.shape[1])
     squares = 0.0
     for top in range(0, x.shape[0], height):
         rows = cast(x[top : min(top + height, x.shape[0]), :], np.dtype(float)) / scale
@@ -180,6 +191,6 @@ def norm(x: Block) -> float:
 def squared_lengths(rows: Block) -> Block:
     xp = namespace(rows)
     if is_sparse(rows):
-        return rows.multiply(rows) @ np.ones(rows.shape[1], rows.dtype)
+        return rows.multiply(rows) @ xp.ones(rows.shape[1], rows.dtype)
     # vecdot needs no temporary array, but CuPy lacks it.
     return np.vecdot(rows, rows) if xp is np else xp.sum(rows * rows, axis=1)

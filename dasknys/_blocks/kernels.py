@@ -9,6 +9,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.gpus import on_its_device
 
 KernelName = Literal["rbf", "linear", "laplacian", "polynomial"]
 NAMES = get_args(KernelName)
@@ -26,6 +27,7 @@ class Kernel:
     degree: int = 3
     coef0: float = 1.0
 
+    @on_its_device
     def __call__(self, x: Block, y: Block) -> Block:
         """Pass the same object twice for a tile on the diagonal, which takes half the work."""
         x, y = _both(lambda rows: arrays.plain(rows, "X"), x, y)

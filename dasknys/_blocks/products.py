@@ -21,6 +21,7 @@ _SPARSE_DEPTH = 1 << 14
 # Entries in a panel of floats, and in a product or a converted part of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
+_DEVICE_DEPTH = 1 << 13
 
 Multiply = Callable[[Block, int, Block], None]
 
@@ -53,6 +54,10 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     by_signs = _signs_are_faster(terms, operand, r, dtype)
     depth = _SIGN_DEPTH if by_signs else min(max(256, scratch // r), scratch >> 9)
     tallest = max(32, scratch // (4096 if by_signs else max(r, 1024)))
+    if not arrays.on_host(like):
+        # CuPy copies an operand that is not contiguous or has to be cast, so a piece is scratch.
+        depth = min(depth, _DEVICE_DEPTH)
+        tallest = min(tallest, scratch // depth)
     if _has_a_sparse_product(operand, like):
         depth, tallest = _SPARSE_DEPTH, max(32, scratch // _SPARSE_DEPTH)
     elif not isinstance(operand, Columns) and all(arrays.is_sparse(term.block) for term in terms):

@@ -81,9 +81,10 @@ def _as_text(label: Hashable) -> str:
 
 def _in_parts(matrix: da.Array) -> Iterator[np.ndarray]:
     """So that this process never holds all of a result."""
-    height = max(1, _BYTES_AT_A_TIME // (matrix.itemsize * max(1, matrix.shape[1])))
+    height = max(1, _BYTES_AT_A_TIME // (matrix.dtype.itemsize * max(1, matrix.shape[1])))
+    on_host = matrix.map_blocks(arrays.to_host, meta=np.empty((0, 0), matrix.dtype))
     for top in range(0, matrix.shape[0], height):
-        yield arrays.to_host(matrix[top : top + height].compute())
+        yield on_host[top : top + height].compute()
 
 
 @contextlib.contextmanager

@@ -52,7 +52,7 @@ def choose_columns(A: Operator, settings: Settings) -> dict[str, Any]:
     if A.tree.is_root:
         checks.require_own_transpose(C, A.dtype)
         blocks |= {"C": [C], "weights": [weights], "gram": [state.gram]}
-        blocks["found"] = Found(state.indices, state.rank, error, points)
+        blocks["found"] = Found(state.indices, state.rank, error, _for_the_caller(points))
     return blocks
 
 
@@ -193,6 +193,11 @@ def _widened(state: PartialFactor, matrix: Block, width: int) -> Block:
 
 def _trimmed(matrix: Block, width: int) -> Block:
     return matrix if matrix.shape[1] == width else arrays.copy(matrix[:, :width])
+
+
+def _for_the_caller(points: Block) -> Block:
+    """It may have no GPU."""
+    return arrays.small_to_host(arrays.dense(points)) if not arrays.on_host(points) else points
 
 
 def _on_device(weights: np.ndarray, state: PartialFactor) -> Block:

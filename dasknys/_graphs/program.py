@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dasknys._blocks import gpus
 from dasknys._graphs.graph import Node, Nodes, Pieces, Step, follow
 from dasknys._graphs.peers import Peers
 from dasknys._graphs.tiles import Tile
@@ -49,7 +50,9 @@ class Program:
         """`inputs` are the values of the step's, in their order."""
         blanks = _Value, _Values, _Tiles
         args = [arg.of(inputs) if isinstance(arg, blanks) else arg for arg in self.args]
-        return self.function(*args) if peers is None else self.function(peers, *args)
+        with gpus.device_kept():
+            gpus.use_device_of(gpus.first_on_a_gpu(inputs))
+            return self.function(*args) if peers is None else self.function(peers, *args)
 
 
 def _blank(arg: Any, positions: Mapping[Node, int]) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.typing import Key
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import allowance, arrays, gpus
 from dasknys._blocks.arrays import Block
 from dasknys._graphs.graph import LOAD, Held, Node
 from dasknys._graphs.tiles import Tile
@@ -106,6 +106,9 @@ def in_batches(
         each = allowance.each if any(job.transient for job in batch) else map
         with allowance.timed(LOAD):
             tiles = list(itertools.chain(*each(lambda job: tiles_of(job, values), batch)))
+            if tiles:
+                gpus.use_device_of(tiles[0].block)
+                arrays.synchronise(tiles[0].block)
         yield tiles
         tiles.clear()
 

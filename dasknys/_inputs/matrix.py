@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
+from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode
 from distributed import futures_of
 
@@ -17,7 +18,7 @@ from dasknys._blocks import arrays
 from dasknys._blocks.core import DOUBLE
 from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
-from dasknys._inputs import in_memory, labels, lazy
+from dasknys._inputs import dask_arrays, in_memory, labels, lazy
 from dasknys._inputs.conversion import as_array
 from dasknys._inputs.labels import Labels
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
@@ -42,7 +43,7 @@ VectorsLike: TypeAlias = MatrixLike | Sequence[float]
 class Origin:
     """What a Dask array stands for: a matrix in this process, a kernel of its rows, or a file.
 
-    It marks the array's own graph layer, so any operation on the array leaves it behind.
+    It marks the array's own graph layer or expression, so any operation leaves it behind.
     """
 
     data: "Matrix | None" = None
@@ -52,9 +53,11 @@ class Origin:
     labels: Labels = None
     # The file's name and the options that it was read with.
     file: Mapping[str, Any] | None = None
+    # Whether its blocks are CuPy's, though its `meta` is not: this process may have no GPU.
+    on_gpu: bool = False
 
     def attach(self, A: da.Array) -> da.Array:
-        setattr(A.dask.layers[A.name], _TAG, self)
+        vars(dask_arrays.identity_of(A))[_TAG] = self
         return A
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -66,8 +69,8 @@ class Matrix:
     """`array` is a Dask array or an array in this process; `dtype` is what products are done in."""
 
     def __init__(self, A: MatrixLike, name: str = "A") -> None:
-        layer = A.dask.layers.get(A.name) if isinstance(A, da.Array) else None
-        origin: Origin = getattr(layer, _TAG, None) or Origin()
+        marked = dask_arrays.identity_of(A) if isinstance(A, da.Array) else None
+        origin: Origin = getattr(marked, "__dict__", {}).get(_TAG) or Origin()
         self.array: Any = as_array(A, name)
         self.labels, self.column_labels = origin.labels or labels.of(A), labels.of(A, "columns")
         self.file, self.kernel = origin.file, origin.kernel
@@ -97,6 +100,8 @@ class Matrix:
         self.stored_dtype = _stored_dtype(self.array)
         self.dtype = working_dtype(self.stored_dtype, name)
         self.like = meta_from_array(self.array) if self.is_dask else self.array
+        self.on_gpu: bool = origin.on_gpu or arrays.is_cupy(self.like)
+        self.on_gpu |= bool(origin.data and origin.data.on_gpu)
         self.futures = list(futures_of(self.array)) if self.is_dask else []
 
     def require_square(self, remedy: str) -> int:
@@ -142,7 +147,7 @@ class Matrix:
             (name, i, 0): DataNode((name, i, 0), self.array[rows.start : rows.stop, :])
             for i, rows in enumerate(spans(chunks[0]))
         }
-        return Origin(self).attach(da.Array(layer, name, chunks, meta=self.own_meta()))
+        return Origin(self).attach(dask_arrays.from_graph(layer, name, chunks, self.own_meta()))
 
     def own_meta(self) -> Any:
         """An empty block of this matrix's own kind and dtype."""
@@ -161,7 +166,9 @@ class Matrix:
             if self._pair:
                 mirrored._pair, mirrored.shape = self._pair[::-1], self.shape[::-1]  # noqa: SLF001
             return mirrored
-        return Matrix(self.array.T)
+        mirrored = Matrix(self.array.T)
+        mirrored.on_gpu = self.on_gpu
+        return mirrored
 
     def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Source:
         """With `factored`, a kernel matrix opens as its points, in row blocks."""
@@ -196,6 +203,7 @@ class Matrix:
 
 
 def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> tuple[Source, dict[Any, Any]]:
+    A = dask_arrays.classic(A)
     if runner.client is not None and any(map(_needs_the_scheduler, A.dask.layers.values())):
         A = runner.client.persist(A)
     return lazy.from_dask(A, dtype), {future.key: future for future in futures_of(A)}
@@ -203,8 +211,15 @@ def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> tuple[Source, di
 
 def _needs_the_scheduler(layer: Any) -> bool:
     """A peer-to-peer rechunk, or tasks that the user tied to workers, cannot run inside ours."""
+    if isinstance(layer, MaterializedLayer) and any(map(_is_a_shuffles, layer)):
+        return True
     tied = {"workers", "resources"} & set(layer.annotations or ())
     return bool(tied) or type(layer).__module__.startswith("distributed.shuffle")
+
+
+def _is_a_shuffles(key: Any) -> bool:
+    """All that is left of a peer-to-peer rechunk, once an expression has become a graph."""
+    return isinstance(key, str) and key.startswith("shuffle-barrier-")
 
 
 def _stored_dtype(A: Any) -> np.dtype:

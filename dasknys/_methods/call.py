@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from distributed import Client
 
+from dasknys._blocks import gpus
 from dasknys._graphs.graph import PHASES
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._planning.plan import Plan
@@ -33,7 +34,17 @@ class Call:
 
     def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:
         """`ranks` is how many to imitate if there is no client."""
-        return launch.run(work, self.client, ranks=ranks, label=self._name, progress=self._progress)
+        on_gpu = self.matrix.on_gpu
+        with gpus.device_kept():
+            gpus.use_device_of(self.matrix.like)
+            return launch.run(
+                work,
+                self.client,
+                ranks=ranks,
+                label=self._name,
+                progress=self._progress,
+                on_gpu=on_gpu,
+            )
 
     def report(self, plan: Plan, runner: Runner) -> Report:
         """Of all that the runner has done so far."""

@@ -54,7 +54,7 @@ def hold(A: MatrixLike, grid: Grid | None, client: Client | None) -> HeldMatrix:
         if runner.client is not None and not sparse:
             require_room(
                 math.prod(matrix.shape) * matrix.stored_dtype.itemsize / workers,
-                available_bytes(runner, matrix.like),
+                available_bytes(runner, matrix.on_gpu),
                 "Holding this matrix",
                 "Use more workers or more memory. sketch and nystrom can stream a lazy A instead.",
             )

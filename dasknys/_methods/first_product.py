@@ -28,7 +28,7 @@ class FirstProduct:
         `as_tiles`. Otherwise only a linear kernel's is its points.
         """
         self._matrix, self._runner, self._grid = matrix, runner, grid
-        self.available = available_bytes(runner, matrix.like)
+        self.available = available_bytes(runner, matrix.on_gpu)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
         self._factored = matrix.is_linear_kernel and grid is None and not as_tiles

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import dask.array as da
 import numpy as np
 
-from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._display.views import Summarised
@@ -235,7 +234,7 @@ class PrincipalCoordinates(Decomposition):
         )
 
     def _points(self) -> np.ndarray:
-        return np.array(arrays.to_host(self._parts.vectors[0].gathered()))
+        return self._parts.vectors[0].gathered()
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         title, rows = super()._summary()

@@ -11,12 +11,14 @@ from dask.task_spec import List, Task, TaskRef
 from dasknys._blocks import arrays, core, near_full
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
+from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.omega import Omega
 from dasknys._graphs import derived, leading, packed, tall
 from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces
 from dasknys._graphs.leading import Request
 from dasknys._graphs.packed import Round
 from dasknys._graphs.tiles import Tile
+from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box
 from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._running import launch
@@ -54,7 +56,7 @@ class Factors:
         blocks = List(*(List(*map(TaskRef, matrix.block_keys())) for matrix in held))
         boxes = [matrix.boxes for matrix in held]
         layer[name, 0, 0] = Task((name, 0, 0), _whole, self._layouts, boxes, blocks)
-        return da.Array(layer, name, ((self.r,), (self.r,)), meta=self.B.meta)
+        return dask_arrays.from_graph(layer, name, ((self.r,), (self.r,)), self.B.meta)
 
     def truncated(self, rule: Truncation) -> "Factors":
         return Factors(self.B, self.rounds, self.omega, rule)
@@ -184,7 +186,7 @@ class Factors:
         return near_full.applies(self.n, self.r)
 
     def _run(self, work: Callable[[Graph, Runner], T]) -> T:
-        return launch.run(lambda runner: work(Graph(), runner), self.B.client)
+        return launch.run(lambda runner: work(Graph(), runner), self.B.client, on_gpu=self.B.on_gpu)
 
     def _pieces_of_C(self, graph: Graph, runner: Runner) -> list[list[Piece]]:
         return [matrix.pieces(graph, runner) for _, matrix in self.rounds]
@@ -212,7 +214,7 @@ class Factors:
             # C, its eigenvectors and LAPACK's workspace; and perhaps B and Ω in two bases.
             needed = (4 * self.r + 8 * self.n * from_B) * self.r * DOUBLE.itemsize
             remedy = "Lower r, or give the workers more memory."
-            available = available_bytes(runner, self.B.meta)
+            available = available_bytes(runner, self.B.on_gpu)
             require_room(needed, available, f"The core at r = {self.r:,}", remedy)
             if from_B:
                 B = self.B.pieces(graph, runner)
@@ -231,10 +233,11 @@ def _pieces(held: Sequence[HeldMatrix], graph: Graph, runner: Runner) -> list[li
     return [matrix.pieces(graph, runner) for matrix in held]
 
 
-def _weights_times(held: Sequence[Tile], V: Sequence[Tile], k: int) -> Block:
-    return held[0].block.weights @ V[0].block[:, :k]
+def _weights_times(held: Sequence[Tile], V: Sequence[Tile], k: int) -> np.ndarray:
+    return arrays.small_to_host(held[0].block.weights @ V[0].block[:, :k])
 
 
+@on_its_device
 def _whole(
     rounds: Sequence[Round], boxes: Sequence[Sequence[Box]], blocks: Sequence[Sequence[Block]]
 ) -> Block:

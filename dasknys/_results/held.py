@@ -17,6 +17,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._display.views import format_bytes
 from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
 from dasknys._graphs.tiles import Tile, assemble
+from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch
 from dasknys._running.runner import Outcome, Runner
@@ -49,6 +50,10 @@ class HeldMatrix:
         return cls(name, places, {keys[node]: each for node, each in handles.items()}, meta, client)
 
     @property
+    def on_gpu(self) -> bool:
+        return arrays.is_cupy(self.meta)
+
+    @property
     def boxes(self) -> list[Box]:
         return [place.box for place in self.places if place.box.size]
 
@@ -78,7 +83,7 @@ class HeldMatrix:
 
     def array(self) -> da.Array:
         chunks = [tuple(map(len, spans)) for spans in axes_of(self.boxes)]
-        return da.Array(self.layer(), self.name, chunks, meta=self.meta)
+        return dask_arrays.from_graph(self.layer(), self.name, chunks, self.meta)
 
     def pieces(self, graph: Graph, runner: Runner) -> list[Piece]:
         """The blocks as inputs of a new graph, each owned by the rank that has it now."""
@@ -102,10 +107,12 @@ class HeldMatrix:
         rows = range(max(box.rows.stop for box in self.boxes))
         return assemble(Box(rows, range(1)), launch.run(work, self.client))
 
-    def gathered(self) -> Block:
-        """All of a small matrix, in this process."""
-        rows, cols = (range(spans[-1].stop) for spans in axes_of(self.boxes))
-        return assemble(Box(rows, cols), map(Tile, self.boxes, self._blocks()))
+    def gathered(self) -> np.ndarray:
+        """All of a small matrix, in this process and on the host."""
+        on_host = self.array().map_blocks(
+            arrays.small_to_host, meta=np.empty((0, 0), self.meta.dtype)
+        )
+        return np.array(on_host.compute(scheduler=self.client or "sync"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a deep copy has the blocks themselves, and needs no cluster."""

@@ -8,6 +8,7 @@ from dask.array.utils import meta_from_array
 
 from dasknys._blocks import allowance, arrays, tall
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kernels import Kernel
 from dasknys._blocks.omega import Omega, Selection
 from dasknys._blocks.products import Columns, Term, accumulate
@@ -59,13 +60,19 @@ def require_same_kernel(subject: Subject, omega: Omega, B: da.Array) -> None:
         )
 
 
+@on_its_device
 def _block(
     y: Sequence[Block], X: Sequence[Sequence[Block]], kernel: Kernel, omega: Omega, small: Block
 ) -> Block:
     r, left, B = small.shape[0], 0, None
     with allowance.thread_pool():
         for [x] in X:
-            tile = kernel(y[0], x)
+            # On a GPU if either is there.
+            like = x if arrays.on_host(y[0]) else y[0]
+            pair = (
+                each if arrays.on_host(like) else arrays.to_device(each, like) for each in (y[0], x)
+            )
+            tile = kernel(*pair)
             if B is None:
                 B = arrays.zeros((tile.shape[0], r), kernel.dtype, tile)
             if isinstance(omega, Selection):
@@ -75,4 +82,4 @@ def _block(
             left += x.shape[0]
     if not np.isfinite(arrays.largest(B)):
         raise ValueError("Y, or its kernel, holds NaN or infinity. Replace those values.")
-    return tall.times(B, arrays.to_device(small, B), kernel.dtype)
+    return arrays.to_device(tall.times(B, arrays.to_device(small, B), kernel.dtype), y[0])

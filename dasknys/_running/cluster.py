@@ -16,6 +16,7 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 from distributed import Client, Future
 
+from dasknys._blocks import gpus
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
 from dasknys._graphs.peers import COMMUNICATION
@@ -214,7 +215,9 @@ class ClusterRunner(Runner):
     def _send(self, nodes: Sequence[Sent]) -> list[Sent]:
         """Scatter the caller's data; or if there is little of it, return it to go in the graph."""
         nodes = [node for node in nodes if node not in self._scattered]
-        if sum(sizeof(node.value) for node in nodes) <= _EMBEDDED_BYTES:
+        # The scheduler unpickles a graph, and may have no GPU.
+        on_host = gpus.first_on_a_gpu([node.value for node in nodes]) is None
+        if on_host and sum(sizeof(node.value) for node in nodes) <= _EMBEDDED_BYTES:
             return list(nodes)
         batches: dict[tuple[int, int], list[Sent]] = defaultdict(list)
         nbytes: dict[int, int] = defaultdict(int)

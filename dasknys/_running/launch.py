@@ -54,11 +54,12 @@ def run(
     ranks: int = 1,
     label: str = "",
     progress: bool | None = False,
+    on_gpu: bool = False,
 ) -> T:
-    """Call `work` with a runner. `ranks` is how many to imitate if there is no client."""
+    """Call `work` with a runner. `ranks` and `on_gpu` shape the one for when there is no client."""
     with progress_bar(label, progress) as show:
         if client is None:
-            return work(ThreadRunner(ranks, show))
+            return work(ThreadRunner(ranks, show, on_gpu=on_gpu))
         lost: set[str] = set()
         with _outside_the_thread_pool():
             for _ in range(_ATTEMPTS):

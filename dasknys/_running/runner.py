@@ -14,6 +14,17 @@ from dasknys._graphs.source import Location
 from dasknys._running.internals import Worker
 
 
+@sizeof.register_lazy("cupyx")
+def _know_sparse_gpu_blocks() -> None:
+    """Dask would take each for the few bytes of its Python object."""
+    from cupyx.scipy import sparse
+
+    @sizeof.register(sparse.spmatrix)
+    def _(block: Any) -> int:
+        parts = (getattr(block, name, None) for name in ("data", "indices", "indptr", "row", "col"))
+        return sum(part.nbytes for part in parts if part is not None)
+
+
 @dataclass
 class Measurement:
     """Totals by rank, over every graph that a runner has run."""

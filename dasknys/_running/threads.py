@@ -11,12 +11,12 @@ from typing import Any
 import dask
 import dask.threaded
 from dask.sizeof import sizeof
-from dask.system import CPU_COUNT
+from dask.system import cpu_count
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed.system import MEMORY_LIMIT
 
-from dasknys._blocks import allowance
+from dasknys._blocks import allowance, gpus
 from dasknys._graphs.graph import Graph, Node, Sent, Step
 from dasknys._graphs.peers import Message, Peers
 from dasknys._graphs.program import Program
@@ -30,10 +30,14 @@ Wires = dict[tuple[int, int], "queue.SimpleQueue[Message]"]
 class ThreadRunner(Runner):
     """Runs the same graphs on Dask's threaded scheduler. Its ranks share this process."""
 
-    def __init__(self, ranks: int, progress: Callable[[float], None]) -> None:
+    def __init__(
+        self, ranks: int, progress: Callable[[float], None], *, on_gpu: bool = False
+    ) -> None:
         super().__init__(progress)
-        self._threads = dask.config.get("num_workers", None) or CPU_COUNT
-        self._enlist([Worker("", "", self._threads, MEMORY_LIMIT // ranks)] * ranks)
+        # More threads would only cut a GPU's products thin, and each would make a cuBLAS handle.
+        self._threads = 1 if on_gpu else dask.config.get("num_workers", None) or cpu_count()
+        device_memory = gpus.memory() // ranks if on_gpu else None
+        self._enlist([Worker("", "", self._threads, MEMORY_LIMIT // ranks, device_memory)] * ranks)
         self._blocks: dict[Key, Any] = {}
 
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
