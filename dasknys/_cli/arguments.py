@@ -102,13 +102,17 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial"])
     parser.add_argument("--sigma", type=float, help="the kernel's width")
     _add_reading(parser, name)
+    _add_places(parser)
+    return parser
+
+
+def _add_places(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("where to run (by default, on this process's threads)")
     place = group.add_mutually_exclusive_group()
     place.add_argument("--workers", type=int, metavar="N", help="start N local workers")
     place.add_argument("--scheduler", metavar="ADDRESS_OR_FILE", help="use a running cluster")
     place.add_argument("--mpi", action="store_true", help="use the ranks of mpirun or srun")
     _add_mpi(group)
-    return parser
 
 
 def command_line() -> argparse.ArgumentParser:
@@ -171,6 +175,10 @@ def command_line() -> argparse.ArgumentParser:
     info.add_argument("store", metavar="STORE")
     for command in (nystrom, sketch, svd, eigh, pcoa, export, plan, info):
         command.add_argument("--json", action="store_true", help="print JSON, for programs")
+
+    check = commands.add_parser("check", help="try every method against NumPy, and time it")
+    check.add_argument("-n", type=int, default=1500, help="the side of the matrices")
+    _add_places(check)
 
     cluster = commands.add_parser("cluster", help="keep a cluster up inside mpirun or srun")
     cluster.add_argument(

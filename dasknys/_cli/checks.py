@@ -1,0 +1,168 @@
+"""`dasknys check`: every method against NumPy, on this machine's CPUs or GPUs."""
+
+import platform
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import dasknys as dn
+from dasknys._blocks import arrays
+from dasknys._extras import require
+from dasknys._inputs.devices import to_gpu
+
+_PACKAGES = (
+    "dasknys", "dask", "distributed", "numpy", "numba", "dask-cuda", "cupy", "cupy-cuda12x",
+    "cupy-cuda13x",
+)  # fmt: skip
+_R, _K = 100, 5
+
+
+class Outcome(NamedTuple):
+    name: str
+    dtype: str
+    seconds: float
+    # The relative difference from NumPy's answer, or None if the call raised.
+    difference: float | None
+    problem: str
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "system": platform.platform()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def describe_gpu() -> str:
+    """Of the process that calls it."""
+    cupy = require("cupy", "cuda12", "--gpu")
+    try:
+        runtime = cupy.cuda.runtime
+        facts = runtime.getDeviceProperties(cupy.cuda.Device().id)
+    except RuntimeError as error:
+        raise dn.ClusterError(f"CuPy finds no GPU ({error}). Check nvidia-smi.") from None
+    return (
+        f"{facts['name'].decode()}, {facts['totalGlobalMem'] / 1e9:.3g} GB; "
+        f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
+    )
+
+
+def run(n: int, on_gpu: bool) -> Iterator[Outcome]:
+    """On the current client, if there is one. The seconds include the fetching of each answer."""
+    for dtype, tolerance in (("float64", 1e-8), ("float32", 1e-3)):
+        for name, (compute, expected) in _Cases(n, dtype, on_gpu).all().items():
+            started = time.perf_counter()
+            try:
+                found = _fetched(compute())
+            except Exception as error:
+                yield Outcome(name, dtype, time.perf_counter() - started, None, repr(error))
+                continue
+            seconds, wanted = time.perf_counter() - started, expected()
+            difference = float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
+            problem = "" if difference <= tolerance else f"more than {tolerance:g}"
+            yield Outcome(name, dtype, seconds, difference, problem)
+
+
+class _Cases:
+    def __init__(self, n: int, dtype: str, on_gpu: bool) -> None:
+        self._n, self._dtype, self._on_gpu = n, dtype, on_gpu
+        # So smooth a kernel that 100 columns leave next to no error.
+        self._X = np.random.default_rng(0).uniform(-1, 1, (n, 2)) * [1, 0.6]
+        self._D = cdist(self._X, self._X)
+        self._A = np.exp(-(self._D**2) / 2)
+
+    def all(self) -> dict[str, tuple[Callable[[], Any], Callable[[], np.ndarray]]]:
+        """For each, our answer and NumPy's."""
+        X, A, b, put = self._X, self._A, self._X[:, 0], self._put
+        centred, tol = A[:, ::2] - A[:, ::2].mean(axis=0), 1e4 * float(np.finfo(self._dtype).eps)
+        cases = {
+            f"sketch, {name} Ω": self._sketch(name)
+            for name in ("rademacher", "gaussian", "uniform", "sparse")
+        }
+        return cases | {
+            "nystrom": (lambda: dn.nystrom(put(A), _R, seed=0).to_dask(), lambda: A),
+            "nystrom, Redist": (
+                lambda: dn.nystrom(put(A), _R, seed=0, algorithm="redist") @ b,
+                lambda: A @ b,
+            ),
+            "nystrom, tol": (
+                lambda: dn.nystrom(put(A), tol=tol, seed=0) @ da.from_array(b),
+                lambda: A @ b,
+            ),
+            "nystrom, kernel": (
+                lambda: self._of_kernel(distribution="sparse").eigh(_K)[0],
+                self._eigenvalues,
+            ),
+            "pivoted columns": (lambda: self._of_kernel(columns="pivoted").to_dask(), lambda: A),
+            "uniform columns": (
+                lambda: dn.nystrom(put(A), _R, columns="uniform", seed=0).eigh(_K)[0],
+                self._eigenvalues,
+            ),
+            "transform": (self._new_points, lambda: A[:50]),
+            "relative_error": (self._true_error, self._expected_error),
+            "solve": (
+                lambda: dn.solve(put(A), b, 1.0, rtol=1e-10).x,
+                lambda: np.linalg.solve(A + np.eye(len(A)), b),
+            ),
+            "svd": (
+                lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol).s,
+                lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
+            ),
+            "eigh": (lambda: dn.eigh(put(A), _K, tol=tol).w, self._eigenvalues),
+            "pcoa": (
+                lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),
+                lambda: cdist(X, X),
+            ),
+            "save and load": (self._saved, lambda: A @ b),
+        }
+
+    def _put(self, M: np.ndarray) -> da.Array:
+        blocks = da.from_array(M.astype(self._dtype), (self._n // 3 + 1, self._n // 2 + 1))
+        return to_gpu(blocks) if self._on_gpu else blocks
+
+    def _sketch(self, distribution: Any) -> tuple[Callable[[], Any], Callable[[], np.ndarray]]:
+        omega = dn.random_matrix(self._n, _R, seed=1, distribution=distribution)
+        return (
+            lambda: dn.sketch(self._put(self._A), _R, seed=1, distribution=distribution).B,
+            lambda: self._A @ omega.compute(),
+        )
+
+    def _of_kernel(self, **options: Any) -> dn.NystromApproximation:
+        return dn.nystrom(dn.kernel_matrix(self._put(self._X), sigma=1), _R, seed=0, **options)
+
+    def _eigenvalues(self) -> np.ndarray:
+        return np.linalg.eigvalsh(self._A)[::-1][:_K]
+
+    def _new_points(self) -> np.ndarray:
+        approx = self._of_kernel(columns="pivoted")
+        return _fetched(approx.transform(self._put(self._X[:50]))) @ _fetched(approx.factor()).T
+
+    def _true_error(self) -> np.ndarray:
+        A = self._put(self._A)
+        return np.array([dn.relative_error(A, dn.nystrom(A, columns=range(_K)))])
+
+    def _expected_error(self) -> np.ndarray:
+        A, B = self._A, self._A[:, :_K]
+        return np.array([np.linalg.norm(A - B @ np.linalg.solve(B[:_K], B.T)) / np.linalg.norm(A)])
+
+    def _saved(self) -> np.ndarray:
+        # Here, since workers on other nodes are more likely to see it than a temporary folder.
+        with tempfile.TemporaryDirectory(prefix=".dasknys-check-", dir=".") as folder:
+            self._of_kernel().save(f"{folder}/result.zarr")
+            loaded: Any = dn.load(f"{folder}/result.zarr")
+            return loaded @ self._X[:, 0]
+
+
+def _fetched(answer: Any) -> np.ndarray:
+    if isinstance(answer, da.Array):
+        meta = np.empty((0,) * answer.ndim, answer.dtype)
+        return answer.map_blocks(arrays.to_host, meta=meta).compute()
+    return arrays.to_host(answer)
