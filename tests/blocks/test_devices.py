@@ -1,11 +1,8 @@
 """The GPU path: on a stand-in device everywhere, and on CUDA where there is one."""
 
-import ctypes
 import importlib.util
-import shutil
 import subprocess
 import sys
-import types
 
 import array_api_strict as xp
 import dask.array as da
@@ -17,7 +14,7 @@ from distributed import Client
 import dasknys as dn
 from dasknys._blocks import arrays, cuda
 from dasknys._blocks.omega import Omega
-from tests.helpers import assert_product, cluster, rbf, reference_omega
+from tests.helpers import ROOT, assert_product, cluster, rbf, reference_omega
 
 X = np.random.default_rng(0).normal(size=(300, 3))
 A = rbf(X, 2)
@@ -124,80 +121,11 @@ def test_importing_touches_no_cuda():
     assert loaded("from dasknys import *") == loaded("import dask.array")
 
 
-SHIM = """
-#include <cmath>
-#define __device__
-#define __global__
-struct { unsigned x; } blockIdx, blockDim, threadIdx;
-extern "C" void become(unsigned block, unsigned size, unsigned thread) {
-    blockIdx.x = block; blockDim.x = size; threadIdx.x = thread;
-}
-static unsigned long long __umul64hi(unsigned long long a, unsigned long long b) {
-    return (unsigned __int128)a * b >> 64;
-}
-#define sinpi(x) (double)sinl(M_PIl * (x))
-#define cospi(x) (double)cosl(M_PIl * (x))
-"""
-
-
-@pytest.fixture(scope="module")
-def cupy_on_the_host(tmp_path_factory):
-    """Just enough of CuPy to run the real launcher, with the kernel built by a C++ compiler."""
-    if not shutil.which("g++"):
-        pytest.skip("g++ is needed to build the CUDA kernel for the host")
-    library = tmp_path_factory.mktemp("cuda") / "omega.so"
-
-    def RawKernel(source, name):
-        command = ["g++", "-O2", "-shared", "-fPIC", "-x", "c++", "-", "-o", library]
-        if not library.exists():
-            subprocess.run(command, input=SHIM + source, text=True, check=True)
-        built = ctypes.CDLL(library)
-
-        def launch(grid, block, args):
-            words = [ctypes.c_uint64(each.ctypes.data if each.ndim else each) for each in args]
-            for index, thread in np.ndindex(grid[0], block[0]):
-                built.become(index, block[0], thread)
-                getattr(built, name)(*words)
-
-        return launch
-
-    yield types.SimpleNamespace(
-        RawKernel=RawKernel,
-        asarray=np.asarray,
-        empty=lambda shape, dtype: np.full(shape, np.nan, dtype),
-    )
-    cuda._kernel.cache_clear()
-
-
 def check_generator(generate, distribution, dtype):
     omega, dtype = Omega(2**70 + 2026, distribution), np.dtype(dtype)
     for rows, cols in [(range(600), range(7)), (range(2**33 + 253, 2**33 + 262), range(3, 40))]:
         difference = abs(generate(omega, rows, cols, dtype) - omega.block(rows, cols, dtype)).max()
         assert difference <= (16 * np.finfo(dtype).eps if distribution == "gaussian" else 0)
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
-def test_the_cuda_source_built_for_the_host_gives_omega(
-    cupy_on_the_host, monkeypatch, distribution, dtype
-):
-    monkeypatch.setitem(sys.modules, "cupy", cupy_on_the_host)
-    check_generator(
-        lambda omega, *block: cuda.generate(omega._key_and_stream, *block), distribution, dtype
-    )
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_the_cuda_source_built_for_the_host_gives_the_sparse_product(
-    cupy_on_the_host, monkeypatch, dtype
-):
-    monkeypatch.setitem(sys.modules, "cupy", cupy_on_the_host)
-    panel = Omega(1, "sparse", (40,)).sparse_block(range(300), range(40), np.dtype(dtype))
-    for block in (A.astype(dtype)[:21, :200], A.astype(dtype).T[:21, :200]):
-        out = np.zeros((22, 40), dtype)
-        cuda.sparse_product(panel)(block, 70, out[1:, :33])
-        assert_product(out[1:, :33], block, reference_omega(300, 40, 1, "sparse")[70:270, :33])
-        assert not np.r_[out[0], out[:, 33:].ravel()].any()
 
 
 @pytest.mark.deployment
@@ -208,9 +136,9 @@ def test_the_cuda_source_compiles_with_nvrtc(architecture):
     program = nvrtc.createProgram(cuda.source(), "omega.cu", [], [])
     nvrtc.compileProgram(program, [f"--gpu-architecture={architecture}"])
     binary = nvrtc.getCUBIN(program)
-    assert b"omega_float64" in binary
-    assert b"omega_float32" in binary
-    assert b"sparse_product_float32" in binary
+    for name in ("omega", "sparse_product"):
+        assert all(f"{name}_{dtype}".encode() in binary for dtype in ("float32", "float64"))
+    assert [path.name for path in (ROOT / "dasknys").rglob("*.cu")] == ["omega.cu"]
 
 
 @pytest.fixture

@@ -1,0 +1,176 @@
+"""Tests with the double imported as `cupy`. `test_gpu_double.py` runs them in a new process."""
+
+import cupy
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+from cupyx.scipy.sparse import csr_matrix
+from dask.sizeof import sizeof
+from distributed import Client
+
+import dasknys as dn
+from dasknys._blocks import products
+from dasknys._cli.main import main
+from dasknys._graphs import source
+from dasknys._planning.boxes import Box
+from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
+from tests.helpers import assert_product, cluster, reference_omega
+
+
+@pytest.fixture(autouse=True)
+def counts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cupy._counts.clear()
+    return cupy._counts
+
+
+def lazily(M, chunks=100):
+    return da.from_array(M, chunks).map_blocks(cupy.asarray, meta=cupy.empty((0, 0), M.dtype))
+
+
+def block_of(array):
+    """Dask's own `compute` would copy it, on the current device."""
+    return array.to_delayed().item().compute()
+
+
+def test_it_is_strict():
+    x = cupy.ones(3)
+    for refused in (lambda: x + np.ones(3), lambda: np.ones(3) @ x, lambda: np.asarray(x)):
+        with pytest.raises(TypeError):
+            refused()
+    with cupy.cuda.Device(1), pytest.raises(ValueError, match="current device"):
+        x * 2
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_the_cuda_source_gives_omega(distribution, dtype):
+    check_generator(
+        lambda omega, *block: omega.block(*block, cupy.empty(0)).get(), distribution, dtype
+    )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_cuda_source_gives_the_sparse_product(dtype):
+    M = cupy.asarray(A[:200].astype(dtype))
+    for block, host in ((M[:21], A[:21]), (M.T, A[:200].T)):
+        B = dn.sketch(block, 40, seed=1, distribution="sparse").B.compute().get()
+        assert_product(B, host.astype(dtype), reference_omega(host.shape[1], 40, 1, "sparse"))
+
+
+def test_the_whole_pipeline(monkeypatch):
+    check_pipeline(cupy.asarray, cupy.empty((0, 0)), monkeypatch, ((1, 3, 2), (3, 2, 1)))
+
+
+def test_the_check_command_passes_and_can_fail(capsys, monkeypatch):
+    assert main(["check", "--gpu", "-n", "200"]) == 0, capsys.readouterr().out
+    assert "1 x a test double" in capsys.readouterr().out
+    monkeypatch.setattr(cupy, "exp", lambda x: x * 0 + 1)
+    assert main(["check", "--gpu", "-n", "200"]) == 1
+    assert "FAILED: more than" in capsys.readouterr().out
+
+
+def test_nothing_tall_goes_to_the_host(counts):
+    for options in ({}, {"distribution": "sparse"}, {"columns": "pivoted"}):
+        for matrix in (lazily(A), dn.kernel_matrix(lazily(X), sigma=2)):
+            approx = dn.nystrom(matrix, 20, **options)
+            _ = approx.error, approx.eigh(3), approx.factor()
+    assert counts["to host"]
+    assert not [shape for shape in counts["to host"] if len(shape) == 2 and min(shape) > 4]
+    counts.clear()
+    passes = dn.eigh(lazily(A), 5).passes
+    assert sum(np.prod(shape) for shape in counts["to host"]) == passes * 300 * 15
+
+
+def test_hidden_copies_are_no_larger_than_the_scratch(counts, monkeypatch):
+    monkeypatch.setattr(products, "_DEVICE_SCRATCH", 1 << 17)
+    dn.sketch(cupy.ones((3000, 1000)), 8)
+    assert 0 < max(counts["hidden copy"]) <= 1 << 17
+
+
+def test_with_no_client_one_thread_makes_few_products_in_the_gpus_memory(counts):
+    with dask.config.set(num_workers=64):
+        dn.sketch(cupy.asarray(A), 20)
+    assert [shape for _, shape in counts["product"]] == [(300, 300)]
+    with pytest.raises(MemoryError, match="129 MB"):
+        dn.sketch(lazily(np.broadcast_to(1.0, (10**5, 500)), 10**4), 500)
+
+
+def test_loading_is_waited_for():
+    before = len(cupy.cuda._synchronised)
+    job = source.Job((Box(range(2), range(2)),), (), lambda: [cupy.ones((2, 2))], True)
+    next(source.in_batches([job], {}, 8))
+    assert len(cupy.cuda._synchronised) == before + 1
+
+
+def test_a_matrix_on_the_second_gpu():
+    with cupy.cuda.Device(1):
+        M, points = cupy.asarray(A), cupy.asarray(X)
+    for matrix in (M, dn.kernel_matrix(points, sigma=2)):
+        for options in ({}, {"columns": "pivoted"}):
+            approx = dn.nystrom(matrix, 200, seed=0, **options)
+            assert np.allclose(approx @ X, A @ X, atol=1e-4)
+            assert [block_of(each).device.id for each in (approx.factor(2), approx.C)] == [1, 1]
+            assert dn.relative_error(matrix, approx) < 1e-5
+        assert np.allclose(dn.svd(matrix, 2).s, np.linalg.svd(A)[1][:2])
+    assert np.allclose(approx.transform(X), block_of(approx.factor()).get(), atol=1e-6)
+    assert np.allclose(A @ dn.solve(M, X[:, 0], 1).x + dn.solve(M, X[:, 0], 1).x, X[:, 0])
+    assert cupy.cuda.Device().id == 0
+
+
+@pytest.mark.parametrize("kind", [np.array, cupy.asarray, da.from_array, lazily])
+def test_vectors_and_points_come_back_as_they_went(kind, tmp_path):
+    def host(result):
+        assert type(result) is type(kind(X))
+        result = result.compute() if isinstance(result, da.Array) else result
+        return result.get() if kind in (cupy.asarray, lazily) else result
+
+    for options in ({}, {"columns": "pivoted"}):
+        approx = dn.nystrom(dn.kernel_matrix(lazily(X), sigma=2), 200, seed=0, **options)
+        approx.save(tmp_path / "a.zarr", overwrite=True)
+        for each in (approx, dn.load(tmp_path / "a.zarr")):
+            assert np.allclose(host(each @ kind(X)), A @ X, atol=1e-4)
+            assert np.allclose((A + np.eye(300)) @ host(each.solve(kind(X), 1)), X, atol=1e-4)
+            F = host(each.transform(kind(X)))
+            assert np.allclose(F @ F.T, A, atol=1e-3)
+    assert np.allclose((A + np.eye(300)) @ host(dn.solve(lazily(A), kind(X), 1).x), X, atol=1e-6)
+    assert np.array_equal(gathered(approx.omega, cupy.ndarray), np.eye(300)[:, approx.columns])
+
+
+def test_sparse_blocks():
+    S = scipy.sparse.csr_array(np.where(A > 0.5, A, 0).astype("f4"))
+    M = csr_matrix(S)
+    assert sizeof(M) == S.data.nbytes + S.indices.nbytes + S.indptr.nbytes
+    for distribution in ("auto", "sparse"):
+        result = dn.sketch(dn.distribute(M), 20, distribution=distribution)
+        assert_product(result.B.compute().get(), S.toarray(), result.omega.compute().get())
+    centred = S.toarray() - S.toarray().mean(axis=0)
+    assert np.allclose(dn.svd(M, 3, center=True).s, np.linalg.svd(centred)[1][:3], rtol=1e-4)
+    assert dn.nystrom(dn.kernel_matrix(M, "linear"), 20, columns="pivoted").error < 1
+
+
+def test_a_client_and_a_scheduler_with_no_gpu(capsys, monkeypatch):
+    np.save("X.npy", X)
+    with cluster(2) as client:
+        monkeypatch.setenv("DOUBLE_HAS_NO_DRIVER", "1")
+        where = ["--gpu", "--scheduler", client.scheduler.address]
+        assert main(["check", "-n", "200", *where]) == 0, capsys.readouterr().out
+        assert main(["svd", "X.npy", "-k", "2", "--scores", "-o", "U.npy", *where]) == 0
+    assert np.allclose(np.linalg.norm(np.load("U.npy"), axis=0), np.linalg.svd(X)[1][:2])
+
+
+@pytest.mark.deployment
+def test_real_dask_cuda_workers(capsys):
+    from dask_cuda import LocalCUDACluster
+
+    assert main(["check", "--gpu", "--workers", "2", "-n", "200"]) == 0, capsys.readouterr().out
+    assert "2 x a test double" in capsys.readouterr().out
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1}
+    with (
+        LocalCUDACluster(**options) as gpus,
+        Client(gpus),
+        pytest.raises(MemoryError, match="129 MB"),
+    ):
+        dn.sketch(lazily(np.broadcast_to(1.0, (10**5, 500)), 10**4), 500)

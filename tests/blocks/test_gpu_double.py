@@ -1,0 +1,62 @@
+"""Every method on a double of CuPy, and the double against the real one."""
+
+import inspect
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+WITH_THE_DOUBLE = os.environ | {
+    "PYTHONPATH": os.pathsep.join([str(ROOT / "tests/double"), str(ROOT)])
+}
+LIST = """
+import inspect, json, cupy, cupyx.scipy.sparse
+found, OWN = {}, ("data", "indices", "indptr")
+for owner in (
+    "cupy", "cupy.linalg", "cupy.ndarray", "cupy.cuda", "cupy.cuda.Device", "cupy.cuda.runtime",
+    "cupyx.scipy.sparse", "cupyx.scipy.sparse.csr_matrix",
+):
+    for name, item in inspect.getmembers(eval(owner)):
+        # CuPy sets a sparse matrix's arrays on the object, and not on its class.
+        if name[0] != "_" and not inspect.ismodule(item) and name not in OWN:
+            known = inspect.signature(item).parameters if inspect.isfunction(item) else ()
+            found[f"{owner}.{name}"] = list(known)
+print(json.dumps(found))
+"""
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, *arguments], env=WITH_THE_DOUBLE, cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-2000:]
+    return done.stdout
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="g++ is needed to build the CUDA kernels")
+@pytest.mark.parametrize(
+    "mark", ["not deployment", pytest.param("deployment", marks=pytest.mark.deployment)]
+)
+def test_every_method_on_the_double(mark):
+    assert " passed" in python("-m", "pytest", "-q", "-m", mark, "tests/blocks/on_the_double.py")
+
+
+@pytest.mark.deployment
+def test_the_double_offers_only_what_cupy_does():
+    import cupy
+    import cupyx.scipy.sparse
+
+    ours, theirs = {}, {}
+    for name, parameters in json.loads(python("-c", LIST)).items():
+        real = eval(name, {"cupy": cupy, "cupyx": cupyx})
+        # Compiled functions and ufuncs do not tell theirs. The double's astype is that of 14.0.
+        if inspect.isfunction(real) and not name.endswith("astype"):
+            ours[name] = parameters
+            theirs[name] = list(inspect.signature(real).parameters)[: len(parameters)]
+    assert ours == theirs
+    assert len(ours) > 25

@@ -1,0 +1,1 @@
+"""The part of the test double that has sparse matrices."""

@@ -1,0 +1,61 @@
+"""As in CuPy 14.0, the oldest that is supported, where `astype` has no `copy`."""
+
+import cupy
+import scipy.sparse
+
+
+class spmatrix:
+    shape = property(lambda self: self._data.shape)
+    dtype = property(lambda self: self._data.dtype)
+    format = property(lambda self: self._data.format)
+    nnz = size = property(lambda self: self._data.nnz)
+    ndim = 2
+    T = property(lambda self: self._like(self._data.T))
+    data = property(lambda self: cupy._wrap(self._data.data))
+    indices = property(lambda self: cupy._wrap(self._data.indices))
+    indptr = property(lambda self: cupy._wrap(self._data.indptr))
+
+    def __getitem__(self, index):
+        return self._like(self._data[cupy._inside(index, hosts=True)])
+
+    def __matmul__(self, other):
+        return cupy._wrap(self._data @ cupy._inside(other))
+
+    def astype(self, t):
+        return self._like(self._data.astype(t))
+
+    def copy(self):
+        return self._like(self._data.copy())
+
+    def get(self, stream=None):
+        return self._data.copy()
+
+    def multiply(self, other):
+        return self._like(self._data.multiply(other._data))
+
+    def toarray(self, order=None, out=None):
+        return cupy._wrap(self._data.toarray())
+
+    def tocsc(self, copy=False):
+        return self._like(self._data.tocsc())
+
+    def tocsr(self, copy=False):
+        return self._like(self._data.tocsr())
+
+    def _like(self, data):
+        matrix = csr_matrix(data)
+        matrix._data, matrix.device = data, self.device
+        return matrix
+
+
+class csr_matrix(spmatrix):
+    def __init__(self, arg1):
+        self._data, self.device = scipy.sparse.csr_matrix(arg1), cupy.cuda.Device()
+
+
+def vstack(blocks, format=None, dtype=None):
+    return csr_matrix(scipy.sparse.vstack([block._data for block in blocks]))
+
+
+def hstack(blocks, format=None, dtype=None):
+    return csr_matrix(scipy.sparse.hstack([block._data for block in blocks]))
