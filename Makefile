@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # dask-cuda pins an older Dask, so this second environment also tests the oldest one we support.
 CLUSTER := .venv-cluster/bin
-SYSTEM_PACKAGES := g++ iproute2 libpmi2-0 munge openssl slurm-client slurmctld slurmd
+SYSTEM_PACKAGES := g++ iproute2 libopenblas0-openmp libpmi2-0 munge openssl slurm-client slurmctld slurmd
 # Compiling every installed module takes longer than the rest of the install, and few get imported.
 INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
@@ -12,7 +12,7 @@ PYTEST := -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 debian = dpkg -s $(1) >/dev/null 2>&1 || { apt-get update -q && \
 	DEBIAN_FRONTEND=noninteractive apt-get install -qy $(1); }
 
-.PHONY: demo test lint test-cluster test-gpu bench
+.PHONY: demo test lint test-cluster test-install test-gpu bench
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -29,7 +29,12 @@ test-cluster: .venv-cluster/.installed
 	$(call debian,$(SYSTEM_PACKAGES))
 	.ci/isolated $(CLUSTER)/python $(PYTEST) -m "deployment or not deployment"
 
+test-install:
+	$(PYTHON) tests/installs.py
+
 test-gpu: .venv-cluster/.installed
+	$(CLUSTER)/python $(INSTALL) ".[cuda12]"
+	$(CLUSTER)/python -m dasknys check --gpu
 	$(CLUSTER)/python -m pytest -m gpu
 
 # CIFAR=folder and FASHION=file add the benchmarks on those data sets.
@@ -45,8 +50,9 @@ $(BIN)/python:
 	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@
 
+# CuPy without the gigabytes of CUDA libraries that the cuda12 extra brings.
 .venv-cluster/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-cluster
-	$(CLUSTER)/python $(INSTALL) ".[test,mpi,ucx,cuda12]" \
-		dask==2026.7.1 mpich nvidia-cuda-nvrtc-cu12
+	$(CLUSTER)/python $(INSTALL) ".[test,mpi,ucx]" \
+		dask==2026.7.1 dask-cuda cupy-cuda12x mpich nvidia-cuda-nvrtc-cu12
 	touch $@
