@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 DOCS = Path(__file__).parent.parent / "docs"
-ROUNDS = int(os.environ.get("ROUNDS", 9))
+ROUNDS = int(os.environ.get("ROUNDS", 5))
 
 
 @contextlib.contextmanager

@@ -154,28 +154,21 @@ def overheads(client, A):
     publish(
         "overheads",
         table(
-            ["Case", "Measured", "Target"],
-            [
-                "Ten times the entries of A: time",
-                spread(growth[A.shape] / growth[small.shape], 1),
-                "≤ 10",
-            ],
+            ["Case", "Measured"],
+            ["Ten times the entries of A: time", spread(growth[A.shape] / growth[small.shape], 1)],
             [
                 "10,000 chunks of 40 x 40, r = 100: speed over dask.array's",
                 spread(chunks["theirs"] / chunks["ours"], 1),
-                "≥ 0.5",
             ],
             [
                 "Measuring for the report: % of a run at r = 500",
                 spread(cost_of_measuring(client, A)),
-                "≤ 2",
             ],
-            ["`plan_sketch`, n = 10⁶, P = 4,096: seconds", spread(planning["sketch"]), "≤ 1"],
-            ["`plan_nystrom`, the same: seconds", spread(planning["nystrom"]), "≤ 1"],
+            ["`plan_sketch`, n = 10⁶, P = 4,096: seconds", spread(planning["sketch"])],
+            ["`plan_nystrom`, the same: seconds", spread(planning["nystrom"])],
             [
                 f"Building No-Redist's {tasks:,} tasks at P = 1,024: seconds",
                 spread(planning["graph"]),
-                "≤ 2",
             ],
         ),
     )

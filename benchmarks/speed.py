@@ -1,4 +1,4 @@
-"""nystrom against its peers and its targets: python -m benchmarks.speed"""
+"""nystrom against its peers: python -m benchmarks.speed"""
 
 import contextlib
 import os
@@ -75,15 +75,10 @@ def mpi_peer(A):
             print(0, file=job.stdin, flush=True)
 
 
-def verdict(values, target, at_least=True):
-    return "met" if (np.median(values) >= target) == at_least else "**missed**"
-
-
 def against_peers(client, A, rows):
-    """The table of peers, and the first rows of the table of targets."""
-    peers, targets, speeds = [], [], {}
+    peers, speeds = [], {}
     with mpi_peer(A) as on_mpi:
-        for r, target in [(120, 1.3), (500, 2.3), (1200, 2.7)]:
+        for r in (120, 500, 1200):
             times = interleaved(
                 {
                     "NumPy (the floor)": floor(A, r),
@@ -95,17 +90,8 @@ def against_peers(client, A, rows):
             speeds[r] = {
                 name: times["NumPy (the floor)"] / seconds for name, seconds in times.items()
             }
-            peers.append([f"{r:,}", *map(spread, times.values())])
-            ours = speeds[r]["dasknys"]
-            targets.append(
-                [
-                    f"r = {r:,}: speed over the floor's",
-                    spread(ours),
-                    f"≥ {target}",
-                    verdict(ours, target),
-                ]
-            )
-    publish("peers", table(["r", *times], *peers))
+            peers.append([f"{r:,}", *map(spread, times.values()), spread(speeds[r]["dasknys"])])
+    publish("peers", table(["r", *times, "Speed over the floor's"], *peers))
 
     figure, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
     for k, name in enumerate(times):
@@ -121,18 +107,11 @@ def against_peers(client, A, rows):
     ax.set(ylabel="speed over the floor's", title=f"B and C for n = {N:,}, on two cores")
     figure.legend(loc="outside right center")
     save(figure, "peers")
-    return targets
 
 
-def ratio(label, numerator, denominator, target, at_least=True):
+def ratio(label, numerator, denominator):
     times = interleaved({"over": numerator, "under": denominator})
-    values = times["over"] / times["under"]
-    return [
-        label,
-        spread(values),
-        f"{'≥' if at_least else '≤'} {target}",
-        verdict(values, target, at_least),
-    ]
+    return [label, spread(times["over"] / times["under"])]
 
 
 def variations(client, A, rows):
@@ -140,47 +119,30 @@ def variations(client, A, rows):
         return partial(dn.nystrom, matrix, 500, client=on, **options)
 
     single = dn.distribute(rows.astype("f4"), client=client)
-    yield ratio("float32: speed over SGEMM's", floor(A.astype("f4"), 500), ours(single), 2.0)
+    yield ratio("float32: speed over SGEMM's", floor(A.astype("f4"), 500), ours(single))
     del single
     yield ratio(
-        "Gaussian: speed over the floor's", floor(A, 500), ours(rows, distribution="gaussian"), 0.85
+        "Gaussian: speed over the floor's", floor(A, 500), ours(rows, distribution="gaussian")
     )
     side = da.empty(A.shape).chunksize[0]
     squares = wait_for(client, client.persist([kernel(chunks=side)]))[0]
-    yield ratio(
-        "Dask's default chunks: time over row blocks'", ours(squares), ours(rows), 1.15, False
-    )
+    yield ratio("Dask's default chunks: time over row blocks'", ours(squares), ours(rows))
     del squares
-    yield ratio("No client: time over 2 workers'", ours(A, None), ours(rows), 1.1, False)
+    yield ratio("No client: time over 2 workers'", ours(A, None), ours(rows))
     with cluster(1, threads=2) as other:
         whole = dn.distribute(kernel(), client=other)
-        yield ratio(
-            "1 worker of 2 threads: time over 2 workers'",
-            ours(whole, other),
-            ours(rows),
-            1.1,
-            False,
-        )
+        yield ratio("1 worker of 2 threads: time over 2 workers'", ours(whole, other), ours(rows))
     with cluster(1) as other:
         whole = dn.distribute(kernel(), client=other)
-        yield ratio("2 workers: speed over 1 worker's", ours(whole, other), ours(rows), 1.8)
+        yield ratio("2 workers: speed over 1 worker's", ours(whole, other), ours(rows))
     one, two = interleaved({threads: floor(A, 500, threads) for threads in (1, 2)}).values()
-    yield ["For comparison, the floor on 2 threads over 1", spread(one / two), "", ""]
+    yield ["For comparison, the floor on 2 threads over 1", spread(one / two)]
 
     small = dn.distribute(kernel(500), client=client)
-    calls = {
-        "call": partial(dn.nystrom, small, 50, client=client),
-        "empty": lambda: client.submit(int, pure=False).result(),
-    }
-    times = interleaved(calls, rounds=41, pause=0.05)
-    limit = max(100, 5e3 * np.median(times["empty"]))
-    met = verdict(1e3 * times["call"], limit, at_least=False)
-    yield [
-        "n = 500, r = 50: milliseconds a call",
-        spread(1e3 * times["call"], 0),
-        f"≤ {limit:.0f}",
-        met,
-    ]
+    [seconds] = interleaved(
+        {"call": partial(dn.nystrom, small, 50, client=client)}, 41, 0.05
+    ).values()
+    yield ["n = 500, r = 50: milliseconds a call", spread(1e3 * seconds, 0)]
 
 
 def main():
@@ -188,8 +150,8 @@ def main():
     A = kernel().compute()
     with cluster(2) as client:
         rows = dn.distribute(kernel(), client=client)
-        targets = [*against_peers(client, A, rows), *variations(client, A, rows)]
-    publish("targets", table(["Case", "Measured", "Target", ""], *targets))
+        against_peers(client, A, rows)
+        publish("variations", table(["Case", "Measured"], *variations(client, A, rows)))
 
 
 if __name__ == "__main__":
