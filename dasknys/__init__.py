@@ -1,4 +1,4 @@
-"""Random sketching (B = AΩ) and Nyström approximation (A ≈ B C⁺ Bᵀ) on Dask.
+"""Low-rank approximation on Dask: sketches, Nyström, SVD, eigenpairs and principal coordinates.
 
 Only the names in `__all__` are supported. They are imported on first use, so that the command
 line answers at once and nothing touches CUDA or MPI before it is asked to.
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from dasknys._results.solution import Solution
     from dasknys._running.mpi import mpi_client
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ClusterError",

@@ -116,7 +116,7 @@ def _add_places(parser: argparse.ArgumentParser) -> None:
 
 
 def command_line() -> argparse.ArgumentParser:
-    parser = _Parser(prog="dasknys", description="Random sketching and Nyström approximation.")
+    parser = _Parser(prog="dasknys", description="Low-rank approximation of large matrices.")
     parser.add_argument("--version", action="version", version=dasknys.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -22,6 +22,7 @@ from dasknys._planning.boxes import Box, Share
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
 from dasknys._results.held import HeldMatrix
+from dasknys._results.report import KeptReport
 from dasknys._results.sketch import holders_of
 from dasknys._results.subject import Subject
 from dasknys._running.runner import Runner
@@ -102,7 +103,7 @@ def from_columns(
         plan = iterations.columns_plan(product.problem(range(r)), where, how, width)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
         holders = holders_of(pieces_in(members, []), runner)
-        return NystromApproximation(factors, report, holders, subject), limit
+        return NystromApproximation(factors, KeptReport(report, holders), subject), limit
 
     approx, limit = call.run(work)
     if tol is None or approx.error <= tol:

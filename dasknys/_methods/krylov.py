@@ -21,6 +21,8 @@ from dasknys._planning.boxes import Box, Group, shares_of
 from dasknys._planning.planner import positive
 from dasknys._results.decompositions import Parts
 from dasknys._results.held import HeldMatrix
+from dasknys._results.report import KeptReport
+from dasknys._results.sketch import holders_of
 from dasknys._results.subject import Subject
 from dasknys._running.memory import require_room
 from dasknys._running.runner import Runner
@@ -95,7 +97,8 @@ def decompose(
         plan = iterations.krylov_plan(problem, where, symmetric, capacity, reached.passes)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
         vectors = vectors[::-1] if transposed else vectors
-        return Parts(reached, vectors, given.shape, omega, report, Subject.of(given))
+        kept = KeptReport(report, holders_of(pieces_in(members, []), runner))
+        return Parts(reached, vectors, given.shape, omega, kept, Subject.of(given))
 
     parts = call.run(work)
     if not parts.reached.converged:

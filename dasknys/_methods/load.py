@@ -14,7 +14,7 @@ from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
 from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
 from dasknys._results.factors import Factors
-from dasknys._results.report import from_saved
+from dasknys._results.report import KeptReport, from_saved
 from dasknys._results.sketch import Sketch
 from dasknys._results.subject import KernelFunction
 from dasknys._running import launch
@@ -45,7 +45,7 @@ def load(
     omega = Omega(
         description["seed"], description["distribution"], tuple(description.get("stacks", ()))
     )
-    report = from_saved(description["report"])
+    report = KeptReport(from_saved(description["report"]))
 
     points = matrices.get("points")
     held_points = None if points is None else hold(points, None, client).array()
@@ -60,7 +60,7 @@ def load(
     tall = matrices["B"].T if side == "left" else matrices["B"]
     B = hold(tall, None, client)
     if description["kind"] == "sketch":
-        return Sketch(B, omega, report, side, frozenset(), about)
+        return Sketch(B, omega, report, side, about)
 
     C = hold(matrices["C"], None, client)
     rounds, rule = (
@@ -75,4 +75,4 @@ def load(
         factors = ColumnFactors(B, rounds, omega, rule, choice=choice)
     if kernel:
         new_points.require_same_kernel(about, omega, B.array())
-    return NystromApproximation(factors, report, frozenset(), about)
+    return NystromApproximation(factors, report, about)

@@ -24,6 +24,7 @@ from dasknys._planning.planner import Algorithm
 from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix, nodes_of
+from dasknys._results.report import KeptReport
 from dasknys._results.sketch import holders_of
 from dasknys._results.subject import Subject
 from dasknys._running.runner import Runner
@@ -152,4 +153,4 @@ def _extend(
     report = call.report(plan, runner)
     factors, holders = Factors(held_B, rounds, omega), holders_of([*B, *C], runner)
     subject = replace(Subject.of(matrix), points=matrix.points)
-    return NystromApproximation(factors, report, holders, subject)
+    return NystromApproximation(factors, KeptReport(report, holders), subject)

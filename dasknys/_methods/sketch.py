@@ -17,6 +17,7 @@ from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import grids, planner
 from dasknys._planning.boxes import Grid
 from dasknys._results.held import HeldMatrix, nodes_of
+from dasknys._results.report import KeptReport
 from dasknys._results.sketch import Side, Sketch, holders_of
 from dasknys._results.subject import Subject
 from dasknys._running.runner import Runner
@@ -85,6 +86,7 @@ def sketch(
 
         held = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
-        return Sketch(held, omega, report, side, holders_of(B, runner), Subject.of(call.matrix))
+        kept = KeptReport(report, holders_of(B, runner))
+        return Sketch(held, omega, kept, side, Subject.of(call.matrix))
 
     return call.run(work, ranks)

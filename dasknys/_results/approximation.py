@@ -24,7 +24,7 @@ from dasknys._results import lazy_products, new_points, plots
 from dasknys._results.column_factors import ColumnFactors
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix
-from dasknys._results.report import Report
+from dasknys._results.report import KeptReport
 from dasknys._results.sketch import Sketch
 from dasknys._results.subject import Subject
 
@@ -52,10 +52,8 @@ class NystromApproximation(Sketch):
     # Makes `ndarray @ approx` defer to `__rmatmul__`.
     __array_ufunc__ = None
 
-    def __init__(
-        self, factors: Factors, report: Report, holders: frozenset[str], subject: Subject
-    ) -> None:
-        super().__init__(factors.B, factors.omega, report, "right", holders, subject)
+    def __init__(self, factors: Factors, report: KeptReport, subject: Subject) -> None:
+        super().__init__(factors.B, factors.omega, report, "right", subject)
         self._factors, self._labels = factors, subject.labels
 
     @property
@@ -65,7 +63,7 @@ class NystromApproximation(Sketch):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._report.plan.shape
+        return self._plan.shape
 
     @property
     def columns(self) -> np.ndarray | None:
@@ -104,7 +102,7 @@ class NystromApproximation(Sketch):
             None if indefinite is None else bool(indefinite),
         )
         factors = self._factors.truncated(rule)
-        return NystromApproximation(factors, self._report, self._holders, self._subject)
+        return NystromApproximation(factors, self._report, self._subject)
 
     def eigh(
         self, k: int | None = None, *, which: Which = "magnitude"

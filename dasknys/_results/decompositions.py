@@ -16,7 +16,7 @@ from dasknys._graphs.krylov import Reached
 from dasknys._inputs.labels import Labels
 from dasknys._results import plots, store
 from dasknys._results.held import HeldMatrix
-from dasknys._results.report import Report, as_saved, rows_of
+from dasknys._results.report import KeptReport, Report, as_saved, rows_of
 from dasknys._results.subject import Subject
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Parts(NamedTuple):
     vectors: Sequence[HeldMatrix]
     shape: tuple[int, int]
     omega: Omega
-    report: Report
+    report: KeptReport
     subject: Subject
 
 
@@ -67,7 +67,7 @@ class Decomposition(Summarised):
 
     @property
     def report(self) -> Report:
-        return self._parts.report
+        return self._parts.report.current(self._parts.vectors[0].client)
 
     @property
     def labels(self) -> Labels:
@@ -106,20 +106,20 @@ class Decomposition(Summarised):
             "residuals": [
                 None if math.isnan(each) else each for each in reached.residuals.tolist()
             ],
-            "report": as_saved(self.report),
+            "report": as_saved(self._parts.report.last),
             **self._parts.subject.description(),
         }
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        (m, n), values = self._parts.shape, self._values()
+        (m, n), values, report = self._parts.shape, self._values(), self._parts.report.last
         outcome = "converged" if self.converged else "not converged"
         rows = {
             f"{self._VALUE}s": listed(values, ".6g"),
             "passes": f"{self.passes}, {outcome}; largest residual {self.residuals.max():.2g}",
-            "run": f"seed {self.seed}, on {self.report.plan.workers} worker(s)",
+            "run": f"seed {self.seed}, on {report.plan.workers} worker(s)",
         }
         title = f"{self._TITLE} of a {m:,} x {n:,} {self._dtype} matrix, k = {len(values):,}"
-        return title, rows | self._parts.subject.rows() | rows_of(self.report)
+        return title, rows | self._parts.subject.rows() | rows_of(report)
 
 
 class _Unpacks(Decomposition):

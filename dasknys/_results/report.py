@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from distributed import Client
+
 from dasknys._display.views import Summarised
 from dasknys._graphs.graph import PHASES
 from dasknys._planning.plan import Plan
+from dasknys._running import launch
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,3 +97,18 @@ def _the_papers_exchange(plan: Mapping[str, Any]) -> dict[str, Any]:
     """What a store that does not say was made with."""
     moved = plan["grids"][0] != plan["grids"][-1]
     return {"messages": plan["paper_messages"], "exchange": "direct" if moved else "none"}
+
+
+class KeptReport:
+    """A result's report, which goes on counting the workers that are lost with a part of it."""
+
+    def __init__(self, report: Report, holders: frozenset[str] = frozenset()) -> None:
+        # The identities of the workers that were left holding the result.
+        self.last, self._holders = report, holders
+
+    def current(self, client: Client | None) -> Report:
+        alive = launch.surviving_workers(client) if client and self._holders else None
+        if alive is not None and (gone := self._holders - alive):
+            self._holders -= gone
+            self.last = replace(self.last, lost_workers=self.last.lost_workers + len(gone))
+        return self.last

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, Literal
 
 import dask.array as da
@@ -16,9 +15,8 @@ from dasknys._results import store
 from dasknys._results.decompositions import Decomposition
 from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
-from dasknys._results.report import Report, as_saved, rows_of
+from dasknys._results.report import KeptReport, Report, as_saved, rows_of
 from dasknys._results.subject import Subject
-from dasknys._running import launch
 from dasknys._running.runner import Runner
 
 Side = Literal["right", "left"]
@@ -43,14 +41,12 @@ class Sketch(Summarised):
         self,
         B: HeldMatrix,
         omega: Omega,
-        report: Report,
+        report: KeptReport,
         side: Side,
-        holders: frozenset[str],
         subject: Subject,
     ) -> None:
-        self._B, self._omega, self._report, self._side = B, omega, report, side
-        # The identities of the workers that were left holding the result.
-        self._holders, self._subject = holders, subject
+        self._B, self._omega, self._side, self._subject = B, omega, side, subject
+        self._report, self._plan = report, report.last.plan
 
     @property
     def B(self) -> da.Array:
@@ -60,7 +56,7 @@ class Sketch(Summarised):
     @property
     def omega(self) -> da.Array:
         """Ω, generated again from the seed whenever it is computed."""
-        return lazy_omega(self._omega, (self._report.plan.shape[1], self.r), self._B.meta)
+        return lazy_omega(self._omega, (self._plan.shape[1], self.r), self._B.meta)
 
     @property
     def seed(self) -> int:
@@ -73,7 +69,7 @@ class Sketch(Summarised):
     @property
     def r(self) -> int:
         """The number of columns of Ω."""
-        return self._report.plan.r
+        return self._plan.r
 
     @property
     def dtype(self) -> np.dtype:
@@ -87,12 +83,7 @@ class Sketch(Summarised):
     @property
     def report(self) -> Report:
         """The words moved and the time taken, beside the plan and the lower bound."""
-        client = self._B.client
-        alive = launch.surviving_workers(client) if client and self._holders else None
-        if alive is not None and (gone := self._holders - alive):
-            self._holders -= gone
-            self._report = replace(self._report, lost_workers=self._report.lost_workers + len(gone))
-        return self._report
+        return self._report.current(self._B.client)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr store that `load` opens. The workers write it, so they must see `path`.
@@ -115,16 +106,16 @@ class Sketch(Summarised):
             "seed": self.seed,
             "distribution": self.distribution,
             "side": self._side,
-            "report": as_saved(self._report),
+            "report": as_saved(self._report.last),
             **self._subject.description(),
         } | ({"format_version": 2, "stacks": self._omega.stacks} if self._omega.stacks else {})
 
     def _shape_of_A(self) -> tuple[int, int]:
-        rows, cols = self._report.plan.shape
+        rows, cols = self._plan.shape
         return (cols, rows) if self._side == "left" else (rows, cols)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        plan = self._report.plan
+        plan = self._plan
         n1, n2 = self._shape_of_A()
         product = "ΩᵀA" if self._side == "left" else "AΩ"
         title = f"Sketch {product} of a {n1:,} x {n2:,} {self.dtype} matrix, r = {self.r:,}"
@@ -132,7 +123,7 @@ class Sketch(Summarised):
             "Ω": f"{self.distribution}, seed {self.seed}",
             "run": f"{plan.algorithm} on {plan.workers} worker(s)",
         }
-        return title, self._subject.rows() | rows | rows_of(self._report)
+        return title, self._subject.rows() | rows | rows_of(self._report.last)
 
 
 def description_of(result: Sketch | Decomposition) -> dict[str, Any]:

@@ -121,6 +121,7 @@ def test_a_worker_is_killed_during_an_svd_and_another_after_it(client, tmp_path)
     before = U.compute(), Vt.compute()
     kill(client, next(iter(client.who_has(futures_of(U)).values()))[0])
     assert all(map(np.allclose, before, (U.compute(), Vt.compute())))
+    assert call.result().report.lost_workers == 2
 
 
 def test_a_worker_is_killed_while_columns_are_chosen(client, tmp_path):
