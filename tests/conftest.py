@@ -1,7 +1,13 @@
+import gc
 import os
+
+# Before NumPy loads. Idle BLAS threads would spin, on the core of the other process of tests.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import dask
 import pytest
+from distributed.utils import get_mp_context
 from hypothesis import HealthCheck, settings
 
 from tests.helpers import cluster
@@ -15,10 +21,16 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _compiled_once():
-    """Fill Numba's cache here, rather than on several workers at the same time."""
-    import dasknys._blocks.philox
-    import dasknys._blocks.signs  # noqa: F401
+def _workers_start_at_once():
+    """Fork them from a process that has imported and compiled what each would, for seconds."""
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        kernels = ("philox", "signs", "sparse_product", "exponential")
+        modules = [f"dasknys._blocks.{name}" for name in kernels]
+        modules += [f"dasknys._methods.{name}" for name in ("solve", "krylov", "kernel_matrix")]
+        get_mp_context().set_forkserver_preload(
+            [*modules, "scipy.linalg", "tests.helpers", "pytest"]
+        )
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -26,6 +38,14 @@ def _no_client_is_left_as_the_default():
     """Blame the module that leaves one, and not every module that follows it."""
     yield
     assert dask.config.config.pop("scheduler", None) is None
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _collect_only_this_modules_garbage():
+    """Dask makes so many objects that going through the older ones again doubles some tests."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="module")

@@ -42,11 +42,11 @@ def uses():
             found = kind(kernel="rbf", n_components=3).fit(given).transform(points)
             assert found.compute().shape == (200, 3)
     assert main("pcoa D.csv -o axes.csv --overwrite".split()) == 0
-    assert main("check -n 200".split()) == 0
 
 if __name__ == "__main__":
     open("D.csv", "w").write(",a,b,c\\na,0,3,4\\nb,3,0,5\\nc,4,5,0")
     uses()
+    assert main("check -n 200".split()) == 0
     with cluster(2):
         uses()
 """

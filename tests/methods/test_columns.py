@@ -30,7 +30,7 @@ def assert_is_the_nystrom_formula(approx, M):
     S = approx.columns
     assert np.allclose(approx.B, M[:, S], rtol=0, atol=1e-13)
     assert np.allclose(approx.C, M[np.ix_(S, S)], rtol=0, atol=1e-13)
-    assert np.array_equal(approx.omega, np.eye(len(M))[:, S])
+    assert np.array_equal(approx.omega.compute(), np.eye(len(M))[:, S])
     assert np.allclose(
         approx.to_dask(), M[:, S] @ np.linalg.solve(M[np.ix_(S, S)], M[S]), atol=1e-6
     )

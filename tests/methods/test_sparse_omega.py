@@ -94,7 +94,9 @@ def test_tol_appends_stacks_which_a_store_keeps(tmp_path):
     assert stacks[:2] == (64, 128)
     assert true_error(A, loaded) < 1.5e-4
     assert_matches_numpy(loaded, A, stacks)
-    assert np.array_equal(loaded.omega, reference_omega(333, approx.r, 5, "sparse", stacks))
+    assert np.array_equal(
+        loaded.omega.compute(), reference_omega(333, approx.r, 5, "sparse", stacks)
+    )
 
 
 def test_the_command_line(tmp_path):

@@ -57,6 +57,7 @@ DIALECTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.* is taken as labels")
 @pytest.mark.parametrize("dialect", DIALECTS)
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_matrix(tmp_path, form, dialect):

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -35,7 +36,9 @@ def pattern(counter, block_info=None):
 
 @pytest.fixture(scope="module")
 def tight():
-    with cluster(2, memory_limit=LIMIT) as client:
+    # Spawned, since a Nanny's settings of malloc reach only a new process.
+    spawn = dask.config.set({"distributed.worker.multiprocessing-method": "spawn"})
+    with spawn, cluster(2, memory_limit=LIMIT) as client:
         yield client
 
 

@@ -186,7 +186,7 @@ _FUNCTIONS = {
     "take": "a, indices, axis=None, out=None",
     "tensordot": "a, b, axes=2",
     "transpose": "a, axes=None",
-    "reshape": "a, newshape, order='C'",
+    "reshape": "a, shape, order='C'",
     "sum": "a, axis=None, dtype=None, out=None, keepdims=False",
     "max": "a, axis=None, out=None, keepdims=False",
     "min": "a, axis=None, out=None, keepdims=False",
