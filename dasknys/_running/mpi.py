@@ -3,6 +3,7 @@
 import array
 import atexit
 import contextlib
+import ctypes
 import logging
 import os
 import signal
@@ -276,5 +277,10 @@ def _leave(world: Any) -> NoReturn:
     sys.modules["mpi4py.MPI"].Finalize()
     sys.stdout.flush()
     sys.stderr.flush()
-    # Not sys.exit, which would wait for abandoned tasks and run the script's own handlers.
-    os._exit(status)
+    # Not sys.exit, which would wait for abandoned tasks and run the script's own handlers. Nor
+    # os._exit: MPICH takes leave of its launcher in a handler of C's, and without that the
+    # launcher kills the ranks that have yet to exit. The alarm is for a handler that hangs.
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(30)
+    ctypes.PyDLL(None).exit(status)
+    raise SystemExit(status)

@@ -1,5 +1,6 @@
 """A user's script for mpirun: job.py WHAT [options of mpi_client as JSON]."""
 
+import atexit
 import importlib
 import json
 import os
@@ -17,6 +18,11 @@ if what == "late worker" and os.environ["PMI_RANK"] == "3":
     options["worker_options"] = {"preload": ["import time; time.sleep(300)"]}
 if what == "absent rank" and os.environ["PMI_RANK"] == "3":
     time.sleep(300)
+
+
+if what == "slow exit" and os.environ["PMI_RANK"] == "1":
+    # Registered first, so it runs last: after the other ranks have begun to leave.
+    atexit.register(lambda: (sys.modules["mpi4py.MPI"].Finalize(), time.sleep(2), print("left")))
 
 
 def listening():
@@ -43,8 +49,8 @@ with dn.mpi_client(**{"interface": "lo", **options}) as client:
     if what == "raise":
         busy = client.submit(time.sleep, 300)
         raise ZeroDivisionError("from the script")
-    if what == "exit":
-        sys.exit(7)
+    if what in ("exit", "slow exit"):
+        sys.exit(7 if what == "exit" else 0)
     A = symmetric(700)
     for algorithm in ("no-redist", "redist"):
         for matrix in (A, da.from_array(A, 200)):

@@ -81,3 +81,7 @@ def test_the_exit_status_is_the_scripts():
     status, log = mpirun("exit")
     assert status == 7
     assert "Traceback" not in log
+
+
+def test_the_launcher_lets_the_script_finish_after_the_workers_have_gone():
+    assert mpirun("slow exit") == (0, "left\n")
