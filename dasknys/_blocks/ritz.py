@@ -30,9 +30,14 @@ class Ritz(NamedTuple):
         return np.hypot(self.remaining, self.rounding)
 
 
+def padded(F: np.ndarray, rows: int) -> np.ndarray:
+    """F or G, with zeros for the columns that its basis has gained since."""
+    return np.pad(F, [(0, rows - len(F)), (0, 0)])
+
+
 def appended(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """F or G, with the coordinates of one more product. The earlier ones have none further down."""
-    return np.hstack([np.pad(known, [(0, len(columns) - len(known)), (0, 0)]), columns])
+    return np.hstack([padded(known, len(columns)), columns])
 
 
 def eigenpairs(F: np.ndarray, k: int, which: Which) -> Ritz:

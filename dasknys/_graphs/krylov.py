@@ -176,7 +176,9 @@ class _Search:
         if self._settings.symmetric:
             found = on_one_thread(self._A, ritz.eigenpairs, self._F, k, self._settings.which)
         else:
-            F, G = (_padded(M, basis.size) for M, basis in ((self._F, self._U), (self._G, self._V)))
+            F, G = (
+                ritz.padded(M, basis.size) for M, basis in ((self._F, self._U), (self._G, self._V))
+            )
             found = on_one_thread(self._A, ritz.triplets, F, G, k)
         if before is not None:
             self._moved = abs(abs(found.values[:k]) - abs(before.values[:k]))
@@ -187,9 +189,9 @@ class _Search:
         width, capacity = self._settings.width, self._settings.capacity
         count = max(width, capacity // 2 - width)
         left, right = self._found.left[:, :count], self._found.right[:, :count]
-        self._F = ritz.restarted(_padded(self._F, self._U.size), left, right)
+        self._F = ritz.restarted(ritz.padded(self._F, self._U.size), left, right)
         if not self._settings.symmetric:
-            self._G = ritz.restarted(_padded(self._G, self._V.size), right, left)
+            self._G = ritz.restarted(ritz.padded(self._G, self._V.size), right, left)
             self._V.keep(right)
         self._U.keep(left)
 
@@ -236,10 +238,6 @@ class _Search:
             name: [arrays.to_device(block, A.like) for _, block in own]
             for name, own in tiles.items()
         }
-
-
-def _padded(M: np.ndarray, rows: int) -> np.ndarray:
-    return np.pad(M, [(0, rows - len(M)), (0, 0)])
 
 
 def _inverse_if_well_conditioned(R: np.ndarray) -> np.ndarray | None:
