@@ -12,6 +12,7 @@ LAYERS = [
     "_display",
     "_blocks",
     "_planning",
+    "_collectives",
     "_graphs",
     "_running",
     "_inputs",
@@ -45,6 +46,7 @@ def test_imports_point_down_and_never_in_a_circle():
     unknown = {
         "_blocks": {"dask", "distributed"},
         "_planning": {"dask", "distributed", "numpy"},
+        "_collectives": {"dask", "distributed"},
         "_graphs": {"distributed"},
     }
     graph = imports()

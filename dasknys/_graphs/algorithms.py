@@ -13,13 +13,14 @@ from dasknys._blocks import allowance
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._blocks.products import Columns
+from dasknys._collectives.all_to_all import all_to_all
+from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
+from dasknys._collectives.peers import COMMUNICATION, Peers
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs import checks, delivery, local
-from dasknys._graphs.collectives import all_gather, all_to_all, reduce_scatter
 from dasknys._graphs.delivery import Delivery
 from dasknys._graphs.graph import FIRST, LOAD, OTHER, ByRank, Graph, Node, Piece, by_rank, pieces_in
-from dasknys._graphs.peers import COMMUNICATION, Peers
 from dasknys._graphs.streaming import Fold, Pass
-from dasknys._graphs.tiles import Tile
 from dasknys._planning import routes
 from dasknys._planning.boxes import Group, groups_by_rank, merged, shares_of
 from dasknys._planning.jobs import Job

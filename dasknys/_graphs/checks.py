@@ -9,10 +9,10 @@ import numpy as np
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
+from dasknys._collectives.peers import Message, Peers
+from dasknys._collectives.tiles import Tile
+from dasknys._collectives.trees import Tree
 from dasknys._graphs import packed
-from dasknys._graphs.peers import Message, Peers
-from dasknys._graphs.tiles import Tile
-from dasknys._graphs.trees import Tree
 from dasknys._planning.triangle import STRIP, Triangle
 
 NOT_FINITE = (

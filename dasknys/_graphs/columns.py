@@ -9,11 +9,11 @@ from dasknys._blocks import allowance, arrays, core, pivots, tall
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE, Truncation
 from dasknys._blocks.kernels import Kernel
+from dasknys._collectives.peers import Message
 from dasknys._graphs import checks
 from dasknys._graphs.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._graphs.iteration import Operator
 from dasknys._graphs.partial_factor import PartialFactor
-from dasknys._graphs.peers import Message
 
 _MOST_PROPOSALS = 512
 _FIRST_R = 64

@@ -8,8 +8,8 @@ import numpy as np
 
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.core import DOUBLE
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs.iteration import Operator
-from dasknys._graphs.tiles import Tile
 
 NOT_DEFINITE = "A + mu I is not positive definite: raise mu."
 

@@ -10,10 +10,9 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.collectives import as_message, tiles_in
-from dasknys._graphs.peers import Peers
+from dasknys._collectives.peers import Peers, as_message, tiles_in
+from dasknys._collectives.tiles import Tile, fill
 from dasknys._graphs.source import in_batches, tiles_of
-from dasknys._graphs.tiles import Tile, fill
 from dasknys._planning.boxes import Box, Group, shares_of
 from dasknys._planning.jobs import Job, keys_of
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 
-from dasknys._graphs.peers import COMMUNICATION, Alone
+from dasknys._collectives.peers import COMMUNICATION, Alone
 from dasknys._planning.boxes import Box, Share, compact, positions
 
 LOAD, GENERATE, FIRST, SECOND, OTHER = (

@@ -11,9 +11,9 @@ from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs import packed
 from dasknys._graphs.graph import SECOND
-from dasknys._graphs.tiles import Tile
 from dasknys._planning.boxes import Box, overlap
 from dasknys._planning.triangle import Triangle
 

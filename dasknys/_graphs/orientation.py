@@ -12,9 +12,9 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.tall import over_slabs
-from dasknys._graphs.peers import Peers
-from dasknys._graphs.tiles import Tile
-from dasknys._graphs.trees import all_reduce
+from dasknys._collectives.peers import Peers
+from dasknys._collectives.tiles import Tile
+from dasknys._collectives.trees import all_reduce
 
 _NEARLY = 0.999
 

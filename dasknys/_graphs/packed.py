@@ -10,7 +10,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.tiles import Tile, assemble
+from dasknys._collectives.tiles import Tile, assemble
 from dasknys._planning.boxes import Box
 from dasknys._planning.triangle import Triangle
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from dasknys._blocks import allowance, arrays, tall
 from dasknys._blocks.arrays import Block
+from dasknys._collectives.peers import Message
+from dasknys._collectives.trees import added, all_reduce
 from dasknys._graphs import checks
 from dasknys._graphs.entries import Chosen, Entries
 from dasknys._graphs.graph import FIRST
-from dasknys._graphs.peers import Message
-from dasknys._graphs.trees import added, all_reduce
 
 T = TypeVar("T")
 _PROBES = 48

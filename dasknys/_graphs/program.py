@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from dasknys._blocks import gpus
+from dasknys._collectives.peers import Peers
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import Node, Nodes, Pieces, Step, follow
-from dasknys._graphs.peers import Peers
-from dasknys._graphs.tiles import Tile
 from dasknys._planning.boxes import Box
 
 

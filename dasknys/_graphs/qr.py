@@ -12,9 +12,9 @@ from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
 from dasknys._blocks.tall import times
-from dasknys._graphs.peers import Message
-from dasknys._graphs.tiles import Tile
-from dasknys._graphs.trees import Tree
+from dasknys._collectives.peers import Message
+from dasknys._collectives.tiles import Tile
+from dasknys._collectives.trees import Tree
 from dasknys._planning.boxes import spans
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE
-from dasknys._graphs.collectives import all_gather
+from dasknys._collectives.gather_and_reduce import all_gather
+from dasknys._collectives.peers import COMMUNICATION
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import FIRST, ByRank, Node, Piece, by_rank
-from dasknys._graphs.peers import COMMUNICATION
 from dasknys._graphs.streaming import Fold, Pass
-from dasknys._graphs.tiles import Tile
 from dasknys._planning.boxes import Box, Group, compact
 from dasknys._planning.placement import Placement
 

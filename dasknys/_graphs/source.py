@@ -12,8 +12,8 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance, arrays, gpus
 from dasknys._blocks.arrays import Block
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import LOAD, Held, Node
-from dasknys._graphs.tiles import Tile
 from dasknys._planning.jobs import Input, Job
 
 # Blocks that have to be made are made this many bytes at a time, or one for each thread.

@@ -6,7 +6,10 @@ import numpy as np
 
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.collectives import all_to_all
+from dasknys._collectives.all_to_all import all_to_all
+from dasknys._collectives.peers import COMMUNICATION, Peers
+from dasknys._collectives.tiles import Tile, assemble
+from dasknys._collectives.trees import Tree, all_reduce
 from dasknys._graphs.graph import (
     OTHER,
     ByRank,
@@ -17,9 +20,6 @@ from dasknys._graphs.graph import (
     pieces_in,
     shares_in,
 )
-from dasknys._graphs.peers import COMMUNICATION, Peers
-from dasknys._graphs.tiles import Tile, assemble
-from dasknys._graphs.trees import Tree, all_reduce
 from dasknys._planning import routes
 from dasknys._planning.boxes import Box, Share
 from dasknys._planning.routes import Route

@@ -21,9 +21,9 @@ from dask.typing import Key
 
 from dasknys._blocks import arrays
 from dasknys._blocks.gpus import on_its_device
+from dasknys._collectives.tiles import Tile, assemble
 from dasknys._graphs.graph import Held, Node
 from dasknys._graphs.source import SharedTask, Source
-from dasknys._graphs.tiles import Tile, assemble
 from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box, Tiling, spans
 from dasknys._planning.jobs import Job

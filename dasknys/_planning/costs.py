@@ -1,4 +1,4 @@
-"""Count what the collectives in `_graphs/collectives.py` will do, uneven splits included."""
+"""Count what `_collectives` will do, uneven splits included."""
 
 import itertools
 from collections import Counter

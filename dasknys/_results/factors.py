@@ -13,11 +13,11 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.omega import Omega
+from dasknys._collectives.tiles import Tile
 from dasknys._graphs import derived, leading, packed, tall
 from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces
 from dasknys._graphs.leading import Request
 from dasknys._graphs.packed import Round
-from dasknys._graphs.tiles import Tile
 from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box
 from dasknys._results.held import HeldMatrix, nodes_of

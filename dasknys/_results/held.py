@@ -14,9 +14,9 @@ from distributed import Client
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
+from dasknys._collectives.tiles import Tile, assemble
 from dasknys._display.views import format_bytes
 from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
-from dasknys._graphs.tiles import Tile, assemble
 from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch

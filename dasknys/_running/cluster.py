@@ -17,9 +17,9 @@ from dask.typing import Key
 from distributed import Client, Future
 
 from dasknys._blocks import gpus
+from dasknys._collectives.peers import COMMUNICATION
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
-from dasknys._graphs.peers import COMMUNICATION
 from dasknys._graphs.source import Location
 from dasknys._running import internals
 from dasknys._running.messages import PeerLostError

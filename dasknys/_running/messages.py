@@ -16,8 +16,8 @@ from typing import Any
 from dask.sizeof import sizeof
 from distributed.protocol import to_serialize
 
+from dasknys._collectives.peers import Message, Peers
 from dasknys._errors import ClusterError
-from dasknys._graphs.peers import Message, Peers
 from dasknys._running.internals import RunningTask, Seat
 
 Tag = tuple[str, int, int, int]

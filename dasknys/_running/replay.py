@@ -13,9 +13,9 @@ from typing import Any
 from dask.typing import Key
 from distributed import Client, Future, secede
 
+from dasknys._collectives.peers import Peers
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import OTHER, ByRank, Graph, Held, Nodes
-from dasknys._graphs.peers import Peers
 from dasknys._graphs.program import Program
 from dasknys._running import internals
 from dasknys._running.cluster import LOST_DATA, ClusterRunner

@@ -17,8 +17,8 @@ from dask.typing import Key
 from distributed.system import MEMORY_LIMIT
 
 from dasknys._blocks import allowance, gpus
+from dasknys._collectives.peers import Message, Peers
 from dasknys._graphs.graph import Graph, Node, Sent, Step
-from dasknys._graphs.peers import Message, Peers
 from dasknys._graphs.program import Program
 from dasknys._graphs.source import Location
 from dasknys._running.internals import Worker

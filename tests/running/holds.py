@@ -13,7 +13,7 @@ from tests.helpers import eventually
 STEPS = {
     "generate": ("dasknys._blocks.products", "_panel"),
     "first product": ("dasknys._graphs.local", "_writable"),
-    "communication": ("dasknys._graphs.collectives", "Message"),
+    "communication": ("dasknys._collectives.gather_and_reduce", "Message"),
     "second product": ("dasknys._graphs.local", "Columns"),
     "checks": ("dasknys._blocks.arrays", "norm"),
 }

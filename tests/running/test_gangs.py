@@ -15,8 +15,8 @@ from distributed import Client, Event
 from distributed.core import Status
 
 import dasknys as dn
+from dasknys._collectives.peers import Message
 from dasknys._graphs import local
-from dasknys._graphs.peers import Message
 from dasknys._running import internals, messages
 from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
 from tests.running.holds import held, hold_at

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from dasknys._blocks import allowance
 from dasknys._blocks.arrays import Block
+from dasknys._collectives.tiles import Tile
 
 COMMUNICATION = "communication"
 
@@ -48,3 +49,11 @@ class Alone(Peers):
 
     def _carry(self, outgoing: Mapping[int, Message], senders: Sequence[int]) -> dict[int, Message]:
         raise LookupError(f"Rank {self.rank} is alone, and cannot reach {[*outgoing, *senders]}.")
+
+
+def as_message(tiles: Sequence[Tile]) -> Message:
+    return Message([tile.block for tile in tiles], [tile.box for tile in tiles])
+
+
+def tiles_in(message: Message) -> list[Tile]:
+    return list(map(Tile, message.note, message.blocks))

@@ -1,8 +1,8 @@
-"""The paper's collectives. Every member of a gang calls them, in the same order, as in MPI.
+"""All-Gather and Reduce-Scatter.
 
-All-Gather and Reduce-Scatter follow Bruck's pattern, which for any Q takes ⌈log2 Q⌉ rounds and
-moves the paper's (1 - 1/Q) W words to each rank. A rank keeps its segments rotated so that its own
-comes first, which makes every message one contiguous slice.
+Both follow Bruck's pattern, which for any Q takes ⌈log2 Q⌉ rounds and moves the paper's
+(1 - 1/Q) W words to each rank. A rank keeps its segments rotated so that its own comes first, which
+makes every message one contiguous slice.
 """
 
 import itertools
@@ -11,11 +11,10 @@ from collections.abc import Iterable, Sequence
 
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.peers import COMMUNICATION, Message, Peers
-from dasknys._graphs.tiles import Tile, assemble, cut
+from dasknys._collectives.peers import COMMUNICATION, Message, Peers
+from dasknys._collectives.tiles import Tile, assemble
 from dasknys._planning.bounds import rounds
-from dasknys._planning.boxes import Group, Share, merged, spans
-from dasknys._planning.routes import Route, Teams
+from dasknys._planning.boxes import Group, spans
 
 
 @allowance.timed(COMMUNICATION)
@@ -98,63 +97,6 @@ def reduce_scatter(
             for each, block in zip(expected[rank], message.blocks, strict=True):
                 each.add(distance, block)
     return [tile for tile in (each.share() for each in sums) if tile.box.size]
-
-
-@allowance.timed(COMMUNICATION)
-def all_to_all(peers: Peers, route: Route, tiles: Sequence[Tile]) -> list[Tile]:
-    """Cut a matrix anew: from the tiles that this rank has, to those of the route's boxes."""
-    if route.stages:
-        arrived = _through_relays(peers, route.stages, list(route.targets), tiles)
-    else:
-        arrived = _send_parts(peers, tiles, route.targets, (), route.senders)
-    return [Tile(box, assemble(box, arrived)) for box in route.boxes]
-
-
-def _through_relays(
-    peers: Peers, stages: Teams, targets: Sequence[Share], tiles: Sequence[Tile]
-) -> list[Tile]:
-    teams = stages.members
-    index, position = stages.place(peers.rank)
-    team, is_relay = teams[index], position < len(teams)
-
-    # Within each team, to its relays.
-    relays = team[: len(teams)]
-    wanted = zip(stages.boxes(targets), relays, strict=True)
-    to_relays = [Share(box, relay) for boxes, relay in wanted for box in boxes]
-    parts = _send_parts(peers, tiles, to_relays, relays, team if is_relay else ())
-    relayed = [Tile(box, assemble(box, parts)) for box in merged(part.box for part in parts)]
-    del parts
-
-    # From each relay, to the team that it serves.
-    served = teams[position] if is_relay else range(0)
-    onward = [target for target in targets if target.rank in served]
-    return _send_parts(peers, relayed, onward, served, [other[index] for other in teams])
-
-
-def _send_parts(
-    peers: Peers,
-    tiles: Sequence[Tile],
-    targets: Iterable[Share],
-    expecting: Iterable[int],
-    senders: Iterable[int],
-) -> list[Tile]:
-    """Send each target what the tiles have of it. Those `expecting` a message get one anyway."""
-    parts: dict[int, list[Tile]] = {rank: [] for rank in expecting}
-    for box, rank in targets:
-        if found := cut(tiles, box):
-            parts.setdefault(rank, []).extend(found)
-    outgoing = {rank: as_message(own) for rank, own in parts.items()}
-    return [
-        tile for message in peers.swap(outgoing, senders).values() for tile in tiles_in(message)
-    ]
-
-
-def as_message(tiles: Sequence[Tile]) -> Message:
-    return Message([tile.block for tile in tiles], [tile.box for tile in tiles])
-
-
-def tiles_in(message: Message) -> list[Tile]:
-    return list(map(Tile, message.note, message.blocks))
 
 
 def _joined(blocks: Sequence[Block], axis: int) -> list[Block]:

@@ -5,9 +5,8 @@ import operator
 from collections.abc import Callable, Sequence
 
 from dasknys._blocks.arrays import Block
-from dasknys._graphs.collectives import as_message, tiles_in
-from dasknys._graphs.peers import Message, Peers
-from dasknys._graphs.tiles import Tile
+from dasknys._collectives.peers import Message, Peers, as_message, tiles_in
+from dasknys._collectives.tiles import Tile
 
 _FAN_IN = 4
 
