@@ -26,7 +26,7 @@ def _workers_start_at_once():
     with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
         kernels = ("philox", "signs", "sparse_product", "exponential")
         modules = [f"dasknys._blocks.{name}" for name in kernels]
-        modules += [f"dasknys._methods.{name}" for name in ("solve", "krylov", "kernel_matrix")]
+        modules += [f"dasknys._methods.{name}" for name in ("solve", "decompose", "kernel_matrix")]
         get_mp_context().set_forkserver_preload(
             [*modules, "scipy.linalg", "tests.helpers", "pytest"]
         )

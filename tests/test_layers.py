@@ -14,6 +14,7 @@ LAYERS = [
     "_planning",
     "_collectives",
     "_graphs",
+    "_algorithms",
     "_running",
     "_inputs",
     "_readers",
@@ -48,6 +49,7 @@ def test_imports_point_down_and_never_in_a_circle():
         "_planning": {"dask", "distributed", "numpy"},
         "_collectives": {"dask", "distributed"},
         "_graphs": {"distributed"},
+        "_algorithms": {"distributed"},
     }
     graph = imports()
     for module, needs in graph.items():

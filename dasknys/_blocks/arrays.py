@@ -14,6 +14,7 @@ from dasknys._blocks.gpus import is_cupy, on_its_device
 
 # A NumPy, CuPy, SciPy sparse or array API array. They share no type that a checker knows.
 Block: TypeAlias = Any
+DOUBLE = np.dtype(np.float64)
 
 
 def is_sparse(x: Block) -> bool:

@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from dasknys._blocks import allowance, arrays, triangular
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.arrays import DOUBLE, Block
 
 T = TypeVar("T")
 

@@ -1,1 +1,1 @@
-"""Algorithms 1 and 2 as tasks with an owner each. Knows ranks, not clients or addresses."""
+"""Task graphs with an owner for each task, and passes over A. Knows ranks, and no addresses."""

@@ -7,15 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
-from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._blocks.products import Term, accumulate
 from dasknys._collectives.tiles import Tile
-from dasknys._graphs import packed
-from dasknys._graphs.graph import SECOND
 from dasknys._planning.boxes import Box, overlap
-from dasknys._planning.triangle import Triangle
 
 Batches = Iterable[list[Tile]]
 
@@ -81,19 +77,3 @@ def add_columns(
 def _writable(previous: Block, box: Box, dtype: np.dtype, like: Block) -> Block:
     # A task must not change its input: Dask may run it again.
     return arrays.zeros(box.shape, dtype, like) if previous is None else arrays.copy(previous)
-
-
-@allowance.timed(SECOND)
-def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
-    """One rank's term of a block of Cᵀ, or of the packed triangle."""
-    cols = range(part.rows.stop) if isinstance(part, Triangle) else part.cols
-    out = arrays.zeros((len(part.rows), len(cols)), dtype, B[0].block)
-    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *out.shape)]
-    terms = [
-        Term(block[:, start:stop].T, box.rows.start, out, start, width)
-        for box, block in B
-        for start, stop, width in steps
-    ]
-    with allowance.thread_pool():
-        accumulate(terms, Columns(omega, cols), dtype)
-    return packed.pack(out, part) if isinstance(part, Triangle) else out

@@ -15,7 +15,7 @@ from dask.task_spec import DataNode
 from distributed import futures_of
 
 from dasknys._blocks import arrays
-from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.kernels import Kernel
 from dasknys._graphs.source import Source
 from dasknys._inputs import dask_arrays, in_memory, labels, lazy

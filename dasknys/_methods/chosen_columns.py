@@ -5,13 +5,13 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from dasknys._blocks.core import DOUBLE
+from dasknys._algorithms.columns.choosing import Found, Settings, choose_columns
+from dasknys._algorithms.iteration import iterate, with_width
+from dasknys._algorithms.packed import Round
+from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega import Selection
 from dasknys._errors import choice
-from dasknys._graphs.columns import Found, Settings, choose_columns
 from dasknys._graphs.graph import Graph, pieces_in
-from dasknys._graphs.iteration import iterate, with_width
-from dasknys._graphs.packed import Round
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import VectorsLike
 from dasknys._methods import tolerance

@@ -4,13 +4,13 @@ from typing import get_args
 
 from distributed import Client
 
-from dasknys._blocks.ritz import Which
+from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._errors import choice, names_its_options
-from dasknys._graphs.centred import Form
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
-from dasknys._methods.krylov import Wanted, decompose
+from dasknys._methods.decompose import Wanted, decompose
 from dasknys._results.decompositions import Eigenpairs
 
 

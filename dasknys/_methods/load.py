@@ -4,10 +4,10 @@ import os
 
 from distributed import Client
 
-from dasknys._blocks.core import Truncation
+from dasknys._algorithms.approximation.core import Truncation
+from dasknys._algorithms.packed import Round
 from dasknys._blocks.omega import Omega, Selection
 from dasknys._errors import names_its_options
-from dasknys._graphs.packed import Round
 from dasknys._methods.distribute import hold
 from dasknys._results import decompositions, new_points, store, subject
 from dasknys._results.approximation import NystromApproximation

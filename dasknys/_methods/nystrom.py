@@ -6,11 +6,12 @@ from functools import partial
 
 from distributed import Client
 
+from dasknys._algorithms import algorithm_1, checks
+from dasknys._algorithms.packed import Round
 from dasknys._blocks.omega import Omega
 from dasknys._errors import ConvergenceWarning, names_its_options, warn
-from dasknys._graphs import algorithms, checks, tall
+from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph
-from dasknys._graphs.packed import Round
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
 from dasknys._inputs.matrix import MatrixLike
@@ -132,9 +133,9 @@ def _extend(
     product.require_fit(plan, problem)
 
     graph = Graph()
-    B, C, findings = algorithms.algorithm_2(Pass(graph, product.source), where, layout, omega)
+    B, C, findings = algorithm_1.algorithm_2(Pass(graph, product.source), where, layout, omega)
     if known:
-        B = tall.whole_rows(graph, [*known.B.pieces(graph, runner), *B], like=B)
+        B = row_blocks.whole_rows(graph, [*known.B.pieces(graph, runner), *B], like=B)
     name = graph.name_blocks("B", B)
 
     outcome = runner.run(graph, nodes_of([*B, *C]), [findings])

@@ -2,12 +2,12 @@
 
 from distributed import Client
 
+from dasknys._algorithms.decompositions.centred import Form
 from dasknys._errors import names_its_options, warn
-from dasknys._graphs.centred import Form
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._methods.call import Call
-from dasknys._methods.krylov import Wanted, decompose
+from dasknys._methods.decompose import Wanted, decompose
 from dasknys._results.decompositions import PrincipalCoordinates
 
 # The most negative eigenvalue, over the largest, from which a picture can mislead.

@@ -2,8 +2,9 @@
 
 import math
 
+from dasknys._algorithms import checks
+from dasknys._algorithms.approximation import residual
 from dasknys._errors import names_its_options, warn
-from dasknys._graphs import checks, residual
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import Matrix, MatrixLike

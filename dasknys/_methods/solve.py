@@ -6,13 +6,19 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
+from dasknys._algorithms.approximation.core import Truncation
+from dasknys._algorithms.conjugate_gradients import (
+    NOT_DEFINITE,
+    Reached,
+    Settings,
+    conjugate_gradients,
+)
+from dasknys._algorithms.iteration import iterate
 from dasknys._blocks import arrays
-from dasknys._blocks.core import DOUBLE, Truncation
+from dasknys._blocks.arrays import DOUBLE
 from dasknys._errors import ConvergenceWarning, names_its_options, warn
-from dasknys._graphs import tall
-from dasknys._graphs.conjugate_gradients import NOT_DEFINITE, Reached, Settings, conjugate_gradients
+from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph, by_rank
-from dasknys._graphs.iteration import iterate
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
@@ -101,12 +107,12 @@ def solve(
         rows = shares_of(where.B)
 
         graph = Graph()
-        b_pieces = tall.rows_of(graph, columns / scale, rows)
+        b_pieces = row_blocks.rows_of(graph, columns / scale, rows)
         U_pieces = []
         if U:
             wanted = [Share(Box(box.rows, range(len(weights))), rank) for box, rank in rows]
-            U_pieces = tall.moved(graph, U.pieces(graph, runner), wanted)
-        sample_pieces = [] if sample is None else tall.rows_of(graph, sample, rows)
+            U_pieces = row_blocks.moved(graph, U.pieces(graph, runner), wanted)
+        sample_pieces = [] if sample is None else row_blocks.rows_of(graph, sample, rows)
         arguments = settings, *map(by_rank, (b_pieces, U_pieces, sample_pieces))
         members = iterate(
             Pass(graph, product.source), where, "solve", conjugate_gradients, *arguments

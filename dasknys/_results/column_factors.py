@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dasknys._algorithms.approximation.core import Core, Spectrum, Truncation
 from dasknys._blocks import arrays
-from dasknys._blocks.core import Core, Spectrum, Truncation
 from dasknys._collectives.tiles import Tile, assemble
 from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces
-from dasknys._graphs.tall import root_of
+from dasknys._graphs.row_blocks import root_of
 from dasknys._planning.boxes import Box
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix, nodes_of

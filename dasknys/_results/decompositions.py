@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dasknys._algorithms.decompositions.search import Reached
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._display.views import Summarised
 from dasknys._extras import axes, require
-from dasknys._graphs.krylov import Reached
 from dasknys._inputs.labels import Labels
 from dasknys._results import plots, store
 from dasknys._results.held import HeldMatrix

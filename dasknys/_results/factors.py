@@ -8,16 +8,18 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from dasknys._blocks import arrays, core, near_full
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE, Settings, Spectrum, Truncation
+from dasknys._algorithms import packed
+from dasknys._algorithms.approximation import core, derived, leading, near_full
+from dasknys._algorithms.approximation.core import Settings, Spectrum, Truncation
+from dasknys._algorithms.approximation.leading import Request
+from dasknys._algorithms.packed import Round
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.omega import Omega
 from dasknys._collectives.tiles import Tile
-from dasknys._graphs import derived, leading, packed, tall
+from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces
-from dasknys._graphs.leading import Request
-from dasknys._graphs.packed import Round
 from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box
 from dasknys._results.held import HeldMatrix, nodes_of
@@ -151,7 +153,7 @@ class Factors:
         def work(graph: Graph, runner: Runner) -> Block:
             core_pieces, V = _pieces(held, graph, runner)
             arguments = Pieces(core_pieces), Pieces(V), k
-            step = graph.add("weights", tall.root_of(V), OTHER, _weights_times, *arguments)
+            step = graph.add("weights", row_blocks.root_of(V), OTHER, _weights_times, *arguments)
             return runner.run(graph, [], [step]).fetched[0]
 
         held = self._decomposed()[0], self.features(k)[1]
@@ -175,7 +177,7 @@ class Factors:
         """U diag(weights) Uᵀ x, for columns on the host."""
 
         def work(graph: Graph, runner: Runner) -> np.ndarray:
-            product = tall.apply_low_rank(
+            product = row_blocks.apply_low_rank(
                 graph, U.pieces(graph, runner), weights.astype(x.dtype), x
             )
             return runner.run(graph, [], [product]).fetched[0]

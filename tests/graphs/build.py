@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from dasknys._algorithms import algorithm_1
 from dasknys._blocks.omega import Omega
-from dasknys._graphs import algorithms
 from dasknys._graphs.graph import Graph, Held
 from dasknys._graphs.source import Location, Source
 from dasknys._graphs.streaming import Pass
@@ -25,7 +25,7 @@ def build(n, r, p, q):
     where = placement.on_a_grid(source.jobs, (n, n), range(r), p)
     layout = planner.nystrom_plan(planner.Problem((n, n), range(r), P, 8, 0), where, "auto", q)[1]
     graph = Graph()
-    B, C, findings = algorithms.algorithm_2(
+    B, C, findings = algorithm_1.algorithm_2(
         Pass(graph, source), where, layout, Omega(0, "rademacher")
     )
 

@@ -146,14 +146,14 @@ def test_misuse_of_an_approximation():
 
 
 def test_tol_appends_columns_and_keeps_its_work(monkeypatch):
-    from dasknys._graphs import algorithms
+    from dasknys._algorithms import algorithm_1
 
-    applied, generated = [], algorithms.generated
+    applied, generated = [], algorithm_1.generated
 
     def spy(omega):
         return lambda rank, cols: applied.extend(cols) or generated(omega)(rank, cols)
 
-    monkeypatch.setattr(algorithms, "generated", spy)
+    monkeypatch.setattr(algorithm_1, "generated", spy)
     approx = dn.nystrom(KERNEL, tol=2e-3, seed=0)
     assert applied == list(range(approx.r))
     assert 64 < approx.r < 600
@@ -236,7 +236,7 @@ def test_signs_do_not_depend_on_the_layout(A):
 
 @pytest.mark.parametrize(("decades", "careful"), [(1, False), (9, False), (13, True)])
 def test_the_quick_route_gives_up_no_accuracy(decades, careful, monkeypatch):
-    from dasknys._graphs import qr
+    from dasknys._algorithms.approximation import qr
 
     calls, householder = [], qr.eigenpairs
     monkeypatch.setattr(qr, "eigenpairs", lambda *args: calls.append(1) or householder(*args))

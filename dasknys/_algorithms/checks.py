@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasknys._algorithms import packed
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import Tree
-from dasknys._graphs import packed
 from dasknys._planning.triangle import STRIP, Triangle
 
 NOT_FINITE = (

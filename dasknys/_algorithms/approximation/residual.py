@@ -6,8 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dasknys._blocks import allowance, arrays
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.gather_and_reduce import all_gather
 from dasknys._collectives.peers import COMMUNICATION
 from dasknys._collectives.tiles import Tile

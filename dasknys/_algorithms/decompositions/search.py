@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays, ritz
+from dasknys._algorithms import checks
+from dasknys._algorithms.decompositions import ritz
+from dasknys._algorithms.decompositions.basis import Basis, on_one_thread
+from dasknys._algorithms.decompositions.centred import Centred, Form
+from dasknys._algorithms.decompositions.ritz import Ritz, Which
+from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.orientation import orient
+from dasknys._blocks import arrays
 from dasknys._blocks.omega import Omega
 from dasknys._blocks.products import Columns
-from dasknys._blocks.ritz import Ritz, Which
-from dasknys._graphs import checks
-from dasknys._graphs.basis import Basis, on_one_thread
-from dasknys._graphs.centred import Centred, Form
-from dasknys._graphs.iteration import Operator
-from dasknys._graphs.orientation import orient
 
 # The relative error of each value that counts as converged when there is no `tol`.
 ACCURACY = 1e-4

@@ -9,20 +9,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import allowance
+from dasknys._algorithms import checks, packed
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import Omega
-from dasknys._blocks.products import Columns
+from dasknys._blocks.products import Columns, Term, accumulate
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
 from dasknys._collectives.peers import COMMUNICATION, Peers
 from dasknys._collectives.tiles import Tile
-from dasknys._graphs import checks, delivery, local
+from dasknys._graphs import delivery, local
 from dasknys._graphs.delivery import Delivery
-from dasknys._graphs.graph import FIRST, LOAD, OTHER, ByRank, Graph, Node, Piece, by_rank, pieces_in
+from dasknys._graphs.graph import (
+    FIRST,
+    LOAD,
+    OTHER,
+    SECOND,
+    ByRank,
+    Graph,
+    Node,
+    Piece,
+    by_rank,
+    pieces_in,
+)
 from dasknys._graphs.streaming import Fold, Pass
 from dasknys._planning import routes
-from dasknys._planning.boxes import Group, groups_by_rank, merged, shares_of
+from dasknys._planning.boxes import Box, Group, groups_by_rank, merged, shares_of
 from dasknys._planning.jobs import Job
 from dasknys._planning.placement import Placement, leaves_home
 from dasknys._planning.routes import GridShares, Route
@@ -140,7 +152,7 @@ def _rest_of_2(
         # B_i'k' = All-Gather(B_i'k'^(j'), Ψ_i'*k')
         used = [Tile(group.box, all_gather(peers, group, used)) for group in second.B]
     # C̄_j'k' = Ω_i'j'ᵀ B_i'k'
-    terms = [local.project(used, omega, second.triangle or group.box, dtype) for group in second.C]
+    terms = [project(used, omega, second.triangle or group.box, dtype) for group in second.C]
     # C_j'k'^(i') = Reduce-Scatter(C̄_j'k', Ψ_*j'k')
     C = reduce_scatter(peers, second.C, terms)
     findings = checks.inspect(peers, B, C, second.triangle, omega)
@@ -201,3 +213,19 @@ def _built(
 
 def _blocks(tiles: Iterable[Tile]) -> list[Block]:
     return [tile.block for tile in tiles]
+
+
+@allowance.timed(SECOND)
+def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
+    """One rank's term of a block of Cᵀ, or of the packed triangle."""
+    cols = range(part.rows.stop) if isinstance(part, Triangle) else part.cols
+    out = arrays.zeros((len(part.rows), len(cols)), dtype, B[0].block)
+    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *out.shape)]
+    terms = [
+        Term(block[:, start:stop].T, box.rows.start, out, start, width)
+        for box, block in B
+        for start, stop, width in steps
+    ]
+    with allowance.thread_pool():
+        accumulate(terms, Columns(omega, cols), dtype)
+    return packed.pack(out, part) if isinstance(part, Triangle) else out

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, core, estimate, near_full, tall
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE, Settings
+from dasknys._algorithms import packed
+from dasknys._algorithms.approximation import core, estimate, near_full
+from dasknys._algorithms.approximation.core import Settings
+from dasknys._algorithms.packed import Round
+from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.omega import Omega
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile, assemble
 from dasknys._collectives.trees import Tree, added
-from dasknys._graphs import packed
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
-from dasknys._graphs.packed import Round
-from dasknys._graphs.tall import root_of, whole_rows, with_columns
+from dasknys._graphs.row_blocks import root_of, whole_rows, with_columns
 from dasknys._planning.boxes import Box, Share
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasknys._algorithms.iteration import Operator
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels import Kernel
 from dasknys._collectives.peers import Message
 from dasknys._graphs import local
 from dasknys._graphs.graph import LOAD
-from dasknys._graphs.iteration import Operator
 from dasknys._planning.boxes import spans
 
 

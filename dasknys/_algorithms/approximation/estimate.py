@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays, core
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE, Core
+from dasknys._algorithms.approximation import core
+from dasknys._algorithms.approximation.core import Core
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import DOUBLE, Block
 
 _MOST_PROBES = 128
 # Random vectors on which the drift is measured.

@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dasknys._blocks import arrays, core, estimate
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE, Core, Settings
+from dasknys._algorithms.approximation import core, estimate
+from dasknys._algorithms.approximation.core import Core, Settings
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import DOUBLE, Block
 
 
 def applies(n: int, r: int) -> bool:

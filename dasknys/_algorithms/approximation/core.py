@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._blocks import arrays, triangular
-from dasknys._blocks.arrays import Block
+from dasknys._blocks.arrays import DOUBLE, Block
 
-DOUBLE = np.dtype(np.float64)
 # Fewer columns of Ω than this are too small a sample to estimate the error on.
 FEWEST_HELD_OUT = 8
 

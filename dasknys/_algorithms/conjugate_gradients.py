@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasknys._algorithms.iteration import Operator
 from dasknys._blocks import allowance, arrays
-from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.arrays import DOUBLE
 from dasknys._collectives.tiles import Tile
-from dasknys._graphs.iteration import Operator
 
 NOT_DEFINITE = "A + mu I is not positive definite: raise mu."
 

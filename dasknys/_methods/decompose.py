@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dasknys._algorithms import checks
+from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.ritz import Which
+from dasknys._algorithms.decompositions.search import ACCURACY, Reached, Settings, block_krylov
+from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._blocks import arrays
-from dasknys._blocks.ritz import Which
 from dasknys._errors import ConvergenceWarning, warn
-from dasknys._graphs import checks
-from dasknys._graphs.centred import Form
 from dasknys._graphs.graph import Graph, pieces_in
-from dasknys._graphs.iteration import iterate, with_width
-from dasknys._graphs.krylov import ACCURACY, Reached, Settings, block_krylov
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
 from dasknys._methods.call import Call

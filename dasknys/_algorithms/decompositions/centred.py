@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasknys._algorithms.iteration import Operator, View
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.products import Columns
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import all_reduce
-from dasknys._graphs.iteration import Operator, View
 from dasknys._graphs.local import Batches
 from dasknys._planning.boxes import Box, overlap
 

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from dasknys._algorithms.iteration import Operator
 from dasknys._blocks import allowance, blas
-from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega import Omega
-from dasknys._graphs.iteration import Operator
 from dasknys._planning.boxes import split
 
 T = TypeVar("T")

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dasknys._algorithms.approximation import qr
+from dasknys._algorithms.orientation import orient
 from dasknys._blocks import allowance, arrays, eigen, triangular
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.tall import gram, times
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import Tree, added
-from dasknys._graphs import qr
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
-from dasknys._graphs.orientation import orient
-from dasknys._graphs.tall import root_of, with_columns
+from dasknys._graphs.row_blocks import root_of, with_columns
 from dasknys._planning.boxes import Box, Share
 
 # F V Λ^(-1/2) is orthonormal to about eps times the ratio of the values, and must be roughly so.

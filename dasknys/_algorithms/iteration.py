@@ -11,15 +11,15 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 from dask.typing import Key
 
+from dasknys._algorithms import checks
 from dasknys._blocks import allowance, arrays
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import Columns
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile, assemble, cut
 from dasknys._collectives.trees import Tree, all_reduce
-from dasknys._graphs import checks, local
+from dasknys._graphs import local
 from dasknys._graphs.graph import FIRST, LOAD, OTHER, ByRank, Step
 from dasknys._graphs.source import in_batches
 from dasknys._graphs.streaming import Pass, Repeatable

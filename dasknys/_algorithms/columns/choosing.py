@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, core, pivots, tall
-from dasknys._blocks.arrays import Block
-from dasknys._blocks.core import DOUBLE, Truncation
+from dasknys._algorithms import checks
+from dasknys._algorithms.approximation import core
+from dasknys._algorithms.approximation.core import Truncation
+from dasknys._algorithms.columns import pivots
+from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
+from dasknys._algorithms.columns.partial_factor import PartialFactor
+from dasknys._algorithms.iteration import Operator
+from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kernels import Kernel
 from dasknys._collectives.peers import Message
-from dasknys._graphs import checks
-from dasknys._graphs.entries import Chosen, KernelEntries, StoredEntries
-from dasknys._graphs.iteration import Operator
-from dasknys._graphs.partial_factor import PartialFactor
 
 _MOST_PROPOSALS = 512
 _FIRST_R = 64

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from dasknys._algorithms import checks
+from dasknys._algorithms.columns.entries import Chosen, Entries
 from dasknys._blocks import allowance, arrays, tall
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message
 from dasknys._collectives.trees import added, all_reduce
-from dasknys._graphs import checks
-from dasknys._graphs.entries import Chosen, Entries
 from dasknys._graphs.graph import FIRST
 
 T = TypeVar("T")

@@ -1,0 +1,1 @@
+"""What follows from B and C: the core, the factor, the eigenpairs and the error."""

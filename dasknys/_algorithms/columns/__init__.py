@@ -1,0 +1,1 @@
+"""A Nyström approximation from chosen columns, pivoted or given."""

@@ -1,0 +1,1 @@
+"""The leading singular triplets and eigenpairs, for `svd`, `eigh` and `pcoa`."""
