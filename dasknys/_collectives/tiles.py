@@ -50,3 +50,7 @@ def fill(window: Box, parts: Iterable[Tile]) -> Block:
     waiting.sort(key=lambda part: part[0].corner)
     strips = itertools.groupby(waiting, lambda part: part[0].rows)
     return arrays.concatenate([arrays.concatenate([b for _, b in row], 1) for _, row in strips])
+
+
+def blocks_of(tiles: Iterable[Tile]) -> list[Block]:
+    return [tile.block for tile in tiles]

@@ -1,7 +1,6 @@
 """The products that one rank makes of its own tiles, with no message."""
 
 import bisect
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import Term, accumulate
 from dasknys._collectives.tiles import Tile
-from dasknys._planning.boxes import Box, overlap
+from dasknys._planning.boxes import Box
 
 Batches = Iterable[list[Tile]]
 
@@ -48,30 +47,6 @@ def add_transposed(
         terms = [Term(block.T, at.rows.start, total, at.cols.start, width) for at, block in tiles]
         accumulate(terms, operand, dtype)
     return total
-
-
-def add_columns(
-    _: None, batches: Batches, boxes: Sequence[Box], indices: np.ndarray | None, dtype: np.dtype
-) -> Any:
-    """Like `add_products`, for the columns of A with these indices, or with none its diagonal."""
-    tops, sums = [box.rows.start for box in boxes], {}
-    for (rows, cols), block in itertools.chain.from_iterable(batches):
-        k = bisect.bisect_right(tops, rows.start) - 1
-        if k not in sums:
-            sums[k] = arrays.zeros(boxes[k].shape, dtype, block)
-        if indices is None:
-            both = overlap(rows, cols)
-            if both:
-                square = block[Box(both, both).within(Box(rows, cols))]
-                window = Box(both, range(1)).within(boxes[k])
-                sums[k][window] = arrays.cast(arrays.diagonal(square), dtype)[:, None]
-        else:
-            # The indices are sorted, so those in a tile are a run.
-            met = range(*np.searchsorted(indices, [cols.start, cols.stop]))
-            if met:
-                taken = arrays.take(block, indices[met.start : met.stop] - cols.start, axis=1)
-                sums[k][Box(rows, met).within(boxes[k])] = arrays.cast(arrays.dense(taken), dtype)
-    return sums[0] if len(boxes) == 1 else [sums[k] for k in range(len(boxes))]
 
 
 def _writable(previous: Block, box: Box, dtype: np.dtype, like: Block) -> Block:

@@ -6,7 +6,8 @@ from functools import partial
 
 from distributed import Client
 
-from dasknys._algorithms import algorithm_1, checks
+from dasknys._algorithms import checks
+from dasknys._algorithms.algorithm_2 import algorithm_2
 from dasknys._algorithms.packed import Round
 from dasknys._blocks.omega import Omega
 from dasknys._errors import ConvergenceWarning, names_its_options, warn
@@ -133,7 +134,7 @@ def _extend(
     product.require_fit(plan, problem)
 
     graph = Graph()
-    B, C, findings = algorithm_1.algorithm_2(Pass(graph, product.source), where, layout, omega)
+    B, C, findings = algorithm_2(Pass(graph, product.source), where, layout, omega)
     if known:
         B = row_blocks.whole_rows(graph, [*known.B.pieces(graph, runner), *B], like=B)
     name = graph.name_blocks("B", B)

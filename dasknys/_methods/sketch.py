@@ -6,7 +6,8 @@ from typing import get_args
 
 from distributed import Client
 
-from dasknys._algorithms import algorithm_1, checks
+from dasknys._algorithms import checks
+from dasknys._algorithms.algorithm_1 import algorithm_1, generated
 from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
@@ -78,7 +79,7 @@ def sketch(
 
         graph = Graph()
         over_A = Pass(graph, product.source)
-        B, _, findings = algorithm_1.algorithm_1(over_A, where, algorithm_1.generated(omega))
+        B, _, findings = algorithm_1(over_A, where, generated(omega))
         name = graph.name_blocks("B", B)
 
         outcome = runner.run(graph, nodes_of(B), [findings])

@@ -146,14 +146,14 @@ def test_misuse_of_an_approximation():
 
 
 def test_tol_appends_columns_and_keeps_its_work(monkeypatch):
-    from dasknys._algorithms import algorithm_1
+    from dasknys._algorithms import algorithm_2
 
-    applied, generated = [], algorithm_1.generated
+    applied, generated = [], algorithm_2.generated
 
     def spy(omega):
         return lambda rank, cols: applied.extend(cols) or generated(omega)(rank, cols)
 
-    monkeypatch.setattr(algorithm_1, "generated", spy)
+    monkeypatch.setattr(algorithm_2, "generated", spy)
     approx = dn.nystrom(KERNEL, tol=2e-3, seed=0)
     assert applied == list(range(approx.r))
     assert 64 < approx.r < 600

@@ -14,7 +14,7 @@ STEPS = {
     "generate": ("dasknys._blocks.products", "_panel"),
     "first product": ("dasknys._graphs.local", "_writable"),
     "communication": ("dasknys._collectives.gather_and_reduce", "Message"),
-    "second product": ("dasknys._algorithms.algorithm_1", "project"),
+    "second product": ("dasknys._algorithms.algorithm_2", "project"),
     "checks": ("dasknys._blocks.arrays", "norm"),
 }
 # With those that only other methods reach.

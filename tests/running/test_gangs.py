@@ -15,7 +15,7 @@ from distributed import Client, Event
 from distributed.core import Status
 
 import dasknys as dn
-from dasknys._algorithms import algorithm_1
+from dasknys._algorithms import algorithm_2
 from dasknys._collectives.peers import Message
 from dasknys._running import internals, messages
 from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
@@ -132,14 +132,14 @@ def test_an_interrupt_ends_the_members_that_wait(client, tmp_path):
 
 def test_an_exception_in_one_member_ends_the_others(client):
     def fail_once():
-        original = algorithm_1.project
+        original = algorithm_2.project
 
         def fail(*_):
-            algorithm_1.project = original
+            algorithm_2.project = original
             time.sleep(0.5)
             raise ZeroDivisionError("mine")
 
-        algorithm_1.project = fail
+        algorithm_2.project = fail
 
     client.run(fail_once, workers=[max(client.nthreads())])
     with pytest.raises(ZeroDivisionError, match="mine") as kept_alive:
@@ -187,13 +187,13 @@ def test_a_member_of_an_abandoned_attempt_cannot_reach_the_next(client, tmp_path
     """It wakes late, with a wrong term of C, while the next attempt waits for the same rank."""
 
     def spoil_once():
-        original = algorithm_1.project
+        original = algorithm_2.project
 
         def spoiled(*args):
-            algorithm_1.project = original
+            algorithm_2.project = original
             return original(*args) + 1000
 
-        algorithm_1.project = spoiled
+        algorithm_2.project = spoiled
 
     first, *_, last = sorted(client.nthreads())
     client.run(spoil_once, workers=[last])

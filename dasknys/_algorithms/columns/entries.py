@@ -1,8 +1,10 @@
 """Single columns of a symmetric A, for the members of a gang that have its rows."""
 
 import abc
+import bisect
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +13,9 @@ from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels import Kernel
 from dasknys._collectives.peers import Message
-from dasknys._graphs import local
 from dasknys._graphs.graph import LOAD
-from dasknys._planning.boxes import spans
+from dasknys._graphs.local import Batches
+from dasknys._planning.boxes import Box, overlap, spans
 
 
 class Chosen(NamedTuple):
@@ -128,4 +130,28 @@ class StoredEntries(Entries):
         return arrays.take(self._proposed[self.slabs[slab], :], chosen.positions, axis=1)
 
     def _fetch(self, indices: np.ndarray | None, width: int) -> Block:
-        return self.A.rows_in(self.A.summed(width, local.add_columns, indices), width, self.A.like)
+        return self.A.rows_in(self.A.summed(width, _add_columns, indices), width, self.A.like)
+
+
+def _add_columns(
+    _: None, batches: Batches, boxes: Sequence[Box], indices: np.ndarray | None, dtype: np.dtype
+) -> Any:
+    """Like `local.add_products`, for the columns of A with these indices, or with none its diagonal."""
+    tops, sums = [box.rows.start for box in boxes], {}
+    for (rows, cols), block in itertools.chain.from_iterable(batches):
+        k = bisect.bisect_right(tops, rows.start) - 1
+        if k not in sums:
+            sums[k] = arrays.zeros(boxes[k].shape, dtype, block)
+        if indices is None:
+            both = overlap(rows, cols)
+            if both:
+                square = block[Box(both, both).within(Box(rows, cols))]
+                window = Box(both, range(1)).within(boxes[k])
+                sums[k][window] = arrays.cast(arrays.diagonal(square), dtype)[:, None]
+        else:
+            # The indices are sorted, so those in a tile are a run.
+            met = range(*np.searchsorted(indices, [cols.start, cols.stop]))
+            if met:
+                taken = arrays.take(block, indices[met.start : met.stop] - cols.start, axis=1)
+                sums[k][Box(rows, met).within(boxes[k])] = arrays.cast(arrays.dense(taken), dtype)
+    return sums[0] if len(boxes) == 1 else [sums[k] for k in range(len(boxes))]

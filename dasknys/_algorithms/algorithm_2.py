@@ -1,0 +1,101 @@
+"""The paper's Algorithm 2: B = AΩ and C = ΩᵀB. The comments quote the names of its steps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dasknys._algorithms import checks, packed
+from dasknys._algorithms.algorithm_1 import (
+    Built,
+    First,
+    built,
+    first_product,
+    firsts_of,
+    generated,
+)
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.omega import Omega
+from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._collectives.all_to_all import all_to_all
+from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
+from dasknys._collectives.peers import Peers
+from dasknys._collectives.tiles import Tile, blocks_of
+from dasknys._graphs.graph import OTHER, SECOND, ByRank, by_rank
+from dasknys._graphs.streaming import Pass
+from dasknys._planning import routes
+from dasknys._planning.boxes import Box, Group, groups_by_rank, merged, shares_of
+from dasknys._planning.placement import Placement
+from dasknys._planning.routes import GridShares, Route
+from dasknys._planning.second_product import CoreLayout
+from dasknys._planning.triangle import Triangle
+
+
+class _Second(NamedTuple):
+    """One rank's part in the second product."""
+
+    route: Route | None
+    B: Sequence[Group]
+    C: Sequence[Group]
+    triangle: Triangle | None
+
+
+def algorithm_2(A: Pass, placement: Placement, layout: CoreLayout, omega: Omega) -> Built:
+    """Algorithm 1's steps for B = AΩ, and the same steps again for Cᵀ = BᵀΩ."""
+    partial_sums = first_product(A, placement, generated(omega))
+    arguments = firsts_of(placement), by_rank(partial_sums), _seconds(placement, layout), omega
+    members = A.graph.gang("nystrom", OTHER, _rest_of_2, *arguments, A.source.dtype)
+    return built(A.graph, members, placement, partial_sums, layout.C)
+
+
+def _rest_of_2(
+    peers: Peers,
+    first: First,
+    sums: Sequence[Tile],
+    second: _Second,
+    omega: Omega,
+    dtype: np.dtype,
+) -> dict[str, Any]:
+    # B̂_ik^(j) = Reduce-Scatter(B̄_ik, Π_i*k)
+    B = used = reduce_scatter(peers, first.B, blocks_of(sums))
+    if second.route:
+        # B_i'k'^(j') = Redistribute(B̂), which has nothing to do if the grids are equal
+        used = all_to_all(peers, second.route, B)
+        # B_i'k' = All-Gather(B_i'k'^(j'), Ψ_i'*k')
+        used = [Tile(group.box, all_gather(peers, group, used)) for group in second.B]
+    # C̄_j'k' = Ω_i'j'ᵀ B_i'k'
+    terms = [project(used, omega, second.triangle or group.box, dtype) for group in second.C]
+    # C_j'k'^(i') = Reduce-Scatter(C̄_j'k', Ψ_*j'k')
+    C = reduce_scatter(peers, second.C, terms)
+    findings = checks.inspect(peers, B, C, second.triangle, omega)
+    return {"B": blocks_of(B) if first.summed else None, "C": blocks_of(C), "findings": findings}
+
+
+def _seconds(first: Placement, layout: CoreLayout) -> ByRank:
+    found = {}
+    if layout.B is not None:
+        [whole] = merged(group.box for group in layout.B)
+        found = routes.to_grid(shares_of(first.B), GridShares(whole, layout.grid), layout.stages)
+    B, C = groups_by_rank(layout.B or ()), groups_by_rank(layout.C)
+    seconds = {
+        rank: _Second(found.get(rank), B.get(rank, ()), C.get(rank, ()), layout.triangle)
+        for rank in {*found, *C}
+    }
+    return ByRank(seconds, _Second(None, (), (), layout.triangle))
+
+
+@allowance.timed(SECOND)
+def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
+    """One rank's term of a block of Cᵀ, or of the packed triangle."""
+    cols = range(part.rows.stop) if isinstance(part, Triangle) else part.cols
+    out = arrays.zeros((len(part.rows), len(cols)), dtype, B[0].block)
+    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *out.shape)]
+    terms = [
+        Term(block[:, start:stop].T, box.rows.start, out, start, width)
+        for box, block in B
+        for start, stop, width in steps
+    ]
+    with allowance.thread_pool():
+        accumulate(terms, Columns(omega, cols), dtype)
+    return packed.pack(out, part) if isinstance(part, Triangle) else out
