@@ -11,9 +11,10 @@ from threadpoolctl import threadpool_limits
 import dasknys as dn
 from benchmarks.harness import ROUNDS, cluster, interleaved, publish, spread, table
 from benchmarks.speed import N, kernel, wait_for
-from dasknys._blocks import products, signs
-from dasknys._blocks.omega import Omega
-from dasknys._blocks.simd import VECTOR_BYTES, lanes_of
+from dasknys._blocks import products
+from dasknys._blocks.omega import signs
+from dasknys._blocks.omega.generator import Omega
+from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of
 from dasknys._graphs.program import Program
 from dasknys._running import cluster as running
 from dasknys._running import internals

@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 def _workers_start_at_once():
     """Fork them from a process that has imported and compiled what each would, for seconds."""
     with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-        kernels = ("philox", "signs", "sparse_product", "exponential")
+        kernels = ("omega.philox", "omega.signs", "omega.sparse_product", "kernels.exponential")
         modules = [f"dasknys._blocks.{name}" for name in kernels]
         modules += [f"dasknys._methods.{name}" for name in ("solve", "decompose", "kernel_matrix")]
         get_mp_context().set_forkserver_preload(

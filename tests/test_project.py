@@ -126,7 +126,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     [wheel] = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
-        assert {"dasknys/py.typed", "dasknys/_blocks/omega.cu"} <= set(archive.namelist())
+        assert {"dasknys/py.typed", "dasknys/_blocks/omega/omega.cu"} <= set(archive.namelist())
     code = (
         "import dasknys as d; print(d.__file__, d.nystrom([[2, 1], [1, 2]], 2).eigh()[0].round(6))"
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from dasknys._algorithms import checks
 from dasknys._blocks import allowance
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import Columns
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
 from dasknys._collectives.peers import COMMUNICATION, Peers

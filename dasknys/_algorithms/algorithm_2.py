@@ -16,7 +16,7 @@ from dasknys._algorithms.algorithm_1 import (
 )
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import Columns, Term, accumulate
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter

@@ -9,7 +9,7 @@ import numpy as np
 from dasknys._algorithms import packed
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import Tree

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from dasknys._blocks import arrays
+from dasknys._blocks.algebra.tall import over_slabs
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.tall import over_slabs
 from dasknys._collectives.peers import Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import all_reduce

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, cuda
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega import cuda
+from dasknys._blocks.omega.generator import Omega
 
 # Below these sizes, building the tables costs more than they save, and BLAS is faster.
 _FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
@@ -97,7 +98,7 @@ def _panel(
     operand: Columns | Block, rows: range, dtype: np.dtype, like: Block, by_signs: bool
 ) -> Multiply:
     if by_signs:
-        from dasknys._blocks import signs
+        from dasknys._blocks.omega import signs
 
         codes = operand.omega.sign_codes(rows, operand.cols)
         return lambda block, offset, out: signs.multiply(_aligned(block), codes, offset, out)
@@ -123,7 +124,7 @@ def _has_a_sparse_product(operand: Columns | Block, like: Block) -> bool:
 def _sparse_panel(panel: Block, like: Block) -> Multiply:
     if arrays.is_cupy(like):
         return cuda.sparse_product(panel)
-    from dasknys._blocks import sparse_product
+    from dasknys._blocks.omega import sparse_product
 
     def multiply(block: Block, offset: int, out: Block) -> None:
         if arrays.is_sparse(block):

@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Mapping, Sequence
 from typing import Literal, TypeAlias
 
-from dasknys._blocks.omega import DISTRIBUTIONS, Omega
+from dasknys._blocks.omega.generator import DISTRIBUTIONS, Omega
 from dasknys._errors import choice
 
 # A small square block of signs is too often singular: 36% at 10 x 10, 0.4% at 20 x 20.

@@ -9,7 +9,7 @@ import numpy as np
 from dask.typing import Key
 
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.kernels import Kernel
+from dasknys._blocks.kernels.functions import Kernel
 from dasknys._graphs.graph import Graph, Node
 from dasknys._graphs.source import SharedTask, Source
 from dasknys._planning.boxes import Box, Share, split

@@ -16,7 +16,7 @@ from distributed import futures_of
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE
-from dasknys._blocks.kernels import Kernel
+from dasknys._blocks.kernels.functions import Kernel
 from dasknys._graphs.source import Source
 from dasknys._inputs import dask_arrays, in_memory, labels, lazy
 from dasknys._inputs.conversion import as_array

@@ -9,7 +9,7 @@ from dasknys._algorithms.columns.choosing import Found, Settings, choose_columns
 from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._algorithms.packed import Round
 from dasknys._blocks.arrays import DOUBLE
-from dasknys._blocks.omega import Selection
+from dasknys._blocks.omega.generator import Selection
 from dasknys._errors import choice
 from dasknys._graphs.graph import Graph, pieces_in
 from dasknys._graphs.streaming import Pass

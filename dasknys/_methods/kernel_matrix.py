@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.kernels import NAMES, Kernel, KernelName
+from dasknys._blocks.kernels.functions import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrix import Matrix, MatrixLike, Origin

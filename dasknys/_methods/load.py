@@ -6,7 +6,7 @@ from distributed import Client
 
 from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.packed import Round
-from dasknys._blocks.omega import Omega, Selection
+from dasknys._blocks.omega.generator import Omega, Selection
 from dasknys._errors import names_its_options
 from dasknys._methods.distribute import hold
 from dasknys._results import decompositions, new_points, store, subject

@@ -9,7 +9,7 @@ from distributed import Client
 from dasknys._algorithms import checks
 from dasknys._algorithms.algorithm_2 import algorithm_2
 from dasknys._algorithms.packed import Round
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._errors import ConvergenceWarning, names_its_options, warn
 from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph

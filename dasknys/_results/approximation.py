@@ -11,7 +11,7 @@ from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.decompositions.ritz import Which, order_of
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Selection
+from dasknys._blocks.omega.generator import Selection
 from dasknys._errors import choice
 from dasknys._extras import axes
 from dasknys._inputs import labels

@@ -10,7 +10,7 @@ import numpy as np
 
 from dasknys._algorithms.decompositions.search import Reached
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._display.views import Summarised
 from dasknys._extras import axes, require
 from dasknys._inputs.labels import Labels

@@ -16,7 +16,7 @@ from dasknys._algorithms.packed import Round
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces

@@ -9,7 +9,7 @@ from dask.task_spec import Task
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._inputs import dask_arrays
 from dasknys._inputs.arguments import Chunks
 from dasknys._planning.boxes import spans

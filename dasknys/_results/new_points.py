@@ -6,11 +6,12 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
-from dasknys._blocks.kernels import Kernel
-from dasknys._blocks.omega import Omega, Selection
+from dasknys._blocks.kernels.functions import Kernel
+from dasknys._blocks.omega.generator import Omega, Selection
 from dasknys._blocks.products import Columns, Term, accumulate
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.points import other_points

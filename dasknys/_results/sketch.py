@@ -7,7 +7,7 @@ from typing import Any, Literal
 import dask.array as da
 import numpy as np
 
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._display.views import Summarised
 from dasknys._graphs.graph import Piece
 from dasknys._inputs.labels import Labels

@@ -11,7 +11,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.kernels import Kernel
+from dasknys._blocks.kernels.functions import Kernel
 from dasknys._inputs import dask_arrays
 from dasknys._inputs.labels import Labels
 from dasknys._inputs.matrix import Matrix

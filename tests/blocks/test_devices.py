@@ -12,8 +12,9 @@ from dask.sizeof import sizeof
 from distributed import Client
 
 import dasknys as dn
-from dasknys._blocks import arrays, cuda
-from dasknys._blocks.omega import Omega
+from dasknys._blocks import arrays
+from dasknys._blocks.omega import cuda
+from dasknys._blocks.omega.generator import Omega
 from tests.helpers import ROOT, assert_product, cluster, rbf, reference_omega
 
 X = np.random.default_rng(0).normal(size=(300, 3))

@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dasknys._blocks import jit, signs
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega import signs
+from dasknys._blocks.omega.generator import Omega
+from dasknys._blocks.simd import jit
 from tests.helpers import assert_product, reference_omega
 
 OMEGA = Omega(5, "rademacher")
@@ -57,7 +58,7 @@ def test_compiled_code_is_cached_where_nothing_but_tmp_is_writable(tmp_path):
         (tmp_path / name).touch()
     (tmp_path / "tmp").mkdir()
     (tmp_path / "kernel.py").write_text(
-        "from dasknys._blocks.jit import compiled\n"
+        "from dasknys._blocks.simd.jit import compiled\n"
         "@compiled('int64(int64)')\n"
         "def twice(x): return 2 * x\n"
         "print(twice(21), sum(twice.stats.cache_hits.values()))\n"
@@ -84,5 +85,7 @@ def test_a_full_disk_costs_only_the_cache(monkeypatch, tmp_path):
 
 
 def test_the_real_kernels_come_from_the_cache():
-    code = "from dasknys._blocks.signs import _multiply as f; print(len(f.stats.cache_misses))"
+    code = (
+        "from dasknys._blocks.omega.signs import _multiply as f; print(len(f.stats.cache_misses))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0\n"

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from dasknys._algorithms.algorithm_2 import algorithm_2
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._graphs.graph import Graph, Held
 from dasknys._graphs.source import Location, Source
 from dasknys._graphs.streaming import Pass

@@ -6,8 +6,8 @@ import scipy.sparse
 from sklearn.metrics import pairwise
 
 import dasknys as dn
-from dasknys._blocks import kernels
-from dasknys._blocks.exponential import exponential
+from dasknys._blocks.kernels import functions
+from dasknys._blocks.kernels.exponential import exponential
 from tests.helpers import assert_matches_numpy, rbf
 
 X = np.random.default_rng(0).normal(size=(400, 6))
@@ -118,9 +118,9 @@ def test_the_exponential_is_right_to_the_last_digits(dtype):
 
 
 def test_only_the_far_points_take_the_slow_way(monkeypatch):
-    pairs, exact = [], kernels._squared_distances
+    pairs, exact = [], functions._squared_distances
     monkeypatch.setattr(
-        kernels, "_squared_distances", lambda x, y, i, j: pairs.extend(i) or exact(x, y, i, j)
+        functions, "_squared_distances", lambda x, y, i, j: pairs.extend(i) or exact(x, y, i, j)
     )
     points = X + 1e6 * (np.arange(400) % 100 == 0)[:, None]
     assert np.allclose(dn.kernel_matrix(points, sigma=2), rbf(points, 2), rtol=0, atol=1e-13)

@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 
 import dasknys as dn
 from dasknys._blocks import products
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._cli.main import main
 from tests.helpers import assert_matches_numpy, assert_product, rbf, reference_omega, true_error
 

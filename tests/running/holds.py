@@ -18,7 +18,7 @@ STEPS = {
     "checks": ("dasknys._blocks.arrays", "norm"),
 }
 # With those that only other methods reach.
-ALL_STEPS = STEPS | {"tiles": ("dasknys._blocks.kernels", "_exponential")}
+ALL_STEPS = STEPS | {"tiles": ("dasknys._blocks.kernels.functions", "_exponential")}
 
 
 def hold_at(step, folder):

@@ -81,7 +81,7 @@ def test_a_solve_streams_what_a_rechunk_shares(tight, tmp_path):
 @pytest.mark.parametrize("blas_before", [1, 5])
 def test_a_worker_uses_all_its_threads_and_no_more(blas_before):
     def instrument():
-        from dasknys._blocks import signs
+        from dasknys._blocks.omega import signs
 
         threadpool_limits(blas_before)
         worker_notes = signs.notes = {"busy": 0, "most": 0, "blas": set()}
@@ -100,7 +100,7 @@ def test_a_worker_uses_all_its_threads_and_no_more(blas_before):
         signs.multiply = watched
 
     def notes():
-        from dasknys._blocks import signs
+        from dasknys._blocks.omega import signs
 
         return signs.notes, {item["num_threads"] for item in threadpool_info()}
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays, triangular
+from dasknys._blocks import arrays
+from dasknys._blocks.algebra import triangular
 from dasknys._blocks.arrays import DOUBLE, Block
 
 # Fewer columns of Ω than this are too small a sample to estimate the error on.

@@ -10,9 +10,10 @@ from dasknys._algorithms import packed
 from dasknys._algorithms.approximation import core, estimate, near_full
 from dasknys._algorithms.approximation.core import Settings
 from dasknys._algorithms.packed import Round
-from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile, assemble
 from dasknys._collectives.trees import Tree, added

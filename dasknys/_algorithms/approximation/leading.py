@@ -11,9 +11,10 @@ import numpy as np
 
 from dasknys._algorithms.approximation import qr
 from dasknys._algorithms.orientation import orient
-from dasknys._blocks import allowance, arrays, eigen, triangular
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra import eigen, triangular
+from dasknys._blocks.algebra.tall import gram, times
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.tall import gram, times
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import Tree, added

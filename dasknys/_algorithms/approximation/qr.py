@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra.tall import times
 from dasknys._blocks.arrays import DOUBLE, Block
-from dasknys._blocks.tall import times
 from dasknys._collectives.peers import Message
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import Tree

@@ -12,9 +12,10 @@ from dasknys._algorithms.columns import pivots
 from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._algorithms.columns.partial_factor import PartialFactor
 from dasknys._algorithms.iteration import Operator
-from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
-from dasknys._blocks.kernels import Kernel
+from dasknys._blocks.kernels.functions import Kernel
 from dasknys._collectives.peers import Message
 
 _MOST_PROPOSALS = 512

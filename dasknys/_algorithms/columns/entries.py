@@ -11,7 +11,7 @@ import numpy as np
 from dasknys._algorithms.iteration import Operator
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.kernels import Kernel
+from dasknys._blocks.kernels.functions import Kernel
 from dasknys._collectives.peers import Message
 from dasknys._graphs.graph import LOAD
 from dasknys._graphs.local import Batches
@@ -136,7 +136,7 @@ class StoredEntries(Entries):
 def _add_columns(
     _: None, batches: Batches, boxes: Sequence[Box], indices: np.ndarray | None, dtype: np.dtype
 ) -> Any:
-    """Like `local.add_products`, for the columns of A with these indices, or with none its diagonal."""
+    """Like `local.add_products`, for A's columns with these indices; with none, its diagonal."""
     tops, sums = [box.rows.start for box in boxes], {}
     for (rows, cols), block in itertools.chain.from_iterable(batches):
         k = bisect.bisect_right(tops, rows.start) - 1

@@ -8,7 +8,8 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.columns.entries import Chosen, Entries
-from dasknys._blocks import allowance, arrays, tall
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message
 from dasknys._collectives.trees import added, all_reduce

@@ -9,7 +9,7 @@ import numpy as np
 from dasknys._algorithms.iteration import Operator
 from dasknys._blocks import allowance, blas
 from dasknys._blocks.arrays import DOUBLE
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._planning.boxes import split
 
 T = TypeVar("T")

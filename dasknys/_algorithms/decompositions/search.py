@@ -18,7 +18,7 @@ from dasknys._algorithms.decompositions.ritz import Ritz, Which
 from dasknys._algorithms.iteration import Operator
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
-from dasknys._blocks.omega import Omega
+from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import Columns
 
 # The relative error of each value that counts as converged when there is no `tol`.

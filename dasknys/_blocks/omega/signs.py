@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dasknys._blocks.jit import compiled, inlined
-from dasknys._blocks.lanes import STEP, aligned_scratch, pack, write_out
-from dasknys._blocks.simd import VECTOR_BYTES, lanes_of, load, prefetch, store
+from dasknys._blocks.simd.jit import compiled, inlined
+from dasknys._blocks.simd.lanes import STEP, aligned_scratch, pack, write_out
+from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of, load, prefetch, store
 
 BITS = 5
 TABLES = STEP // BITS

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks.jit import inlined
-from dasknys._blocks.simd import VECTOR_BYTES, lanes_of, load, load_columns, store
+from dasknys._blocks.simd.jit import inlined
+from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of, load, load_columns, store
 
 # The columns that are packed at a time.
 STEP = 20

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.jit import compiled
+from dasknys._blocks.simd.jit import compiled
 
 _ROWS = types.Tuple([types.float64[::1], types.int64[::1], types.int64[::1]])
 

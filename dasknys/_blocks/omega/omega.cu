@@ -1,4 +1,4 @@
-// Omega on the device: the stream that omega.py and philox.py produce on the host.
+// Omega on the device: the stream that generator.py and philox.py produce on the host.
 
 typedef unsigned long long word;
 

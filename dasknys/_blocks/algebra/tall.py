@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, triangular
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.algebra import triangular
 from dasknys._blocks.arrays import DOUBLE, Block
 
 T = TypeVar("T")

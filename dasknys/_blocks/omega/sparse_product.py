@@ -10,9 +10,9 @@ import numpy as np
 from numba import types
 
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.jit import compiled
-from dasknys._blocks.lanes import STEP, aligned_scratch, pack, write_out
-from dasknys._blocks.simd import VECTOR_BYTES, filled, lanes_of, load, prefetch, store
+from dasknys._blocks.simd.jit import compiled
+from dasknys._blocks.simd.lanes import STEP, aligned_scratch, pack, write_out
+from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, lanes_of, load, prefetch, store
 
 
 def _signature(dtype: Any) -> Any:

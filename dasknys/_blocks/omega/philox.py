@@ -1,6 +1,6 @@
 """Philox4x64-10 (Salmon, Moraes, Dror and Shaw, 2011), and floats made from its words.
 
-What these functions return is a stored format: see `omega.py` before changing anything.
+What these functions return is a stored format: see `generator.py` before changing anything.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from dasknys._blocks.jit import compiled, inlined, intrinsic
+from dasknys._blocks.simd.jit import compiled, inlined, intrinsic
 
 _U = np.uint64
 _MULTIPLIERS = _U(0xD2E7470EE14C6C93), _U(0xCA5A826395121157)

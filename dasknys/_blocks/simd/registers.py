@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from dasknys._blocks.jit import intrinsic
+from dasknys._blocks.simd.jit import intrinsic
 
 VECTOR_BYTES = 128
 _INDEX = ir.IntType(32)

@@ -13,7 +13,7 @@ _THREADS_PER_BLOCK = 256
 
 
 def source() -> str:
-    return resources.files("dasknys._blocks").joinpath("omega.cu").read_text()
+    return resources.files("dasknys._blocks.omega").joinpath("omega.cu").read_text()
 
 
 @functools.cache

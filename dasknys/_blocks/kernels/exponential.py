@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dasknys._blocks.jit import compiled, inlined
+from dasknys._blocks.simd.jit import compiled, inlined
 
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
 # ln 2 in two parts, of which the first has an exact product with any exponent.

@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, cuda
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.omega import cuda
 
 # A distribution's position here is the third word of its Philox counters.
 DISTRIBUTIONS = ("rademacher", "gaussian", "uniform", "sparse")
@@ -71,7 +72,7 @@ class Omega:
 
     def _entries(self, rows: range, stack: range) -> tuple[np.ndarray, np.ndarray]:
         """For each row and each run of the stack, the column and the value of its one entry."""
-        from dasknys._blocks import philox
+        from dasknys._blocks.omega import philox
 
         words = np.empty((1, 4 * len(rows)), np.uint64)
         counter = np.uint64(rows.start), np.uint64(stack.start << 32 | stack.stop)
@@ -85,7 +86,7 @@ class Omega:
 
     def sign_codes(self, rows: range, cols: range) -> np.ndarray:
         """Rademacher Ω[rows, cols] in groups of five signs, as `signs.multiply` reads them."""
-        from dasknys._blocks import signs
+        from dasknys._blocks.omega import signs
 
         codes = np.empty((-(-len(rows) // signs.STEP), len(cols)), np.uint64)
         # The encoder reads a whole last step, and one word past it.
@@ -94,7 +95,7 @@ class Omega:
         return codes
 
     def _sign_words(self, rows: range, cols: range) -> np.ndarray:
-        from dasknys._blocks import philox
+        from dasknys._blocks.omega import philox
 
         first, end = rows.start // 256, -(-rows.stop // 256)
         words = np.empty((len(cols), 4 * (end - first)), np.uint64)
@@ -103,7 +104,7 @@ class Omega:
 
     def _fill(self, out: np.ndarray, rows: range, cols: range) -> None:
         """Write the transpose of Ω[rows, cols]."""
-        from dasknys._blocks import philox
+        from dasknys._blocks.omega import philox
 
         if self.distribution == "rademacher":
             octets = self._sign_words(rows, cols).astype("<u8", copy=False).view(np.uint8)

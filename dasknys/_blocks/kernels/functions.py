@@ -187,7 +187,7 @@ def _exponential(exponent: Block, by_row: Block = None, by_column: Block = None)
     if by_row is None:
         by_row, by_column = (arrays.zeros((n,), exponent.dtype, exponent) for n in exponent.shape)
     if isinstance(exponent, np.ndarray):
-        from dasknys._blocks.exponential import exponential
+        from dasknys._blocks.kernels.exponential import exponential
 
         return exponential(exponent, by_row, by_column)
     xp = arrays.namespace(exponent)
@@ -232,7 +232,7 @@ def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Bloc
 
 def _manhattan(x: Block, y: Block) -> Block:
     if arrays.is_sparse(x):
-        from dasknys._blocks.sparse_points import manhattan
+        from dasknys._blocks.kernels.sparse_points import manhattan
 
         return manhattan(x, y)
     if arrays.on_host(x):

@@ -1,0 +1,1 @@
+"""Dense algebra on small matrices, and on one row block of a tall one."""

@@ -1,0 +1,1 @@
+"""Kernel functions, on one tile."""

@@ -1,0 +1,1 @@
+"""Ω: the paper's GenRandom, and the products that use its structure."""

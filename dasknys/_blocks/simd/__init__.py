@@ -1,0 +1,1 @@
+"""Compiled code that works on vector registers, by Numba."""
