@@ -16,7 +16,7 @@ from typing import Any
 import dask.array as da
 
 import dasknys as dn
-from dasknys._cli import checks, clusters, outputs
+from dasknys._cli import clusters, outputs, trials
 from dasknys._cli.export import table_of
 from dasknys._cli.printing import show
 from dasknys._display.views import as_text
@@ -96,15 +96,15 @@ def check(options: Namespace) -> None:
     if options.n < 200:
         raise ValueError(f"-n must be at least 200; got {options.n}.")
     with (clusters.mpi if options.mpi else clusters.connect)(options) as client:
-        facts = checks.versions()
+        facts = trials.versions()
         facts["workers"] = str(len(client.nthreads())) if client else "none: this process"
         if options.gpu:
-            found = client.run(checks.describe_gpu).values() if client else [checks.describe_gpu()]
+            found = client.run(trials.describe_gpu).values() if client else [trials.describe_gpu()]
             facts["GPUs"] = "; ".join(f"{count} x {name}" for name, count in Counter(found).items())
         print(as_text(f"Every method against NumPy, at n = {options.n:,}", facts), end="\n\n")
         print(f"{'':24}{'dtype':>8}{'seconds':>9}{'difference':>12}")
         failures = 0
-        for name, dtype, seconds, difference, problem in checks.run(options.n, options.gpu):
+        for name, dtype, seconds, difference, problem in trials.run(options.n, options.gpu):
             shown = "" if difference is None else f"{difference:.1e}"
             verdict = f"FAILED: {problem}" if problem else "ok"
             print(f"{name:24}{dtype:>8}{seconds:9.2f}{shown:>12}  {verdict}", flush=True)

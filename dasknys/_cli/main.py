@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import dasknys
-from dasknys._cli.arguments import command_line
+from dasknys._cli.flags import command_line
 
 _MISTAKES = ValueError, TypeError, OSError, ImportError, MemoryError
 

@@ -1,1 +1,1 @@
-"""Files as matrices. A new format gets a module here, and a line in `read.py`."""
+"""Files as matrices. A format is one module in a folder here, and one row in `formats.py`."""

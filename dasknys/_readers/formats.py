@@ -1,16 +1,8 @@
 """Tell a file's format, and take off its compression."""
 
-import bz2
-import gzip
-import lzma
 import re
 import zipfile
-import zlib
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
-
-from dasknys._readers import limits
-from dasknys._readers.found import some
 
 _EXTENSIONS = {
     "npy": [".npy"],
@@ -34,11 +26,6 @@ _SIGNATURES = {
     b"%%MatrixMarket": "mtx",
     b"PAR1\x15": "parquet",
 }
-_COMPRESSIONS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip,
-    rb"BZh\d(1AY|\x17rE)": bz2,
-    rb"\xfd7zXZ": lzma,
-}
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an Excel file of the old kind, or one with a password. Save it as .xlsx",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
@@ -47,13 +34,6 @@ _UNSUPPORTED = {
     rb"(?s)PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as .xlsx or .csv",
 }
 _START = 512
-
-
-class Unpacked(NamedTuple):
-    name: str
-    data: bytes
-    # Whether the key was used up to pick it from an archive.
-    by_key: bool = False
 
 
 def format_of(name: str, start: bytes) -> str | None:
@@ -89,47 +69,3 @@ def format_of_archive(file: Path) -> str | None:
 def start_of(file: Path) -> bytes:
     with file.open("rb") as opened:
         return opened.read(_START)
-
-
-def is_zip(start: bytes) -> bool:
-    return start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
-
-
-def unpacked(file: Path, start: bytes, key: str | None) -> Unpacked | None:
-    """None if it is not compressed."""
-    size = file.stat().st_size
-    try:
-        for pattern, library in _COMPRESSIONS.items():
-            if re.match(pattern, start):
-                with library.open(file) as stream:
-                    return Unpacked(file.name, _bounded(stream, size))
-        if is_zip(start):
-            with zipfile.ZipFile(file) as archive:
-                member, by_key = _member(archive, key)
-                limits.require_unpackable(member.file_size, size)
-                with archive.open(member) as stream:
-                    return Unpacked(member.filename, _bounded(stream, size), by_key)
-    # RuntimeError is for a password.
-    except (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"it cannot be unpacked ({error}). Copy or pack it again.") from None
-    return None
-
-
-def _member(archive: zipfile.ZipFile, key: str | None) -> tuple[zipfile.ZipInfo, bool]:
-    clutter = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e)|/$", re.I)
-    if key in archive.namelist():
-        return archive.getinfo(key), True  # type: ignore[arg-type]
-    members = [each for each in archive.infolist() if not clutter.search(each.filename)]
-    if len(members) != 1:
-        names = some([repr(each.filename) for each in members], 30) or "nothing"
-        raise ValueError(f"it is an archive of {names}. Pick one file with key=.")
-    return members[0], False
-
-
-def _bounded(stream: IO[bytes], packed: int) -> bytes:
-    parts, size = [], 0
-    while part := stream.read(16 << 20):
-        size += len(part)
-        limits.require_unpackable(size, packed)
-        parts.append(part)
-    return b"".join(parts)

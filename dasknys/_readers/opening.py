@@ -14,29 +14,23 @@ import numpy as np
 import scipy.io
 from scipy.spatial.distance import squareform
 
-from dasknys._readers import (
-    containers,
-    formats,
-    frames,
-    hierarchies,
-    limits,
-    matrix_market,
-    raw,
-    tables,
-    text,
-)
+from dasknys._readers import formats, limits, unpacking
+from dasknys._readers.binary import hdf5, matlab, netcdf, npy, npz, raw, zarr
+from dasknys._readers.fields import matrix_market
 from dasknys._readers.found import Found, choose, condensed_advice, condensed_side
 from dasknys._readers.options import Options
+from dasknys._readers.tables import delimited, excel, parquet
+from dasknys._readers.text import lines
 
 _CONTAINERS = {
-    "npy": containers.npy,
-    "npz": containers.npz,
-    "mat": containers.matlab,
-    "zarr": hierarchies.zarr,
-    "hdf5": hierarchies.hdf5,
-    "netcdf": hierarchies.netcdf,
+    "npy": npy.npy,
+    "npz": npz.npz,
+    "mat": matlab.matlab,
+    "zarr": zarr.zarr,
+    "hdf5": hdf5.hdf5,
+    "netcdf": netcdf.netcdf,
 }
-_SINGLE = {"bin": raw.read, "parquet": frames.parquet, "excel": frames.excel}
+_SINGLE = {"bin": raw.read, "parquet": parquet.parquet, "excel": excel.excel}
 # What the formats' libraries raise for a damaged file. Our own parsing raises only ValueError.
 _DAMAGE = (
     OSError, EOFError, OverflowError, LookupError, TypeError, SyntaxError, RuntimeError,
@@ -66,11 +60,11 @@ def _found(file: Path, options: Options) -> Found:
         return _from_disk(file, options.format or formats.format_of_folder(file), options)
     start = formats.start_of(file)
     kind = _kind(file.name, start, options)
-    if formats.is_zip(start) and (own := formats.format_of_archive(file)):
+    if unpacking.is_zip(start) and (own := formats.format_of_archive(file)):
         return _from_disk(file, own, options)
     # Raw numbers can begin with any bytes.
     is_raw = kind == "bin" and file.suffix.lower() not in (".gz", ".bz2", ".xz", ".zip")
-    inner = None if is_raw else formats.unpacked(file, start, options.key)
+    inner = None if is_raw else unpacking.unpacked(file, start, options.key)
     if inner is None:
         if kind in _CONTAINERS or kind in _SINGLE:
             return _from_disk(file, kind, options)
@@ -106,13 +100,13 @@ def _from_disk(file: Path, kind: str, options: Options) -> Found:
 
 
 def _from_text(data: bytes, kind: str, options: Options) -> Found:
-    data = text.decoded(data, options.encoding)
+    data = lines.decoded(data, options.encoding)
     kind = "mtx" if options.format is None and matrix_market.is_one(data) else kind
     options.require_suited_to(kind)
     _require_no_key(options)
     if kind == "mtx":
         return Found(matrix_market.read(data))
-    return tables.from_lines(text.lines_of(data, options.skip_rows or 0), options)
+    return delimited.from_lines(lines.lines_of(data, options.skip_rows or 0), options)
 
 
 def _require_no_key(options: Options) -> None:

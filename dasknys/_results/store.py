@@ -23,7 +23,7 @@ from dasknys._blocks import arrays
 from dasknys._errors import warn
 from dasknys._extras import require
 from dasknys._inputs import dask_arrays
-from dasknys._readers.on_disk import Window, lazy_array
+from dasknys._readers.binary.on_disk import Window, lazy_array
 
 # The newest that can be read. A store claims version 1 unless its description needs more.
 FORMAT_VERSION = 2

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dasknys._readers import cells as cell
-from dasknys._readers.cells import WHITESPACE, is_missing, is_number
-from dasknys._readers.text import Lines, flags
+from dasknys._readers.text import cells as cell
+from dasknys._readers.text.cells import WHITESPACE, is_missing, is_number
+from dasknys._readers.text.lines import Lines, flags
 
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _COMMENT = r"^\s*(#|%|//|```)"

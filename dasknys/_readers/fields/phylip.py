@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from dasknys._readers.cells import is_mostly, is_number, is_text
-from dasknys._readers.names import are_identifiers
 from dasknys._readers.options import Options
-from dasknys._readers.text import Lines
+from dasknys._readers.text.cells import is_mostly, is_number, is_text
+from dasknys._readers.text.lines import Lines
+from dasknys._readers.text.names import are_identifiers
 
 # In the strict form a name has this many characters, and may hold spaces.
 _NAME = 10

@@ -5,11 +5,11 @@ import pyarrow as pa
 import scipy.sparse
 
 from dasknys._readers import limits
-from dasknys._readers.cells import is_mostly, is_text
 from dasknys._readers.found import Found, picked
-from dasknys._readers.names import share_labels
 from dasknys._readers.options import Options
-from dasknys._readers.sheet import Sheet
+from dasknys._readers.text.cells import is_mostly, is_text
+from dasknys._readers.text.names import share_labels
+from dasknys._readers.text.sheet import Sheet
 
 
 def are_named(sheet: Sheet) -> bool:

@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow.compute as pc
 import scipy.sparse
 
-from dasknys._readers import cells, limits
+from dasknys._readers import limits
 from dasknys._readers.found import Found
 from dasknys._readers.options import Options
-from dasknys._readers.sheet import Sheet
-from dasknys._readers.text import Lines, flags
+from dasknys._readers.text import cells
+from dasknys._readers.text.lines import Lines, flags
+from dasknys._readers.text.sheet import Sheet
 
 # An index has no zero before it, as a time of day may have.
 _LINE = re.compile(r"\s*[-+0-9.,eE]*(\s+qid:\d+)?(\s+(0|[1-9]\d*):[-+0-9.eE]+)+\s*(#.*)?")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dasknys._readers.binary.on_disk import RawFile, lazy_array
 from dasknys._readers.found import Found, condensed_advice, condensed_side
-from dasknys._readers.on_disk import RawFile, lazy_array
 from dasknys._readers.options import Options
 
 _SAMPLE = 1 << 18

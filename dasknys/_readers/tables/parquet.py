@@ -1,9 +1,5 @@
-"""Tables that are not text: Parquet, by PyArrow, and Excel, by openpyxl."""
+"""Parquet files and folders, by PyArrow."""
 
-import csv
-import io
-import zipfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dasknys._extras import require
-from dasknys._readers import limits, tables
+from dasknys._readers import limits
 from dasknys._readers.found import Found, picked, some
-from dasknys._readers.names import names_identifiers, names_labels
 from dasknys._readers.options import Options
-from dasknys._readers.text import flags, lines_of
+from dasknys._readers.tables import delimited
+from dasknys._readers.text.lines import flags
+from dasknys._readers.text.names import names_identifiers, names_labels
 
 
 def parquet(path: Path, options: Options) -> Found:
@@ -57,9 +53,9 @@ def parquet(path: Path, options: Options) -> Found:
         is_a_guess = label in others and _is_numeric(schema.field(label).type) and not options.index
         (found.guesses if is_a_guess else found.notes).append(f"{label!r} is taken as labels")
     if options.columns is None and (left_out := [repr(name) for name in others if name != label]):
-        found.guesses.append(tables.left_out_note(left_out))
+        found.guesses.append(delimited.left_out_note(left_out))
     if len(wanted) == found.matrix.shape[1]:
-        tables.align_columns(found, wanted)
+        delimited.align_columns(found, wanted)
     return found
 
 
@@ -99,44 +95,3 @@ def _numbers(column: pa.Array, name: str) -> np.ndarray:
         )
     values = flags(column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column)
     return values.reshape(count, len(values) // max(1, count))
-
-
-def excel(path: Path, options: Options) -> Found:
-    """A sheet is written out as text, so that the same rules find its titles and labels."""
-    openpyxl = require("openpyxl", "files", "Reading Excel")
-    with zipfile.ZipFile(path) as archive:
-        limits.require_unpackable(
-            sum(each.file_size for each in archive.infolist()), path.stat().st_size
-        )
-    # As an open file, or openpyxl would judge it by its extension.
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        names = [sheet.title for sheet in book.worksheets]
-        if options.key is not None and options.key not in names:
-            raise ValueError(
-                f"it has no sheet {options.key!r}. key= takes {some(list(map(repr, names)))}."
-            )
-        wanted = names if options.key is None else [options.key]
-        texts = {name: _as_text(book[name], path.stat().st_size) for name in wanted}
-    filled = [name for name, (_, has_numbers) in texts.items() if has_numbers] or wanted[:1]
-    if len(filled) > 1:
-        raise ValueError(
-            f"it has several sheets: {some(list(map(repr, filled)))}. Pick one with key=."
-        )
-    text, has_numbers = texts[filled[0]]
-    decimal = options.decimal or ("." if has_numbers else None)
-    lines = lines_of(text, options.skip_rows or 0)
-    return tables.from_lines(lines, replace(options, delimiter="\t", decimal=decimal))
-
-
-def _as_text(sheet: Any, packed: int) -> tuple[bytes, bool]:
-    """And whether a cell held a number."""
-    out, has_numbers = io.StringIO(), False
-    writer = csv.writer(out, delimiter="\t", lineterminator="\n")
-    # Its stated size is often wrong, and would be padded out.
-    sheet.reset_dimensions()
-    for row in sheet.iter_rows(values_only=True):
-        has_numbers = has_numbers or any(isinstance(cell, int | float) for cell in row)
-        writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
-        limits.require_unpackable(8 * out.tell(), packed)
-    return out.getvalue().encode(), has_numbers

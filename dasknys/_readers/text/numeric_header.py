@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dasknys._readers.cells import approximate, is_missing, is_mostly, is_text
-from dasknys._readers.names import are_identifiers, counts_up, names_labels, same_labels
-from dasknys._readers.sheet import Row
+from dasknys._readers.text.cells import approximate, is_missing, is_mostly, is_text
+from dasknys._readers.text.names import are_identifiers, counts_up, names_labels, same_labels
+from dasknys._readers.text.sheet import Row
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from dasknys._readers import numeric_header
-from dasknys._readers.cells import WHITESPACE, is_mostly, is_number, is_text, is_word
-from dasknys._readers.names import (
+from dasknys._readers.text import numeric_header
+from dasknys._readers.text.cells import WHITESPACE, is_mostly, is_number, is_text, is_word
+from dasknys._readers.text.names import (
     are_identifiers,
     counts_up,
     names_identifiers,
     names_labels,
     same_labels,
 )
-from dasknys._readers.numeric_header import Evidence, ambiguous
-from dasknys._readers.sheet import Row, Sheet
+from dasknys._readers.text.numeric_header import Evidence, ambiguous
+from dasknys._readers.text.sheet import Row, Sheet
 
 NO_NUMBERS = "it holds no rows of numbers. Check delimiter= and format=."
 

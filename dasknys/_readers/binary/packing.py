@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._readers.on_disk import Window
+from dasknys._readers.binary.on_disk import Window
 
 # What NetCDF writes where a float was never given a value.
 _DEFAULT_FILL = 9.969209968386869e36

@@ -14,9 +14,9 @@ import scipy.sparse
 from pyarrow import csv
 
 from dasknys._readers import limits
-from dasknys._readers.cells import WHITESPACE
-from dasknys._readers.sheet import Sheet
-from dasknys._readers.text import flags, lines_of
+from dasknys._readers.text.cells import WHITESPACE
+from dasknys._readers.text.lines import flags, lines_of
+from dasknys._readers.text.sheet import Sheet
 
 _BANNER = re.compile(rb"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)", re.I)
 _FIELDS = {"real": [float], "double": [float], "integer": [int], "pattern": []}

@@ -5,14 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dasknys._readers import libsvm, pairs, phylip, triangles
-from dasknys._readers.cells import is_mostly, is_text
+from dasknys._readers.fields import libsvm, phylip
 from dasknys._readers.found import Found, picked, some
-from dasknys._readers.layout import NO_NUMBERS, Layout
-from dasknys._readers.names import are_identifiers, names_identifiers, order_among, share_labels
 from dasknys._readers.options import Options
-from dasknys._readers.sheet import Sheet
-from dasknys._readers.text import Lines
+from dasknys._readers.tables import pairs, triangles
+from dasknys._readers.text.cells import is_mostly, is_text
+from dasknys._readers.text.layout import NO_NUMBERS, Layout
+from dasknys._readers.text.lines import Lines
+from dasknys._readers.text.names import (
+    are_identifiers,
+    names_identifiers,
+    order_among,
+    share_labels,
+)
+from dasknys._readers.text.sheet import Sheet
 
 
 def from_lines(lines: Lines, options: Options) -> Found:

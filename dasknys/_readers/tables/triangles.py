@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dasknys._readers import limits
-from dasknys._readers.cells import is_mostly, is_number, is_text
 from dasknys._readers.found import Found
 from dasknys._readers.options import Options
-from dasknys._readers.sheet import Sheet
+from dasknys._readers.text.cells import is_mostly, is_number, is_text
+from dasknys._readers.text.sheet import Sheet
 
 # Rows of titles and names that may stand above it.
 _MOST_ABOVE = 5

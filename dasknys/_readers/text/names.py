@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dasknys._readers.cells import is_text
+from dasknys._readers.text.cells import is_text
 
 _THINGS = "sample|subject|patient|participant|user|customer|otu|gene|feature|record|item|cell|row"
 # Not any word that ends in "id": acid and lipid are measurements.

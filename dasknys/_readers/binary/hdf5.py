@@ -1,0 +1,66 @@
+"""HDF5, which NetCDF-4, AnnData and MATLAB v7.3 build on."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from dasknys._extras import require
+from dasknys._readers import limits
+from dasknys._readers.binary.groups import labels_of, lazily, sparse_group, whole, with_the_main_one
+from dasknys._readers.binary.on_disk import NUMBERS, Hdf5Dataset, checked_sparse
+from dasknys._readers.binary.packing import Packing, Unpacked
+from dasknys._readers.found import Candidate, Candidates, Found
+
+
+def hdf5(path: Path, chunks: Any) -> Candidates:
+    """MATLAB's v7.3 files are HDF5 too, with every array transposed."""
+    h5py = require("h5py", "files", "Reading HDF5, NetCDF-4, AnnData or MATLAB v7.3")
+    opener, found = partial(h5py.File, path, "r"), {}
+
+    def dense(name: str, transposed: bool) -> Found:
+        with opener() as file:
+            item, order = file[name], -1 if transposed else 1
+            if item.nbytes > 1 << 30 and not item.is_virtual and not item.id.get_storage_size():
+                limits.require_held(item.nbytes, 0)
+            is_netcdf = "DIMENSION_LIST" in item.attrs
+            packing = Packing.of(item.attrs, item.dtype, is_netcdf=is_netcdf)
+            if item.ndim == 1:
+                return Found(whole(item))
+            scales = list(item.dims[0].values()) if is_netcdf else []
+            read = Unpacked(
+                Hdf5Dataset(path, name, transposed), packing, f"{name!r} of {path.name}"
+            )
+            shape, stored = item.shape[::order], item.chunks and item.chunks[::order]
+            matrix = lazily(read, shape, item.dtype, stored, chunks)
+            axis = scales[0].name if scales else None
+        return Found(matrix, labels_of(opener, name, axis, shape[0]))
+
+    def from_matlab(name: str, shape: tuple[int, int]) -> Found:
+        with opener() as file:
+            group = file[name]
+            parts = (whole(group.get(part, np.zeros(0, int))) for part in ("data", "ir", "jc"))
+            return Found(checked_sparse(scipy.sparse.csc_array(tuple(parts), shape)))
+
+    def visit(name: str, item: Any) -> None:
+        kind = item.attrs.get("MATLAB_class")
+        if name.startswith("#") or kind in (b"char", "char") or "MATLAB_empty" in item.attrs:
+            return
+        key = name if kind is None else name.replace("/", ".")
+        if "MATLAB_sparse" in item.attrs:
+            size = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+            found[key] = Candidate(size, partial(from_matlab, name, size), key == "Problem.A")
+        elif isinstance(item, h5py.Group):
+            found.update(sparse_group(opener, name, item))
+        elif isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in NUMBERS:
+            shape = item.shape if kind is None else item.shape[::-1]
+            found[key] = Candidate(
+                shape, partial(dense, name, kind is not None), key == "Problem.A"
+            )
+
+    with opener() as file:
+        file.visititems(visit)
+        return with_the_main_one(found, file)

@@ -1,0 +1,32 @@
+"""NumPy's file of one array."""
+
+import math
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dasknys._readers import limits
+from dasknys._readers.binary.on_disk import NUMBERS, RawFile, lazy_array
+from dasknys._readers.found import Candidate, Candidates, Found
+
+
+def header_of(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
+    formats = np.lib.format
+    short = formats.read_magic(file) == (1, 0)
+    read = formats.read_array_header_1_0 if short else formats.read_array_header_2_0
+    shape, column_major, dtype = read(file)
+    if not dtype.hasobject:
+        limits.require_held(math.prod(shape) * dtype.itemsize, size - file.tell())
+    return shape, column_major, dtype
+
+
+def npy(path: Path, chunks: Any) -> Candidates:
+    with path.open("rb") as file:
+        shape, column_major, dtype = header_of(file, path.stat().st_size)
+        offset = file.tell()
+    if dtype.kind not in NUMBERS:
+        raise ValueError(f"it holds {dtype} data, and pickles are never loaded. Save numbers.")
+    size: Any = (1, *shape)[-2:]
+    read = RawFile(path, offset, size, dtype, column_major)
+    return {"": Candidate(shape, lambda: Found(lazy_array(read, size, dtype, None, chunks)))}

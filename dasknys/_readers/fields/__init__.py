@@ -1,0 +1,1 @@
+"""Formats and conventions that belong to one field."""

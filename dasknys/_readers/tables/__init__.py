@@ -1,0 +1,1 @@
+"""Formats with rows and columns that may have names: text, Parquet and Excel."""

@@ -1,0 +1,56 @@
+"""Excel's workbooks, by openpyxl."""
+
+import csv
+import io
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dasknys._extras import require
+from dasknys._readers import limits
+from dasknys._readers.found import Found, some
+from dasknys._readers.options import Options
+from dasknys._readers.tables import delimited
+from dasknys._readers.text.lines import lines_of
+
+
+def excel(path: Path, options: Options) -> Found:
+    """A sheet is written out as text, so that the same rules find its titles and labels."""
+    openpyxl = require("openpyxl", "files", "Reading Excel")
+    with zipfile.ZipFile(path) as archive:
+        limits.require_unpackable(
+            sum(each.file_size for each in archive.infolist()), path.stat().st_size
+        )
+    # As an open file, or openpyxl would judge it by its extension.
+    with path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        names = [sheet.title for sheet in book.worksheets]
+        if options.key is not None and options.key not in names:
+            raise ValueError(
+                f"it has no sheet {options.key!r}. key= takes {some(list(map(repr, names)))}."
+            )
+        wanted = names if options.key is None else [options.key]
+        texts = {name: _as_text(book[name], path.stat().st_size) for name in wanted}
+    filled = [name for name, (_, has_numbers) in texts.items() if has_numbers] or wanted[:1]
+    if len(filled) > 1:
+        raise ValueError(
+            f"it has several sheets: {some(list(map(repr, filled)))}. Pick one with key=."
+        )
+    text, has_numbers = texts[filled[0]]
+    decimal = options.decimal or ("." if has_numbers else None)
+    lines = lines_of(text, options.skip_rows or 0)
+    return delimited.from_lines(lines, replace(options, delimiter="\t", decimal=decimal))
+
+
+def _as_text(sheet: Any, packed: int) -> tuple[bytes, bool]:
+    """And whether a cell held a number."""
+    out, has_numbers = io.StringIO(), False
+    writer = csv.writer(out, delimiter="\t", lineterminator="\n")
+    # Its stated size is often wrong, and would be padded out.
+    sheet.reset_dimensions()
+    for row in sheet.iter_rows(values_only=True):
+        has_numbers = has_numbers or any(isinstance(cell, int | float) for cell in row)
+        writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
+        limits.require_unpackable(8 * out.tell(), packed)
+    return out.getvalue().encode(), has_numbers
