@@ -1,31 +1,102 @@
-"""Tell a file's format, and take off its compression."""
+"""The table of formats: how each is recognised, which options it takes, and what reads it."""
 
 import re
 import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 
-_EXTENSIONS = {
-    "npy": [".npy"],
-    "npz": [".npz"],
-    "zarr": [".zarr"],
-    "hdf5": [".h5", ".hdf5", ".hdf", ".he5", ".h5ad"],
-    "netcdf": [".nc"],
-    "mat": [".mat"],
-    "mtx": [".mtx", ".mm"],
-    "bin": [".bin", ".raw"],
-    "parquet": [".parquet"],
-    "excel": [".xlsx", ".xlsm"],
-}
-_SIGNATURES = {
-    b"\x93NUMPY": "npy",
-    b"\x89HDF\r\n": "hdf5",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
-    b"MATLAB 5.0 MAT": "mat",
-    b"MATLAB 7.3 MAT": "mat",
-    b"%%MatrixMarket": "mtx",
-    b"PAR1\x15": "parquet",
-}
+from dasknys._errors import choice
+from dasknys._readers.binary import hdf5, matlab, netcdf, npy, npz, raw, zarr
+from dasknys._readers.fields import libsvm, matrix_market
+from dasknys._readers.found import Candidates, Found, choose
+from dasknys._readers.options import Options
+from dasknys._readers.tables import delimited, excel, pairs, parquet
+from dasknys._readers.text.lines import Text
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signs:
+    # A pattern of its first bytes, which outweighs the name.
+    start: bytes | None = None
+    extensions: Sequence[str] = ()
+    # A pattern of first bytes that shows the extension to be another program's.
+    impostor: bytes | None = None
+    # For a zip file, by the names in it; for a folder; and for text that has no other sign.
+    members: Callable[[Sequence[str]], bool] | None = None
+    folder: Callable[[Path], bool] | None = None
+    content: Callable[[Text], bool] | None = None
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    # It gets a `Text` if `is_text`, and else the path.
+    read: Callable[[Any, Options], Found]
+    signs: Signs
+    # Beyond shape, chunks and encoding, which are never refused.
+    options: Sequence[str] = ()
+    is_text: bool = False
+
+
+def _one_of(matrices: Callable[[Path, Any], Candidates]) -> Callable[[Path, Options], Found]:
+    """The reader of a format whose files can hold several."""
+
+    def read(path: Path, options: Options) -> Found:
+        return choose(matrices(path, options.chunks), options.key, options.shape).open()
+
+    return read
+
+
+_KEY = ["key"]
+_TABLE = ["delimiter", "decimal", "header", "skip_rows", "diagonal", "index", "columns"]
+_TABLE_OF_FORMATS = [
+    Format("npy", _one_of(npy.matrices), Signs(start=rb"\x93NUMPY", extensions=[".npy"]), _KEY),
+    Format("npz", _one_of(npz.matrices), Signs(extensions=[".npz"], members=npz.is_one), _KEY),
+    Format("zarr", _one_of(zarr.matrices), Signs(extensions=[".zarr"], folder=zarr.is_one), _KEY),
+    Format(
+        "hdf5",
+        _one_of(hdf5.matrices),
+        Signs(start=hdf5.START, extensions=[".h5", ".hdf5", ".hdf", ".he5", ".h5ad"]),
+        _KEY,
+    ),
+    Format(
+        "netcdf", _one_of(netcdf.matrices), Signs(start=rb"CDF[\x01\x02]", extensions=[".nc"]), _KEY
+    ),
+    Format(
+        "mat",
+        _one_of(matlab.matrices),
+        Signs(start=rb"MATLAB (5\.0|7\.3) MAT", extensions=[".mat"], impostor=matlab.IMPOSTOR),
+        _KEY,
+    ),
+    Format(
+        "mtx",
+        matrix_market.read,
+        Signs(start=b"%%MatrixMarket", extensions=[".mtx", ".mm"], content=matrix_market.is_one),
+        is_text=True,
+    ),
+    Format("bin", raw.read, Signs(extensions=[".bin", ".raw"]), ["dtype", "order"]),
+    Format(
+        "parquet",
+        parquet.read,
+        Signs(start=rb"PAR1\x15", extensions=[".parquet"], folder=parquet.is_one),
+        ["index", "columns"],
+    ),
+    Format(
+        "excel",
+        excel.read,
+        Signs(extensions=[".xlsx", ".xlsm"], members=excel.is_one),
+        _KEY + _TABLE,
+    ),
+    Format("text", delimited.read, Signs(), _TABLE, is_text=True),
+    Format("pairs", pairs.read, Signs(), _TABLE, is_text=True),
+    Format("edges", pairs.read, Signs(), _TABLE, is_text=True),
+    Format("libsvm", libsvm.read, Signs(content=libsvm.is_one), is_text=True),
+]
+FORMATS = {row.name: row for row in _TABLE_OF_FORMATS}
+RAW, TEXT = FORMATS["bin"], FORMATS["text"]
+
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an Excel file of the old kind, or one with a password. Save it as .xlsx",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
@@ -33,39 +104,57 @@ _UNSUPPORTED = {
     rb"(?s).{257}ustar": "a tar archive. Unpack it, and pass the file with the matrix",
     rb"(?s)PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as .xlsx or .csv",
 }
-_START = 512
 
 
-def format_of(name: str, start: bytes) -> str | None:
+def named(name: str | None) -> Format | None:
+    if name is None:
+        return None
+    choice("format", name, list(FORMATS))
+    return FORMATS[name]
+
+
+def of_file(name: str, start: bytes) -> Format | None:
     """By the first bytes, else by the extension. None if neither tells, as for text."""
     for pattern, what in _UNSUPPORTED.items():
         if re.match(pattern, start):
             raise ValueError(f"it is {what}.")
-    by_content = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
     extension = Path(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix
-    by_name = (kind for kind, extensions in _EXTENSIONS.items() if extension in extensions)
-    kind = next(by_content, None) or next(by_name, None)
-    # FSL, Octave and phylogenetic tools give that name to text.
-    is_text = bool(re.fullmatch(rb"(?!MATLAB)[\t\n\r -~]+", start))
-    return None if kind == "mat" and is_text else kind
+
+    def by_name(signs: Signs) -> bool:
+        is_another = signs.impostor and re.fullmatch(signs.impostor, start)
+        return extension in signs.extensions and not is_another
+
+    return _first(lambda signs: signs.start and re.match(signs.start, start)) or _first(by_name)
 
 
-def format_of_folder(folder: Path) -> str:
-    is_zarr = any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
-    return "parquet" if not is_zarr and any(folder.glob("*.parquet")) else "zarr"
+def of_folder(folder: Path) -> Format:
+    """Zarr's reader explains best what is wrong with any other."""
+    return _first(lambda signs: signs.folder and signs.folder(folder)) or FORMATS["zarr"]
 
 
-def format_of_archive(file: Path) -> str | None:
+def of_archive(file: Path) -> Format | None:
     """Of a zip file that is a format of its own, and not a wrapping."""
     with zipfile.ZipFile(file) as archive:
         names = archive.namelist()
     if any(PurePosixPath(name).name in ("zarr.json", ".zarray") for name in names):
         raise ValueError("it is a zipped Zarr store. Unzip it, and pass the folder.")
-    if "xl/workbook.xml" in names:
-        return "excel"
-    return "npz" if all(name.endswith(".npy") for name in names) else None
+    return _first(lambda signs: signs.members and signs.members(names))
 
 
-def start_of(file: Path) -> bytes:
-    with file.open("rb") as opened:
-        return opened.read(_START)
+def of_text(text: Text) -> Format:
+    return _first(lambda signs: signs.content and signs.content(text)) or TEXT
+
+
+def require_suited(options: Options, chosen: Format) -> None:
+    for name in dict.fromkeys(name for row in FORMATS.values() for name in row.options):
+        if name != "key" and getattr(options, name) is not None and name not in chosen.options:
+            raise ValueError(
+                f"{name}= is for {'raw files' if name in RAW.options else 'tables'}, and this is "
+                f"read as {chosen.name}. Leave it out, or pass format=."
+            )
+    if options.key and "key" not in chosen.options:
+        raise ValueError(f"it has no matrix {options.key!r}, but only one. Leave key= out.")
+
+
+def _first(shows: Callable[[Signs], object]) -> Format | None:
+    return next((row for row in FORMATS.values() if shows(row.signs)), None)

@@ -1,32 +1,21 @@
-"""The options of `read_matrix`, and the formats that each is for."""
+"""The options of `read_matrix`."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 
 from dasknys._errors import choice
 from dasknys._planning.planner import positive
 
-Format = Literal[
-    "npy", "npz", "zarr", "hdf5", "netcdf", "mat", "mtx", "bin", "parquet", "excel",
-    "text", "pairs", "edges", "libsvm",
-]  # fmt: skip
-_TABLES = "text", "pairs", "edges", "excel"
-_ONLY_FOR = {
-    **dict.fromkeys(["delimiter", "decimal", "header", "skip_rows", "diagonal"], _TABLES),
-    **dict.fromkeys(["index", "columns"], (*_TABLES, "parquet")),
-    **dict.fromkeys(["dtype", "order"], ("bin",)),
-}
-
 
 @dataclass(frozen=True)
 class Options:
     """None leaves a choice to the reader."""
 
-    format: Format | None = None
+    format: str | None = None
     key: str | None = None
     shape: Any = None
     chunks: Any = None
@@ -41,8 +30,13 @@ class Options:
     skip_rows: int | None = None
     encoding: str | None = None
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Checked, from the arguments of a call that has one of each name."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)}).checked()
+
     def checked(self) -> "Options":
-        for name, allowed in [("format", get_args(Format)), ("order", "CF"), ("decimal", ".,")]:
+        for name, allowed in [("order", "CF"), ("decimal", ".,")]:
             if (value := getattr(self, name)) is not None:
                 choice(name, value, tuple(allowed))
         if self.delimiter is not None and len(self.delimiter) != 1:
@@ -50,14 +44,6 @@ class Options:
                 f"delimiter is one character, ' ' for any spaces; got {self.delimiter!r}."
             )
         return replace(self, shape=self._shape(), dtype=self._dtype(), columns=self._columns())
-
-    def require_suited_to(self, kind: str) -> None:
-        for name, kinds in _ONLY_FOR.items():
-            if getattr(self, name) is not None and kind not in kinds:
-                raise ValueError(
-                    f"{name}= is for {'raw files' if 'bin' in kinds else 'tables'}, and this is "
-                    f"read as {kind}. Leave it out, or pass format=."
-                )
 
     def given(self) -> dict[str, Any]:
         """For a saved result, so as plain JSON."""

@@ -13,14 +13,14 @@ from dasknys._errors import names_its_options, warn
 from dasknys._inputs.arguments import Chunks
 from dasknys._inputs.matrix import Matrix, Origin
 from dasknys._readers.opening import find_matrix
-from dasknys._readers.options import Format, Options
+from dasknys._readers.options import Options
 
 
 @names_its_options
 def read_matrix(
     path: str | os.PathLike[str],
     *,
-    format: Format | None = None,
+    format: str | None = None,
     key: str | None = None,
     shape: tuple[int, int] | None = None,
     chunks: Chunks | None = None,
@@ -66,10 +66,7 @@ def read_matrix(
     array([[1., 0.],
            [0., 1.]])
     """
-    options = Options(
-        format, key, shape, chunks, dtype, order, columns, delimiter, decimal, header, index,
-        diagonal, skip_rows, encoding,
-    ).checked()  # fmt: skip
+    options = Options.of(locals())
     file = Path(path).expanduser().absolute()
     found = find_matrix(file, options)
     if found.guesses:
@@ -92,7 +89,7 @@ def read_matrix(
 def read_labels(
     path: str | os.PathLike[str],
     *,
-    format: Format | None = None,
+    format: str | None = None,
     key: str | None = None,
     shape: tuple[int, int] | None = None,
     chunks: Chunks | None = None,
@@ -119,9 +116,6 @@ def read_labels(
     >>> dn.read_labels("table.csv")
     ['ash', 'yew']
     """
-    options = Options(
-        format, key, shape, chunks, dtype, order, columns, delimiter, decimal, header, index,
-        diagonal, skip_rows, encoding,
-    ).checked()  # fmt: skip
+    options = Options.of(locals())
     labels = find_matrix(Path(path).expanduser().absolute(), options).labels
     return list(labels) if labels else None

@@ -17,6 +17,7 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"BZh\d(1AY|\x17rE)": bz2,
     rb"\xfd7zXZ": lzma,
 }
+START_BYTES = 512
 
 
 class Unpacked(NamedTuple):
@@ -24,6 +25,11 @@ class Unpacked(NamedTuple):
     data: bytes
     # Whether the key was used up to pick it from an archive.
     by_key: bool = False
+
+
+def start_of(file: Path) -> bytes:
+    with file.open("rb") as opened:
+        return opened.read(START_BYTES)
 
 
 def is_zip(start: bytes) -> bool:

@@ -15,8 +15,10 @@ from dasknys._readers.binary.on_disk import NUMBERS, Hdf5Dataset, checked_sparse
 from dasknys._readers.binary.packing import Packing, Unpacked
 from dasknys._readers.found import Candidate, Candidates, Found
 
+START = b"\x89HDF\r\n"
 
-def hdf5(path: Path, chunks: Any) -> Candidates:
+
+def matrices(path: Path, chunks: Any) -> Candidates:
     """MATLAB's v7.3 files are HDF5 too, with every array transposed."""
     h5py = require("h5py", "files", "Reading HDF5, NetCDF-4, AnnData or MATLAB v7.3")
     opener, found = partial(h5py.File, path, "r"), {}

@@ -11,13 +11,16 @@ import scipy.io
 import scipy.sparse
 
 from dasknys._readers import limits
+from dasknys._readers.binary import hdf5
 from dasknys._readers.binary.groups import all_of
 from dasknys._readers.binary.packing import Packing
 from dasknys._readers.found import Candidate, Candidates, Found, as_labels
+from dasknys._readers.unpacking import start_of
 
 
-def netcdf(path: Path, chunks: Any) -> Candidates:
-    """Version 3. Version 4 is HDF5."""
+def matrices(path: Path, chunks: Any) -> Candidates:
+    if start_of(path).startswith(hdf5.START):  # as version 4 does
+        return hdf5.matrices(path, chunks)
 
     # Mapped, so that a header's claims allocate nothing. No view may outlive the open file.
     opener = partial(scipy.io.netcdf_file, path, mmap=True)

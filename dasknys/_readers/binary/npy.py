@@ -21,7 +21,7 @@ def header_of(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dty
     return shape, column_major, dtype
 
 
-def npy(path: Path, chunks: Any) -> Candidates:
+def matrices(path: Path, chunks: Any) -> Candidates:
     with path.open("rb") as file:
         shape, column_major, dtype = header_of(file, path.stat().st_size)
         offset = file.tell()

@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,11 @@ from dasknys._readers.binary.on_disk import NUMBERS, checked_sparse
 from dasknys._readers.found import Candidate, Candidates, Found
 
 
-def npz(path: Path, chunks: Any) -> Candidates:
+def is_one(members: Sequence[str]) -> bool:
+    return all(name.endswith(".npy") for name in members)
+
+
+def matrices(path: Path, chunks: Any) -> Candidates:
     def member(name: str) -> np.ndarray:
         limits.require_memory(2 * sizes[name], f"its array {name!r}")
         with np.load(path, allow_pickle=False) as archive:

@@ -18,7 +18,11 @@ from dasknys._readers.binary.packing import Packing, Unpacked
 from dasknys._readers.found import Candidate, Candidates, Found
 
 
-def zarr(path: Path, chunks: Any) -> Candidates:
+def is_one(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def matrices(path: Path, chunks: Any) -> Candidates:
     library = require("zarr", "files", "Reading Zarr")
     root = library.open(path, mode="r")
     opener = partial(contextlib.nullcontext, root)

@@ -10,22 +10,23 @@ from dasknys._readers import limits
 from dasknys._readers.found import Found
 from dasknys._readers.options import Options
 from dasknys._readers.text import cells
-from dasknys._readers.text.lines import Lines, flags
+from dasknys._readers.text.lines import Text, flags
 from dasknys._readers.text.sheet import Sheet
 
 # An index has no zero before it, as a time of day may have.
 _LINE = re.compile(r"\s*[-+0-9.,eE]*(\s+qid:\d+)?(\s+(0|[1-9]\d*):[-+0-9.eE]+)+\s*(#.*)?")
 
 
-def is_one(lines: Lines) -> bool:
-    ends = lines.text[:20].to_pylist() + lines.text[-20:].to_pylist()
+def is_one(text: Text) -> bool:
+    lines = text.lines.text
+    ends = lines[:20].to_pylist() + lines[-20:].to_pylist()
     return any(":" in line and _LINE.fullmatch(line) for line in ends)
 
 
-def read(lines: Lines, options: Options) -> Found:
+def read(text: Text, options: Options) -> Found:
     """The targets become the labels."""
-    entries = pc.replace_substring_regex(lines.text, r"#.*|\sqid:\d+", "")
-    sheet = Sheet(lines._replace(text=entries), cells.WHITESPACE)
+    entries = pc.replace_substring_regex(text.lines.text, r"#.*|\sqid:\d+", "")
+    sheet = Sheet(text.lines._replace(text=entries), cells.WHITESPACE)
     every = np.arange(len(sheet))
     targets = sheet.cells(every, 0)
     has_target = ~flags(pc.match_substring(targets, ":"))

@@ -14,8 +14,10 @@ import scipy.sparse
 from pyarrow import csv
 
 from dasknys._readers import limits
+from dasknys._readers.found import Found
+from dasknys._readers.options import Options
 from dasknys._readers.text.cells import WHITESPACE
-from dasknys._readers.text.lines import flags, lines_of
+from dasknys._readers.text.lines import Text, flags, lines_of
 from dasknys._readers.text.sheet import Sheet
 
 _BANNER = re.compile(rb"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)", re.I)
@@ -34,11 +36,15 @@ class _Header(NamedTuple):
     end: int
 
 
-def is_one(data: bytes) -> bool:
-    return bool(_BANNER.match(data))
+def is_one(text: Text) -> bool:
+    return bool(_BANNER.match(text.data))
 
 
-def read(data: bytes) -> Any:
+def read(text: Text, options: Options) -> Found:
+    return Found(_matrix(text.data))
+
+
+def _matrix(data: bytes) -> Any:
     data = data.replace("\xa0".encode(), b" ") if b"\xa0" in data else data
     header = _header(data)
     fields = _as_most_write_them(data, header) or _with_a_careful_look(data, header)

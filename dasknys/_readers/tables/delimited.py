@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dasknys._readers.fields import libsvm, phylip
+from dasknys._readers.fields import phylip
 from dasknys._readers.found import Found, picked, some
 from dasknys._readers.options import Options
 from dasknys._readers.tables import pairs, triangles
 from dasknys._readers.text.cells import is_mostly, is_text
 from dasknys._readers.text.layout import NO_NUMBERS, Layout
-from dasknys._readers.text.lines import Lines
+from dasknys._readers.text.lines import Text
 from dasknys._readers.text.names import (
     are_identifiers,
     names_identifiers,
@@ -21,9 +21,8 @@ from dasknys._readers.text.names import (
 from dasknys._readers.text.sheet import Sheet
 
 
-def from_lines(lines: Lines, options: Options) -> Found:
-    if options.format == "libsvm" or (options.format is None and libsvm.is_one(lines)):
-        return libsvm.read(lines, options)
+def read(text: Text, options: Options) -> Found:
+    lines = text.lines
     if options.index is not False and (names_first := phylip.unwrapped(lines)):
         sheet = Sheet(names_first, options.delimiter)
         return triangles.read(sheet, options, is_phylip=True) or _table(sheet, phylip.of(options))
@@ -32,7 +31,7 @@ def from_lines(lines: Lines, options: Options) -> Found:
         raise ValueError(NO_NUMBERS)
     is_named = options.columns is None and options.format is None and pairs.are_named(sheet)
     if is_named or options.format in ("pairs", "edges"):
-        return pairs.read(sheet, options)
+        return pairs.from_sheet(sheet, options)
     found = triangles.read(sheet, options) or _table(sheet, options)
     if options.columns is None and options.format is None and pairs.may_be_numbered(found.matrix):
         found.guesses.append(

@@ -3,6 +3,7 @@
 import csv
 import io
 import zipfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,14 @@ from dasknys._readers import limits
 from dasknys._readers.found import Found, some
 from dasknys._readers.options import Options
 from dasknys._readers.tables import delimited
-from dasknys._readers.text.lines import lines_of
+from dasknys._readers.text.lines import Text
 
 
-def excel(path: Path, options: Options) -> Found:
+def is_one(members: Sequence[str]) -> bool:
+    return "xl/workbook.xml" in members
+
+
+def read(path: Path, options: Options) -> Found:
     """A sheet is written out as text, so that the same rules find its titles and labels."""
     openpyxl = require("openpyxl", "files", "Reading Excel")
     with zipfile.ZipFile(path) as archive:
@@ -39,8 +44,10 @@ def excel(path: Path, options: Options) -> Found:
         )
     text, has_numbers = texts[filled[0]]
     decimal = options.decimal or ("." if has_numbers else None)
-    lines = lines_of(text, options.skip_rows or 0)
-    return delimited.from_lines(lines, replace(options, delimiter="\t", decimal=decimal))
+    # A sheet can be named as a list of pairs. Otherwise its kind is detected.
+    kind = None if options.format == "excel" else options.format
+    options = replace(options, format=kind, delimiter="\t", decimal=decimal)
+    return delimited.read(Text(text, options.skip_rows or 0), options)
 
 
 def _as_text(sheet: Any, packed: int) -> tuple[bytes, bool]:

@@ -8,6 +8,8 @@ from dasknys._readers import limits
 from dasknys._readers.found import Found, picked
 from dasknys._readers.options import Options
 from dasknys._readers.text.cells import is_mostly, is_text
+from dasknys._readers.text.layout import NO_NUMBERS
+from dasknys._readers.text.lines import Text
 from dasknys._readers.text.names import share_labels
 from dasknys._readers.text.sheet import Sheet
 
@@ -33,7 +35,14 @@ def may_be_numbered(table: np.ndarray) -> bool:
     return len(table) in sizes and len(np.unique(np.sort(table[:, :2]), axis=0)) == len(table)
 
 
-def read(sheet: Sheet, options: Options) -> Found:
+def read(text: Text, options: Options) -> Found:
+    sheet = Sheet(text.lines, options.delimiter)
+    if not len(sheet.plain):
+        raise ValueError(NO_NUMBERS)
+    return from_sheet(sheet, options)
+
+
+def from_sheet(sheet: Sheet, options: Options) -> Found:
     rows, cols = _body(sheet, options)
     values = sheet.numbers(rows, cols[2], options.decimal)
     labels, i, j = _numbered(sheet.cells(rows, cols[0]), sheet.cells(rows, cols[1]))

@@ -15,7 +15,11 @@ from dasknys._readers.text.lines import flags
 from dasknys._readers.text.names import names_identifiers, names_labels
 
 
-def parquet(path: Path, options: Options) -> Found:
+def is_one(folder: Path) -> bool:
+    return any(folder.glob("*.parquet"))
+
+
+def read(path: Path, options: Options) -> Found:
     from pyarrow.dataset import dataset
 
     source = dataset(path, format="parquet")

@@ -3,6 +3,8 @@
 import codecs
 import itertools
 import re
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +33,18 @@ class Lines(NamedTuple):
     def only(self, which: slice | np.ndarray) -> "Lines":
         text = self.text[which] if isinstance(which, slice) else self.text.filter(which)
         return Lines(text, self.numbers[which])
+
+
+@dataclass(frozen=True)
+class Text:
+    """What `decoded` gives, and how many lines at its top to ignore."""
+
+    data: bytes
+    skip_rows: int = 0
+
+    @cached_property
+    def lines(self) -> Lines:
+        return lines_of(self.data, self.skip_rows)
 
 
 def decoded(data: bytes, encoding: str | None) -> bytes:
