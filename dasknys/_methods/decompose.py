@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dasknys._algorithms import checks
+from dasknys._algorithms.decompositions import golub_kahan, lanczos
 from dasknys._algorithms.decompositions.centred import Form
 from dasknys._algorithms.decompositions.ritz import Which
-from dasknys._algorithms.decompositions.search import ACCURACY, Reached, Settings, block_krylov
+from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
 from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, warn
@@ -46,10 +47,15 @@ def decompose(
 ) -> Parts:
     given = call.matrix
     k = positive("k", wanted.k, min(given.shape), f" A has shape {given.shape}.")
-    tol = None if wanted.tol is None else real("tol", wanted.tol)
-    passes = _checked_passes(wanted.passes)
-    # Someone who names the passes and no tolerance wants what they can give.
-    goal = ACCURACY if wanted.passes is None else ACCURACY**2
+    goal = Goal(
+        k=k,
+        which=which,
+        tol=None if wanted.tol is None else real("tol", wanted.tol),
+        passes=_checked_passes(wanted.passes),
+        # Someone who names the passes and no tolerance wants what they can give.
+        accuracy=ACCURACY if wanted.passes is None else ACCURACY**2,
+        dtype=given.dtype,
+    )
     width = iterations.krylov_width(k, given.shape)
     omega = checked_omega(wanted.seed, wanted.distribution, width).widened(width)
 
@@ -68,17 +74,22 @@ def decompose(
         # The bases are on the host, wherever A is.
         problem = replace(problem, available=min(worker.memory for worker in runner.workers))
         capacity = iterations.krylov_capacity(problem, where, symmetric)
-        plan = iterations.krylov_plan(problem, where, symmetric, capacity, passes)
+        plan = iterations.krylov_plan(problem, where, symmetric, capacity, goal.passes)
         needed = plan.memory - problem.stored * problem.itemsize
         remedy = "Lower k, or use more workers or more memory."
         require_room(needed, problem.available, f"Beside A, the basis for k = {k:,}", remedy)
         settings = Settings(
-            k, symmetric, which, form, tol, passes, goal, omega, width, capacity, dense,
-            transposed, given.dtype,
-        )  # fmt: skip
+            goal=goal,
+            form=form,
+            omega=omega,
+            width=width,
+            capacity=capacity,
+            dense=dense,
+            transposed=transposed,
+        )
 
-        graph = Graph()
-        members = iterate(Pass(graph, product.source), where, "krylov", block_krylov, settings)
+        graph, loop = Graph(), lanczos.eigenpairs if symmetric else golub_kahan.triplets
+        members = iterate(Pass(graph, product.source), where, "krylov", loop, settings)
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "reached")])
         reached: Reached = outcome.fetched[0]
         if not abs(reached.values).max() <= np.finfo(given.dtype).max:
@@ -89,11 +100,14 @@ def decompose(
             shares["V"] = shares_of([Group(Box(range(matrix.shape[1]), range(k)), sorted(members))])
         vectors = [
             HeldMatrix.of(
-                f"{name}-{graph.token}", pieces_in(members, own, name), outcome, given.meta(),
+                f"{name}-{graph.token}",
+                pieces_in(members, own, name),
+                outcome,
+                given.meta(),
                 runner.client,
             )
             for name, own in shares.items()
-        ]  # fmt: skip
+        ]
         plan = iterations.krylov_plan(problem, where, symmetric, capacity, reached.passes)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
         vectors = vectors[::-1] if transposed else vectors
@@ -102,7 +116,7 @@ def decompose(
 
     parts = call.run(work)
     if not parts.reached.converged:
-        warn(_obstacle(parts.reached, tol, given.dtype), ConvergenceWarning)
+        warn(_obstacle(parts.reached, goal.tol, given.dtype), ConvergenceWarning)
     return parts
 
 

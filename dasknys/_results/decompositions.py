@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import dask.array as da
 import numpy as np
 
-from dasknys._algorithms.decompositions.search import Reached
+from dasknys._algorithms.decompositions.settings import Reached
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._display.views import Summarised

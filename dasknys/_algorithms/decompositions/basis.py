@@ -10,6 +10,7 @@ from dasknys._algorithms.iteration import Operator
 from dasknys._blocks import allowance, blas
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega.generator import Omega
+from dasknys._collectives.tiles import Tile
 from dasknys._planning.boxes import split
 
 T = TypeVar("T")
@@ -62,6 +63,10 @@ class Basis:
 
     def times(self, small: np.ndarray) -> np.ndarray:
         return _product(self._Q[:, : len(small)], small)
+
+    def tiles(self, small: np.ndarray, dtype: np.dtype) -> list[Tile]:
+        """These combinations of the columns, as part of a result."""
+        return self._A.tiles(self.times(small).astype(dtype, copy=False), self.rows)
 
     def keep(self, small: np.ndarray) -> None:
         """Replace the columns that are done by these combinations of them."""

@@ -26,9 +26,12 @@ class Form(NamedTuple):
 class Centred:
     """Its products are in units of `unit`, so that no square of theirs overflows or vanishes."""
 
-    def __init__(self, A: Operator, form: Form, right_rows: Sequence[range]) -> None:
-        self._A, self._form, self._right_rows = A, form, right_rows
+    def __init__(
+        self, A: Operator, form: Form, right_rows: Sequence[range], *, dense: bool
+    ) -> None:
+        self._A, self._form, self.right_rows = A, form, right_rows
         self._view: View = self._squares if form.squared else None
+        self._can_shift = dense and not form.squared
         self.passes, self.unit = 0, 0.0
         # Of the last product: its norm before it was centred, and after.
         self.norms = 0.0, 0.0
@@ -56,6 +59,12 @@ class Centred:
         product = A.transposed_times(y.astype(A.dtype, copy=False), self._view)
         return self._finished(product, A.shape[1] * self._form.rows)
 
+    def needs_a_shift(self, most_passes: int) -> bool:
+        """Whether the last product lost a quarter of its digits to the mean, and need not have."""
+        (raw, centred), eps = self.norms, float(np.finfo(self._A.dtype).eps)
+        affordable = self.passes + 3 <= most_passes
+        return self._can_shift and affordable and centred < eps**0.25 * raw
+
     def shift(self) -> None:
         """Take A's first row from all the others, as they are read. That is one pass.
 
@@ -67,7 +76,7 @@ class Centred:
             line = A.transposed_times(_first_of(A.rows))
             whole = self._whole(line).T
         else:
-            line = A.times(self._whole(_first_of(self._right_rows)), 1)
+            line = A.times(self._whole(_first_of(self.right_rows)), 1)
             whole = A.everywhere(A.tiles(line), A.shape[0], 1)
         spread = np.broadcast_to(whole, A.shape)
 
@@ -78,10 +87,10 @@ class Centred:
             return Tile(tile.box, block - arrays.to_device(part.astype(A.dtype), block))
 
         self._view = lambda batches: _by_slabs(shifted, batches)
-        self.passes, self.unit = self.passes + 1, 0.0
+        self.passes, self.unit, self._can_shift = self.passes + 1, 0.0, False
 
     def _whole(self, x: np.ndarray) -> np.ndarray:
-        tiles = self._A.tiles(x.astype(self._A.dtype, copy=False), self._right_rows)
+        tiles = self._A.tiles(x.astype(self._A.dtype, copy=False), self.right_rows)
         return self._A.everywhere(tiles, self._A.shape[1], x.shape[1])
 
     def _finished(self, product: np.ndarray, centred_length: int) -> np.ndarray:

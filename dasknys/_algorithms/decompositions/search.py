@@ -1,244 +1,143 @@
-"""Block Krylov, as each member of a gang runs it: Lanczos for a symmetric A, else Golub-Kahan.
+"""What every block Krylov search shares: its loop, and its rule for stopping.
 
-It starts from Ω, keeps every block orthogonal to all before it, and restarts from its best vectors
-when a basis is full. See Musco and Musco (2015), and Tropp and Webber (2023).
+A search starts from Ω, keeps every block orthogonal to all before it, and restarts from its best
+vectors when a basis is full. See Musco and Musco (2015), and Tropp and Webber (2023).
 """
 
+import abc
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import ritz
 from dasknys._algorithms.decompositions.basis import Basis, on_one_thread
-from dasknys._algorithms.decompositions.centred import Centred, Form
-from dasknys._algorithms.decompositions.ritz import Ritz, Which
+from dasknys._algorithms.decompositions.centred import Centred
+from dasknys._algorithms.decompositions.ritz import Ritz
+from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
 from dasknys._algorithms.iteration import Operator
-from dasknys._algorithms.orientation import orient
-from dasknys._blocks import arrays
-from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import Columns
 
-# The relative error of each value that counts as converged when there is no `tol`.
-ACCURACY = 1e-4
 
+class Search(abc.ABC):
+    """A subclass has the bases, and says what one pass does. Only the first member solves."""
 
-class Settings(NamedTuple):
-    k: int
-    symmetric: bool
-    which: Which
-    form: Form
-    tol: float | None
-    passes: int
-    # With no `tol`, the relative error of each value at which to stop.
-    goal: float
-    omega: Omega
-    # The columns of a block, and the most in a basis.
-    width: int
-    capacity: int
-    # Whether A's blocks are dense, so that they can be shifted and have a fast product with Ω.
-    dense: bool
-    # Whether the caller's matrix is Aᵀ, so that the sign rule applies to the right vectors.
-    transposed: bool
-    dtype: np.dtype
+    found: Ritz
 
-
-class Reached(NamedTuple):
-    values: np.ndarray
-    # Over the largest value found.
-    residuals: np.ndarray
-    passes: int
-    converged: bool
-    # Whether it stopped because rounding allowed no more, and not for lack of passes.
-    exhausted: bool
-    lowest: float
-    trace: float
-
-
-def block_krylov(A: Operator, settings: Settings) -> dict[str, Any]:
-    """The blocks of U and V; and what was `Reached`."""
-    even = A.evenly(1).shares[A.peers.ranks.index(A.peers.rank)].box.rows
-    right_rows = A.rows if settings.symmetric else [even] * bool(even)
-    products = Centred(A, settings.form, right_rows)
-    search = _Search(A, products, settings, right_rows)
-    while not search.stops():
-        search.multiply()
-        if search.needs_a_shift():
-            products.shift()
-            search = _Search(A, products, settings, right_rows)
-    return search.result()
-
-
-class _Search:
-    """A V = U F and Aᵀ U = V G, for the columns that are done. Only the first member solves."""
-
-    def __init__(
-        self, A: Operator, products: Centred, settings: Settings, right_rows: Sequence[range]
-    ) -> None:
-        self._A, self._products, self._settings = A, products, settings
-        capacity, seed = settings.capacity, settings.omega.seed
-        self._V = Basis(A, right_rows, A.shape[1], capacity, seed)
-        self._U = self._V if settings.symmetric else Basis(A, A.rows, A.shape[0], capacity, seed)
-        self._F = self._G = np.zeros((0, 0))
+    def __init__(self, A: Operator, products: Centred, settings: Settings) -> None:
+        self.A, self.products, self.settings, self.goal = A, products, settings, settings.goal
         self._eps = float(np.finfo(A.dtype).eps)
-        self._first_pass, self._lowest = products.passes, math.inf
-        self._found: Ritz | None = None
-        # How far each value moved in the last pass.
-        self._moved = np.full(settings.k, np.inf)
 
-    @property
-    def _steps(self) -> int:
-        return self._products.passes - self._first_pass
+    @abc.abstractmethod
+    def start(self) -> None:
+        """Make new bases, and take the first pass."""
 
-    @property
-    def _is_complete(self) -> bool:
-        return self._steps > 0 and all(each.done == each.size for each in (self._U, self._V))
+    @abc.abstractmethod
+    def step(self) -> None:
+        """Take one more."""
 
-    def multiply(self) -> None:
-        """One pass over A, and the best vectors after it."""
-        U, V, products = self._U, self._V, self._products
-        if not self._steps:
-            self._F = self._sketch()
-        elif V.done < V.size:
-            if not U.has_room_for(V.size - V.done):
-                self._restart()
-            product, V.done = products.forward(V.pending), V.size
-            self._F = ritz.appended(self._F, U.extend(product))
-        else:
-            if not V.has_room_for(U.size - U.done):
-                self._restart()
-            product, U.done = products.backward(U.pending), U.size
-            self._G = ritz.appended(self._G, V.extend(product))
-        if U.done:
-            self._solve()
+    @abc.abstractmethod
+    def solve(self) -> Ritz | None:
+        """The best values and vectors within the bases, if there are any yet."""
 
-    def needs_a_shift(self) -> bool:
-        """Whether the first product to be centred lost a quarter of its digits to the mean."""
-        form, (raw, centred) = self._settings.form, self._products.norms
-        possible = self._settings.dense and not form.squared and not self._first_pass
-        affordable = self._products.passes + 3 <= self._settings.passes
-        return possible and affordable and self._steps <= 2 and centred < self._eps**0.25 * raw
+    @abc.abstractmethod
+    def is_complete(self) -> bool:
+        """Whether the bases span all that there is."""
 
-    def stops(self) -> bool:
-        if self._found is None:
-            return False
-        shortfall = self._shortfall(self._settings.goal)
-        self._A.report(max(self._steps / self._settings.passes, 1 / (1 + math.log10(shortfall))))
-        at_the_cap = self._products.passes >= self._settings.passes
-        return at_the_cap or self._is_complete or (shortfall <= 1 and self._has_settled())
+    def value_errors(self) -> np.ndarray:
+        return ritz.value_errors(self.found, self.settings.width, self.goal.which)
 
-    def result(self) -> dict[str, Any]:
-        A, settings, found, k = self._A, self._settings, self._found, self._settings.k
-        assert found is not None
-        exhausted = self._shortfall(ACCURACY) <= 1
-        if not settings.symmetric and self._steps == 2 and not exhausted:
-            found = on_one_thread(A, ritz.unmeasured_triplets, self._G, k)
-        rounding = float(np.finfo(settings.dtype).eps) * bool(found.scale)
+    def run(self) -> None:
+        self._restart_from_omega()
+        while not self._stops():
+            self._advance(self.step)
+
+    def reached(self, found: Ritz) -> Reached:
+        goal, unit = self.goal, self.products.unit
+        exhausted = self.shortfall(ACCURACY) <= 1
+        rounding = float(np.finfo(goal.dtype).eps) * bool(found.scale)
         residuals = np.hypot(found.residuals / (found.scale or 1), rounding)
-        if settings.tol:
-            converged = exhausted and residuals.max() <= settings.tol
+        if goal.tol:
+            converged = exhausted and residuals.max() <= goal.tol
         else:
             converged = exhausted and found.rounding.max() <= ACCURACY * found.scale
-        unit, trace = self._products.unit, self._products.trace
-        values, lowest = found.values[:k] * unit, self._lowest * unit
-        passes = self._products.passes
-        reached = Reached(values, residuals, passes, bool(converged), exhausted, lowest, trace)
-        return {"reached": reached, **self._vectors(found, values)}
+        return Reached(
+            values=found.values[: goal.k] * unit,
+            residuals=residuals,
+            passes=self.products.passes,
+            converged=bool(converged),
+            exhausted=exhausted,
+            lowest=self._lowest * unit,
+            trace=self.products.trace,
+        )
 
-    def _sketch(self) -> np.ndarray:
-        """The first pass. Ω itself stays in the basis: AΩ has nothing of A's null space."""
-        V, settings = self._V, self._settings
-        cols = range(settings.width)
-        R = V.extend(V.own_rows(settings.omega, cols))
-        inverse = on_one_thread(self._A, _inverse_if_well_conditioned, R)
-        if inverse is not None and settings.dense and not settings.form.rows:
-            product = self._products.forward(Columns(settings.omega, cols)) @ inverse
-        else:
-            product = self._products.forward(V.pending)
-        V.done = V.size
-        F = self._U.extend(product)
-        if settings.symmetric:
-            self._require_symmetric(F)
-        return F
-
-    def _require_symmetric(self, F: np.ndarray) -> None:
-        """A random b x b corner of A - Aᵀ has b / n of its norm, and b columns of A √(b / n)."""
-        n, width = self._A.shape[0], F.shape[1]
-        raw, centred = self._products.norms
-        if size := np.linalg.norm(F) * (raw / centred if centred else 1):
-            difference = np.linalg.norm(F[:width] - F[:width].T)
-            asymmetry = float(difference / size) * math.sqrt(n / width)
-            checks.require_small(asymmetry, n, self._settings.dtype)
-
-    def _solve(self) -> None:
-        k, before = self._settings.k, self._found
-        if self._settings.symmetric:
-            found = on_one_thread(self._A, ritz.eigenpairs, self._F, k, self._settings.which)
-        else:
-            F, G = (
-                ritz.padded(M, basis.size) for M, basis in ((self._F, self._U), (self._G, self._V))
-            )
-            found = on_one_thread(self._A, ritz.triplets, F, G, k)
-        if before is not None:
-            self._moved = abs(abs(found.values[:k]) - abs(before.values[:k]))
-        self._found, self._lowest = found, min(self._lowest, float(found.values.min()))
-
-    def _restart(self) -> None:
-        assert self._found is not None
-        width, capacity = self._settings.width, self._settings.capacity
-        count = max(width, capacity // 2 - width)
-        left, right = self._found.left[:, :count], self._found.right[:, :count]
-        self._F = ritz.restarted(ritz.padded(self._F, self._U.size), left, right)
-        if not self._settings.symmetric:
-            self._G = ritz.restarted(ritz.padded(self._G, self._V.size), right, left)
-            self._V.keep(right)
-        self._U.keep(left)
-
-    def _shortfall(self, goal: float) -> float:
+    def shortfall(self, accuracy: float) -> float:
         """The factor by which the worst vector has yet to improve; or 1."""
-        found, settings = self._found, self._settings
-        assert found is not None
-        sizes, noise = abs(found.values[: settings.k]), self._eps * found.scale
+        found, goal = self.found, self.goal
+        sizes, noise = abs(found.values[: goal.k]), self._eps * found.scale
         if not noise:
             return math.inf if found.remaining.any() else 1.0
-        if settings.tol:
+        if goal.tol:
             # A little is left for rounding.
-            ratios = found.remaining / np.maximum(0.8 * settings.tol * sizes, noise)
+            ratios = found.remaining / np.maximum(0.8 * goal.tol * sizes, noise)
         else:
-            errors = ritz.value_errors(found, settings.width, settings.which)
-            # Singular values are the roots of AᵀA's eigenvalues, which halves an error twice.
-            errors = errors if settings.symmetric else errors / 4
-            of_values = errors / np.maximum(goal / 2 * sizes, noise)
-            ratios = np.maximum(of_values, found.remaining / max(10 * goal * found.scale, noise))
+            of_values = self.value_errors() / np.maximum(accuracy / 2 * sizes, noise)
+            of_vectors = found.remaining / max(10 * accuracy * found.scale, noise)
+            ratios = np.maximum(of_values, of_vectors)
         return max(1.0, float(ratios.max()))
+
+    def new_basis(self, rows: Sequence[range], dimension: int) -> Basis:
+        return Basis(self.A, rows, dimension, self.settings.capacity, self.settings.omega.seed)
+
+    def sketch(self, V: Basis) -> np.ndarray:
+        """The first product. Ω itself stays in the basis: AΩ has nothing of A's null space."""
+        settings, cols = self.settings, range(self.settings.width)
+        R = V.extend(V.own_rows(settings.omega, cols))
+        inverse = on_one_thread(self.A, _inverse_if_well_conditioned, R)
+        if inverse is not None and settings.dense and not settings.form.rows:
+            product = self.products.forward(Columns(settings.omega, cols)) @ inverse
+        else:
+            product = self.products.forward(V.pending)
+        V.done = V.size
+        return product
+
+    def best_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates, left and right, of those that a restart keeps."""
+        width, capacity = self.settings.width, self.settings.capacity
+        count = max(width, capacity // 2 - width)
+        return self.found.left[:, :count], self.found.right[:, :count]
+
+    def _restart_from_omega(self) -> None:
+        self.steps, self._lowest = 0, math.inf
+        # The sizes of the values after each pass that gave any.
+        self._history: list[np.ndarray] = []
+        self._advance(self.start)
+
+    def _advance(self, multiply: Callable[[], None]) -> None:
+        multiply()
+        self.steps += 1
+        if self.steps <= 2 and self.products.needs_a_shift(self.goal.passes):
+            self.products.shift()
+            self._restart_from_omega()
+        elif found := self.solve():
+            self.found, self._lowest = found, min(self._lowest, float(found.values.min()))
+            self._history.append(abs(found.values[: self.goal.k]))
+
+    def _stops(self) -> bool:
+        if not self._history:
+            return False
+        shortfall = self.shortfall(self.goal.accuracy)
+        self.A.report(max(self.steps / self.goal.passes, 1 / (1 + math.log10(shortfall))))
+        at_the_cap = self.products.passes >= self.goal.passes
+        return at_the_cap or self.is_complete() or (shortfall <= 1 and self._has_settled())
 
     def _has_settled(self) -> bool:
         """A value just above a large cluster shows in no residual before the next pass finds it."""
-        assert self._found is not None
-        sizes, noise = abs(self._found.values[: self._settings.k]), self._eps * self._found.scale
-        return bool((self._moved <= 20 * ACCURACY * sizes + 100 * noise).all())
-
-    def _vectors(self, found: Ritz, values: np.ndarray) -> dict[str, list[arrays.Block]]:
-        A, settings, k = self._A, self._settings, self._settings.k
-        # Coordinates are eigenvectors times the roots of their values.
-        lengths = np.sqrt(np.maximum(values, 0)) if settings.form.squared else 1.0
-        sides = {"U": (self._U, found.left[:, :k] * lengths)}
-        if not settings.symmetric:
-            sides["V"] = self._V, found.right[:, :k]
-        tiles = {
-            name: A.tiles(basis.times(small).astype(settings.dtype, copy=False), basis.rows)
-            for name, (basis, small) in sides.items()
-        }
-        leading, following = ("V", "U") if settings.transposed else ("U", "V")
-        signs = orient(A.peers, tiles[leading], k)
-        for _, block in tiles.get(following, ()):
-            block *= signs
-        return {
-            name: [arrays.to_device(block, A.like) for _, block in own]
-            for name, own in tiles.items()
-        }
+        if len(self._history) < 2:
+            return False
+        before, sizes = self._history[-2:]
+        noise = self._eps * self.found.scale
+        return bool((abs(sizes - before) <= 20 * ACCURACY * sizes + 100 * noise).all())
 
 
 def _inverse_if_well_conditioned(R: np.ndarray) -> np.ndarray | None:

@@ -1,0 +1,52 @@
+"""What a decomposition is asked for, and what it reports."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.ritz import Which
+from dasknys._blocks.omega.generator import Omega
+
+# The relative error of each value that counts as converged when there is no `tol`.
+ACCURACY = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """What to find, and when to stop."""
+
+    k: int
+    which: Which
+    tol: float | None
+    passes: int
+    # With no `tol`, the relative error of each value at which to stop.
+    accuracy: float
+    dtype: np.dtype
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    goal: Goal
+    form: Form
+    omega: Omega
+    # The columns of a block, and the most in a basis.
+    width: int
+    capacity: int
+    # Whether A's blocks are dense, so that they can be shifted and have a fast product with Ω.
+    dense: bool
+    # Whether the caller's matrix is Aᵀ, so that the sign rule applies to the right vectors.
+    transposed: bool
+
+
+class Reached(NamedTuple):
+    values: np.ndarray
+    # Over the largest value found.
+    residuals: np.ndarray
+    passes: int
+    converged: bool
+    # Whether it stopped because rounding allowed no more, and not for lack of passes.
+    exhausted: bool
+    lowest: float
+    trace: float
