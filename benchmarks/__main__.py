@@ -1,9 +1,17 @@
 from importlib import import_module
 
 MODULES = (
-    "kernels", "columns", "speed", "sparse", "profiles", "eigenpairs", "components",
-    "communication", "scaling", "reading",
-)  # fmt: skip
+    "kernels",
+    "columns",
+    "speed",
+    "sparse",
+    "profiles",
+    "eigenpairs",
+    "components",
+    "communication",
+    "scaling",
+    "reading",
+)
 
 if __name__ == "__main__":
     for name in MODULES:

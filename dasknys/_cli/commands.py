@@ -25,9 +25,20 @@ from dasknys._results import store
 from dasknys._results.sketch import description_of
 
 _READING = (
-    "format", "key", "shape", "chunks", "dtype", "order", "delimiter", "decimal", "header",
-    "index", "diagonal", "skip_rows", "encoding",
-)  # fmt: skip
+    "format",
+    "key",
+    "shape",
+    "chunks",
+    "dtype",
+    "order",
+    "delimiter",
+    "decimal",
+    "header",
+    "index",
+    "diagonal",
+    "skip_rows",
+    "encoding",
+)
 
 
 def nystrom(options: Namespace) -> None:

@@ -17,9 +17,24 @@ _TITLES = {
     "pcoa": "Principal coordinates",
 }
 _FACTS = (
-    "kind", "shape", "r", "k", "dtype", "seed", "distribution", "side", "rank", "indefinite",
-    "error", "values", "residuals", "passes", "converged", "input", "kernel",
-)  # fmt: skip
+    "kind",
+    "shape",
+    "r",
+    "k",
+    "dtype",
+    "seed",
+    "distribution",
+    "side",
+    "rank",
+    "indefinite",
+    "error",
+    "values",
+    "residuals",
+    "passes",
+    "converged",
+    "input",
+    "kernel",
+)
 
 
 def show(description: Mapping[str, Any], as_json: bool, **more: Any) -> None:

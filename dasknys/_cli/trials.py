@@ -18,9 +18,16 @@ from dasknys._extras import require
 from dasknys._inputs.devices import to_gpu
 
 _PACKAGES = (
-    "dasknys", "dask", "distributed", "numpy", "numba", "dask-cuda", "cupy", "cupy-cuda12x",
+    "dasknys",
+    "dask",
+    "distributed",
+    "numpy",
+    "numba",
+    "dask-cuda",
+    "cupy",
+    "cupy-cuda12x",
     "cupy-cuda13x",
-)  # fmt: skip
+)
 _R, _K = 100, 5
 
 

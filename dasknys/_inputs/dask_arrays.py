@@ -4,7 +4,7 @@ Users get and give the kind that the setting selects. An expression has no graph
 or to write, so that is done on a classic array.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import dask.array as da
@@ -34,6 +34,14 @@ def from_graph(graph: Mapping[Any, Any], name: str, chunks: Any, meta: Any) -> d
     layer = dict(graph) | {new: Alias(new, old) for new, old in keys.items()}
     meta, kind = meta_from_array(array), cast(Any, da.Array)
     return kind(FromGraph(layer, meta, array.chunks, [], "array", _determ_token=name))
+
+
+def blockwise(
+    function: Callable[..., Any], out: str, operands: Sequence[tuple[da.Array, str]], **options: Any
+) -> da.Array:
+    """`da.blockwise` of the blocks as they are. An index that `out` lacks gives a list."""
+    pairs = (item for operand in operands for item in operand)
+    return da.blockwise(function, out, *pairs, concatenate=False, align_arrays=False, **options)
 
 
 def identity_of(A: da.Array) -> Any:

@@ -11,6 +11,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import real
+from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
 from dasknys._inputs.points import as_bytes, finite_norm, other_points
 from dasknys._planning.planner import positive
@@ -103,10 +104,14 @@ def kernel_matrix(
         3 if degree is None else positive("degree", degree),
         1.0 if coef0 is None else float(coef0),
     )
-    K: da.Array = da.blockwise(
-        _tile, "ij", rows, "ik", cols, "jl", kernel=function, concatenate=False,
-        align_arrays=False, meta=points.meta(dtype), name=f"kernel-{uuid.uuid4().hex}",
-    )  # fmt: skip
+    K = blockwise(
+        _tile,
+        "ij",
+        [(rows, "ik"), (cols, "jl")],
+        kernel=function,
+        meta=points.meta(dtype),
+        name=f"kernel-{uuid.uuid4().hex}",
+    )
     return Origin(points, function, others).attach(K)
 
 

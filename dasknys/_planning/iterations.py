@@ -22,9 +22,13 @@ def columns_plan(problem: Problem, where: Placement, how: str, features: int | N
     sums = 0 if features else 2 * r * where.cost.words
     memory = 2 * _tallest(where) * r + 4 * r * r * 8 // problem.itemsize
     return _estimated(
-        problem, where, "columns", words + sums, memory,
-        f"The {how} columns are evaluated where their rows lie.",
-    )  # fmt: skip
+        problem,
+        where,
+        "columns",
+        words=words + sums,
+        memory=memory,
+        reason=f"The {how} columns are evaluated where their rows lie.",
+    )
 
 
 def krylov_width(k: int, shape: tuple[int, int]) -> int:
@@ -54,9 +58,13 @@ def krylov_plan(
     sums = (2 * columns + 3 * width) * width * rounds(ranks) * 8 // problem.itemsize
     words = n * width * (ranks - 1) // ranks + where.cost.words + sums
     return _estimated(
-        problem, where, "krylov", passes * words, memory // problem.itemsize,
-        f"A stays where it is, for {passes} passes with {width} columns each.",
-    )  # fmt: skip
+        problem,
+        where,
+        "krylov",
+        words=passes * words,
+        memory=memory // problem.itemsize,
+        reason=f"A stays where it is, for {passes} passes with {width} columns each.",
+    )
 
 
 def _krylov_needs(problem: Problem, where: Placement, symmetric: bool) -> tuple[int, int]:
@@ -75,7 +83,7 @@ def _tallest(where: Placement) -> int:
 
 
 def _estimated(
-    problem: Problem, where: Placement, algorithm: str, words: int, memory: int, reason: str
+    problem: Problem, where: Placement, algorithm: str, *, words: int, memory: int, reason: str
 ) -> Plan:
     return replace(
         sketch_plan(problem, where),

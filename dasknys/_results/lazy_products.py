@@ -9,30 +9,41 @@ from dask.array.utils import meta_from_array
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
+from dasknys._inputs.dask_arrays import blockwise
 
 _SIDE = 4096
 
 
 def whole(U: da.Array, weights: np.ndarray) -> da.Array:
     U = U.rechunk({0: _SIDE}, method="tasks")
-    return da.blockwise(
-        _outer, "ij", U, "ik", U, "jk", weights=weights,
-        concatenate=False, align_arrays=False, meta=meta_from_array(U),
-    )  # fmt: skip
+    return blockwise(
+        _outer,
+        "ij",
+        [(U, "ik"), (U, "jk")],
+        weights=weights,
+        meta=meta_from_array(U),
+    )
 
 
 def applied(U: da.Array, weights: np.ndarray, x: da.Array, plus: float) -> da.Array:
     """(U diag(weights) Uᵀ + plus I) x. The work is done where U is, and the result is like x."""
     x = x.astype(np.result_type(x.dtype, U.dtype)).rechunk({0: U.chunks[0]}, method="tasks")
     j = "j" * (x.ndim - 1)
-    terms = da.blockwise(
-        _projected, f"ik{j}", U, "ik", x, f"i{j}",
-        adjust_chunks={"i": 1}, align_arrays=False, meta=np.empty((0,) * (x.ndim + 1), x.dtype),
-    )  # fmt: skip
-    return da.blockwise(
-        _expanded, f"i{j}", U, "ik", terms.sum(axis=0), f"k{j}", x, f"i{j}", weights=weights,
-        plus=plus, concatenate=False, align_arrays=False, meta=meta_from_array(x),
-    )  # fmt: skip
+    terms = blockwise(
+        _projected,
+        f"ik{j}",
+        [(U, "ik"), (x, f"i{j}")],
+        adjust_chunks={"i": 1},
+        meta=np.empty((0,) * (x.ndim + 1), x.dtype),
+    )
+    return blockwise(
+        _expanded,
+        f"i{j}",
+        [(U, "ik"), (terms.sum(axis=0), f"k{j}"), (x, f"i{j}")],
+        weights=weights,
+        plus=plus,
+        meta=meta_from_array(x),
+    )
 
 
 @on_its_device

@@ -13,6 +13,7 @@ from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._blocks.omega.generator import Omega, Selection
 from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.points import other_points
 from dasknys._results.subject import CUSTOM, Subject
@@ -37,11 +38,16 @@ def features(Y: Matrix, subject: Subject, omega: Omega, small: Block) -> Block:
     assert subject.kernel
     assert subject.points
     X, dtype = subject.points, subject.kernel.dtype
-    lazy = da.blockwise(
-        _block, "ik", Y.in_row_blocks(_ROWS), "id", X.in_row_blocks(_ROWS), "je",
-        kernel=subject.kernel, omega=omega, small=small, new_axes={"k": small.shape[1]},
-        concatenate=False, align_arrays=False, meta=meta_from_array(Y.meta(dtype)),
-    )  # fmt: skip
+    lazy = blockwise(
+        _block,
+        "ik",
+        [(Y.in_row_blocks(_ROWS), "id"), (X.in_row_blocks(_ROWS), "je")],
+        kernel=subject.kernel,
+        omega=omega,
+        small=small,
+        new_axes={"k": small.shape[1]},
+        meta=meta_from_array(Y.meta(dtype)),
+    )
     if Y.is_dask:
         return lazy
     client = launch.find_client(None, X.futures) if X.futures else None

@@ -110,9 +110,13 @@ def _writes(group: Any, staging: Path, name: str, M: da.Array) -> list[Any]:
     chunks[long] = min(max(M.chunks[long]), fitting)
     # Results are finite, so a chunk that has gone missing shows as NaN.
     group.create_array(
-        name, shape=M.shape, dtype=M.dtype, chunks=tuple(chunks), fill_value=np.nan,
+        name,
+        shape=M.shape,
+        dtype=M.dtype,
+        chunks=tuple(chunks),
+        fill_value=np.nan,
         compressors=[_zarr().codecs.Crc32cCodec()],
-    )  # fmt: skip
+    )
     blocks = M.rechunk(tuple(chunks), method="tasks")
     windows = da.core.slices_from_chunks(blocks.chunks)
     return [

@@ -81,9 +81,11 @@ class KernelModel(BaseEstimator):
         else:
             return (X[:, self.component_indices_] @ coefficients).astype(X.dtype)
         product = K.rechunk({1: -1}, method="tasks").map_blocks(
-            _product, coefficients, chunks=(K.chunks[0], coefficients.shape[1]),
+            _product,
+            coefficients,
+            chunks=(K.chunks[0], coefficients.shape[1]),
             meta=np.empty((0, 0), K.dtype),
-        )  # fmt: skip
+        )
         return like(product, X, scheduler="threads")
 
     def _kernel_matrix(self, X: Array, Y: Array = None) -> da.Array:

@@ -14,9 +14,12 @@ def mpirun(what, *, ranks=4, launcher=(), environment=None, **options):
     command = ["mpirun", "-np", str(ranks), *launcher, sys.executable, "-m", "tests.deployment.job"]
     with subprocess.Popen(
         [*command, what, json.dumps(options)],
-        cwd=ROOT, env=os.environ | (environment or {}), text=True,
-        stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-    ) as job:  # fmt: skip
+        cwd=ROOT,
+        env=os.environ | (environment or {}),
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as job:
         try:
             log = job.communicate(timeout=100)[0]
         finally:
