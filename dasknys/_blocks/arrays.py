@@ -124,8 +124,12 @@ def put(x: Block, rows: np.ndarray, cols: np.ndarray, values: Block) -> None:
 
 def slabs(block: Block, height: int = 0) -> list[slice]:
     """Runs of rows small enough that a converted copy of one is mere scratch."""
-    height, rows = max(height, 256, (1 << 21) // block.shape[1]), block.shape[0]
-    return [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
+    return runs(block.shape[0], max(height, 256, (1 << 21) // max(1, block.shape[1])))
+
+
+def runs(length: int, height: int) -> list[slice]:
+    """Of this many rows each. The last ends with the rows, as the array API asks."""
+    return [slice(top, min(top + height, length)) for top in range(0, length, height)]
 
 
 @on_its_device
@@ -183,8 +187,8 @@ def norm(x: Block) -> float:
         return scale
     height = max(1, (1 << (16 if xp is np else 24)) // x.shape[1])
     squares = 0.0
-    for top in range(0, x.shape[0], height):
-        rows = cast(x[top : min(top + height, x.shape[0]), :], np.dtype(float)) / scale
+    for run in runs(x.shape[0], height):
+        rows = cast(x[run, :], DOUBLE) / scale
         squares += float(xp.sum(rows * rows))
     return scale * squares**0.5
 

@@ -37,7 +37,7 @@ def as_bytes(points: Matrix) -> Matrix | None:
         return None
     narrow, height = np.empty(X.shape, np.uint8), max(1, (1 << 16) // X.shape[1])
     with arrays.quietly():
-        for rows in (slice(top, top + height) for top in range(0, len(X), height)):
+        for rows in arrays.runs(len(X), height):
             narrow[rows] = X[rows]
             if not np.array_equal(narrow[rows], X[rows]):
                 return None

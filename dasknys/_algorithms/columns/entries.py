@@ -112,8 +112,7 @@ class StoredEntries(Entries):
 
     def __init__(self, A: Operator) -> None:
         super().__init__(A)
-        count = len(self.rows)
-        self.slabs = [slice(top, min(top + 2048, count)) for top in range(0, count, 2048)]
+        self.slabs = arrays.runs(len(self.rows), 2048)
 
     def diagonal(self) -> np.ndarray:
         return arrays.to_host(self._fetch(None, 1)[:, 0])

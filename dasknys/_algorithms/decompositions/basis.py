@@ -1,17 +1,16 @@
 """Orthonormal columns whose rows are divided among a gang's members, in float64 on the host."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from dasknys._algorithms.iteration import Operator
-from dasknys._blocks import allowance, blas
+from dasknys._blocks import blas
+from dasknys._blocks.algebra.tall import over_slabs
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.tiles import Tile
-from dasknys._planning.boxes import split
 
 T = TypeVar("T")
 _EPS = float(np.finfo(float).eps)
@@ -102,8 +101,8 @@ class Basis:
         return self.own_rows(self._random, range(self._drawn - width, self._drawn))
 
     def _inner(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        terms = _in_slabs(lambda rows: X[rows].T @ Y[rows], len(X))
-        return self._A.total(functools.reduce(np.add, terms))
+        terms = over_slabs(lambda rows: X[rows].T @ Y[rows], Y, brief=True)
+        return self._A.total(sum(terms, np.zeros((X.shape[1], Y.shape[1]))))
 
 
 def on_one_thread(A: Operator, function: Callable[..., T], *args: object) -> T:
@@ -125,16 +124,10 @@ def _whitening(gram: np.ndarray) -> tuple[np.ndarray, float, float]:
 
 def _product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
     out = np.empty((len(tall), small.shape[1]))
-    _in_slabs(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall))
+    over_slabs(lambda rows: np.matmul(tall[rows], small, out=out[rows]), out, brief=True)
     return out
 
 
 def _less(Y: np.ndarray, Q: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     projection = _product(Q, coordinates)
     return np.subtract(Y, projection, out=projection)
-
-
-def _in_slabs(function: Callable[[slice], T], length: int) -> list[T]:
-    parts = split(range(length), max(1, min(allowance.current().threads, length // 512)))
-    with allowance.thread_pool():
-        return allowance.each(function, [slice(part.start, part.stop) for part in parts])

@@ -11,13 +11,22 @@ from dasknys._blocks.algebra import triangular
 from dasknys._blocks.arrays import DOUBLE, Block
 
 T = TypeVar("T")
+_CACHED_ROWS = 2048
 
 
-def over_slabs(function: Callable[[slice], T], block: Block, height: int = 0) -> list[T]:
-    """With all the worker's threads: a slab for each if there are enough, or else inside BLAS."""
-    slabs = arrays.slabs(block, height)
-    many = arrays.on_host(block) and len(slabs) >= 4 * allowance.current().threads
-    with allowance.thread_pool() if many else allowance.all_threads():
+def over_slabs(
+    function: Callable[[slice], T], block: Block, height: int = 0, *, brief: bool = False
+) -> list[T]:
+    """With all the worker's threads: a slab for each if there are enough, or else inside BLAS.
+
+    Work that is `brief` never uses BLAS's threads, which would spin on in the way of what follows.
+    Its slabs fit in the cache, so that each can be used several times for one read.
+    """
+    on_host = arrays.on_host(block)
+    in_cache = brief and on_host
+    slabs = arrays.runs(block.shape[0], _CACHED_ROWS) if in_cache else arrays.slabs(block, height)
+    many = on_host and len(slabs) >= 4 * allowance.current().threads
+    with allowance.thread_pool() if many or brief else allowance.all_threads():
         return allowance.each(function, slabs)
 
 

@@ -56,7 +56,7 @@ class Kernel:
         x = arrays.plain(x, "X")
         if callable(self.function):
             # A function gives only whole tiles, so these are small.
-            few = (x[top : min(top + 8, x.shape[0]), :] for top in range(0, x.shape[0], 8))
+            few = (x[rows, :] for rows in arrays.runs(x.shape[0], 8))
             return np.concatenate([arrays.to_host(arrays.diagonal(self(y, y))) for y in few])
         if self.function in ("rbf", "laplacian"):
             return np.ones(x.shape[0])
@@ -224,8 +224,7 @@ def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Bloc
     width = x.nnz // x.shape[0] + 1 if arrays.is_sparse(x) else x.shape[1]
     batch = max(1, (1 << 20) // width)
     parts = []
-    for start in range(0, len(i), batch):
-        pairs = slice(start, start + batch)
+    for pairs in arrays.runs(len(i), batch):
         parts.append(arrays.squared_lengths(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])))
     return arrays.concatenate(parts)
 

@@ -2,13 +2,14 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dasknys._blocks import arrays
 from dasknys._readers.text import cells as cell
 from dasknys._readers.text.cells import WHITESPACE, is_missing, is_number
 from dasknys._readers.text.lines import Lines, flags
@@ -120,9 +121,9 @@ class Sheet:
         return indent
 
 
-def _batches(shape: Sequence[int]) -> Iterator[slice]:
+def _batches(shape: Sequence[int]) -> list[slice]:
     height = max(1, _BATCH // max(1, int(np.prod(shape[1:]))))
-    return (slice(top, top + height) for top in range(0, shape[0], height))
+    return arrays.runs(shape[0], height)
 
 
 def _split(lines: Lines, delimiter: str) -> tuple[pa.Array, np.ndarray, np.ndarray]:
