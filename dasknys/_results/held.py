@@ -18,6 +18,7 @@ from dasknys._collectives.tiles import Tile, assemble
 from dasknys._display.views import format_bytes
 from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
 from dasknys._inputs import dask_arrays
+from dasknys._inputs.matrix import Origin
 from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch
 from dasknys._running.runner import Outcome, Runner
@@ -39,6 +40,8 @@ class HeldMatrix:
     handles: dict[Key, Any]
     meta: Any
     client: Client | None
+    # As the tasks found it. A caller with no GPU gives its blocks there a NumPy `meta`.
+    on_gpu: bool
 
     @classmethod
     def of(
@@ -47,11 +50,8 @@ class HeldMatrix:
         handles = {piece.node: outcome.kept[piece.node] for piece in pieces}
         keys = {node: handle.key if client else node.key for node, handle in handles.items()}
         places = tuple(_Place(box, keys[node], path) for box, node, path in pieces)
-        return cls(name, places, {keys[node]: each for node, each in handles.items()}, meta, client)
-
-    @property
-    def on_gpu(self) -> bool:
-        return arrays.is_cupy(self.meta)
+        by_key = {keys[node]: each for node, each in handles.items()}
+        return cls(name, places, by_key, meta, client, outcome.on_gpu or arrays.is_cupy(meta))
 
     @property
     def boxes(self) -> list[Box]:
@@ -83,7 +83,8 @@ class HeldMatrix:
 
     def array(self) -> da.Array:
         chunks = [tuple(map(len, spans)) for spans in axes_of(self.boxes)]
-        return dask_arrays.from_graph(self.layer(), self.name, chunks, self.meta)
+        array = dask_arrays.from_graph(self.layer(), self.name, chunks, self.meta)
+        return Origin(on_gpu=True).attach(array) if self.on_gpu else array
 
     def pieces(self, graph: Graph, runner: Runner) -> list[Piece]:
         """The blocks as inputs of a new graph, each owned by the rank that has it now."""
@@ -140,7 +141,8 @@ def _from_blocks(boxes: Sequence[Box], blocks: Sequence[Block], meta: Any) -> He
     name = f"copy-{uuid.uuid4().hex}"
     keys: list[Key] = [(name, *index) for index in positions(boxes)]
     places = tuple(_Place(box, key, ()) for box, key in zip(boxes, keys, strict=True))
-    return HeldMatrix(name, places, dict(zip(keys, blocks, strict=True)), meta, None)
+    handles = dict(zip(keys, blocks, strict=True))
+    return HeldMatrix(name, places, handles, meta, None, arrays.is_cupy(blocks[0]))
 
 
 def _first_column(tiles: Sequence[Tile]) -> list[Tile]:

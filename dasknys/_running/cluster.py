@@ -135,7 +135,8 @@ class ClusterRunner(Runner):
             submission.release()
         for node in [node for node in self._scattered if graph.owns(node)]:
             self._scattered.pop(node).release()
-        return Outcome(kept, fetched, sum(isinstance(node, Step) for node in nodes))
+        steps = sum(isinstance(node, Step) for node in nodes)
+        return Outcome(kept, fetched, steps, self.measurement.on_gpu)
 
     def _finish(
         self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
@@ -258,6 +259,7 @@ class ClusterRunner(Runner):
             rank = self._ranks[record.address]
             self.measurement.add_seconds(rank, record.seconds)
             self.measurement.received[rank] += record.received
+            self.measurement.on_gpu |= record.on_gpu
             transfers[rank] += record.transfers
             for key, nbytes in record.foreign:
                 if record.address not in self._holders.get(key, ()):

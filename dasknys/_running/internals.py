@@ -45,6 +45,8 @@ class Record(NamedTuple):
     transfers: list[tuple[float, float]]
     # The bytes of the blocks in the messages that it received.
     received: int
+    # Whether its result has a block on a GPU.
+    on_gpu: bool
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class RunningTask:
         if (state.ready or state.constrained) and in_a_task():
             secede()
 
-    def record(self, seconds: dict[str, float], received: int) -> None:
+    def record(self, seconds: dict[str, float], received: int, *, on_gpu: bool) -> None:
         """Note what the task took and what it received.
 
         The note rides on the task's metadata to the scheduler. So measuring needs no plugin, no
@@ -134,7 +136,7 @@ class RunningTask:
             if not any(event["action"] == "compute" for event in parent.startstops)
         ]
         transfers = [(e["start"], e["stop"]) for e in task.startstops if e["action"] == "transfer"]
-        task.metadata[_RECORD] = self.address, seconds, foreign, transfers, received
+        task.metadata[_RECORD] = self.address, seconds, foreign, transfers, received, on_gpu
 
     def start(self, coroutine: Coroutine[Any, Any, Any]) -> "ThreadFuture[Any]":
         """Run on the worker's event loop."""

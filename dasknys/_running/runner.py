@@ -32,6 +32,8 @@ class Measurement:
     received: list[int] = field(default_factory=list)
     seconds: list[dict[str, float]] = field(default_factory=list)
     lost: set[str] = field(default_factory=set)
+    # Whether a task has left a block on a GPU, which an array's `meta` need not show.
+    on_gpu: bool = False
 
     def add_rank(self) -> int:
         self.received.append(0)
@@ -48,6 +50,7 @@ class Outcome(NamedTuple):
     kept: dict[Node, Any]
     fetched: list[Any]
     tasks: int
+    on_gpu: bool
 
 
 class Runner(abc.ABC):

@@ -3,7 +3,7 @@
 from concurrent.futures import CancelledError
 from typing import Any
 
-from dasknys._blocks import allowance
+from dasknys._blocks import allowance, gpus
 from dasknys._graphs.program import Program
 from dasknys._running.internals import RunningTask, Seat
 from dasknys._running.messages import PeerLostError, WorkerPeers
@@ -22,5 +22,6 @@ def run_step(seat: Seat | None, program: Program, *inputs: Any) -> Any:
             raise
         # Heard only if Dask wants the task after all, or its worker is closing.
         raise PeerLostError("A member of a gang was stopped.") from None
-    task.record(dict(granted.seconds), peers.received if peers else 0)
+    on_gpu = gpus.first_on_a_gpu(result) is not None
+    task.record(dict(granted.seconds), peers.received if peers else 0, on_gpu=on_gpu)
     return result

@@ -74,7 +74,8 @@ class ThreadRunner(Runner):
         finally:
             run.stop()
         steps = sum(isinstance(node, Step) for node in nodes)
-        return Outcome(dict(zip(keep, kept, strict=True)), list(fetched), steps)
+        on_gpu = gpus.first_on_a_gpu(kept) is not None
+        return Outcome(dict(zip(keep, kept, strict=True)), list(fetched), steps, on_gpu)
 
 
 def _inputs(step: Step) -> List:

@@ -1,5 +1,7 @@
 """Tests with the double imported as `cupy`. `test_gpu_double.py` runs them in a new process."""
 
+import contextlib
+
 import cupy
 import dask
 import dask.array as da
@@ -14,6 +16,7 @@ import dasknys as dn
 from dasknys._blocks import products
 from dasknys._cli.main import main
 from dasknys._graphs import source
+from dasknys._inputs.matrix import Matrix
 from dasknys._planning.boxes import Box
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
 from tests.helpers import assert_product, cluster, reference_omega
@@ -149,6 +152,15 @@ def test_sparse_blocks():
     centred = S.toarray() - S.toarray().mean(axis=0)
     assert np.allclose(dn.svd(M, 3, center=True).s, np.linalg.svd(centred)[1][:3], rtol=1e-4)
     assert dn.nystrom(dn.kernel_matrix(M, "linear"), 20, columns="pivoted").error < 1
+
+
+def test_a_result_knows_that_it_is_on_a_gpu_though_its_meta_does_not():
+    hidden = da.from_array(A, 100).map_blocks(cupy.asarray, meta=A[:0, :0])
+    for where in (contextlib.nullcontext(), cluster(1, processes=False, protocol="tcp")):
+        with where:
+            assert dn.nystrom(hidden, 20)._B.on_gpu
+            assert Matrix(dn.distribute(hidden)).on_gpu
+            assert not dn.nystrom(A, 20)._B.on_gpu
 
 
 def test_a_client_and_a_scheduler_with_no_gpu(capsys, monkeypatch):
