@@ -1,7 +1,9 @@
-"""The errors and warnings that no built-in class covers."""
+"""The errors and warnings that no built-in class covers, and checks that every layer needs."""
 
 import functools
 import inspect
+import math
+import operator
 import warnings
 from collections.abc import Callable, Sequence
 from difflib import get_close_matches
@@ -68,3 +70,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def _closest(word: str, options: Sequence[str]) -> str:
     return "".join(f" Did you mean {each!r}?" for each in get_close_matches(word, options, 1))
+
+
+def positive(name: str, value: Any, most: int | None = None, advice: str = "") -> int:
+    expected = "a positive integer" if most is None else f"an integer from 1 to {most:,}"
+    message = f"{name} must be {expected}; got {value!r}.{advice}"
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(message)
+    if not 1 <= operator.index(value) <= (most or math.inf):
+        raise ValueError(message)
+    return operator.index(value)

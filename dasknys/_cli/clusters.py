@@ -12,8 +12,8 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 import dasknys as dn
+from dasknys._errors import positive
 from dasknys._extras import require
-from dasknys._planning.planner import positive
 
 
 def mpi(options: Namespace) -> contextlib.AbstractContextManager[Client]:

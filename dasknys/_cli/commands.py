@@ -19,10 +19,10 @@ import dasknys as dn
 from dasknys._cli import clusters, outputs, trials
 from dasknys._cli.export import table_of
 from dasknys._cli.printing import show
+from dasknys._display.descriptions import description_of
 from dasknys._display.views import as_text
 from dasknys._inputs.devices import to_gpu
-from dasknys._results import store
-from dasknys._results.sketch import description_of
+from dasknys._results.store import check_destination, read_description
 
 _READING = (
     "format",
@@ -94,7 +94,7 @@ def plan(options: Namespace) -> None:
 
 
 def info(options: Namespace) -> None:
-    path, description = store.read_description(options.store)
+    path, description = read_description(options.store)
     if description["kind"] == "nystrom" and description["error"] is None:
         approx = dn.load(path)
         assert isinstance(approx, dn.NystromApproximation)
@@ -184,7 +184,7 @@ def _goes_to_a_store(options: Namespace) -> bool:
 def _store_wanted(options: Namespace) -> bool:
     if not _goes_to_a_store(options):
         return False
-    store.check_destination(options.output, options.overwrite)
+    check_destination(options.output, options.overwrite)
     if outputs.is_a_table(options.output):
         warnings.warn(
             f"{options.output} will be a Zarr store, a folder, and not a table. For a table, save "

@@ -9,7 +9,7 @@ import numpy as np
 import dasknys as dn
 from dasknys._blocks import arrays
 from dasknys._cli.outputs import Table
-from dasknys._results.sketch import description_of
+from dasknys._display.descriptions import description_of
 
 
 def table_of(result: Any, what: str | None, k: int | None = None) -> Table:

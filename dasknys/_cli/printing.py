@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dasknys._display.descriptions import rows_of_saved
 from dasknys._display.views import as_text
-from dasknys._results.subject import rows_of_saved
 
 _TITLES = {
     "sketch": "Sketch",

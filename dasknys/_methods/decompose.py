@@ -11,7 +11,7 @@ from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
 from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._blocks import arrays
-from dasknys._errors import ConvergenceWarning, warn
+from dasknys._errors import ConvergenceWarning, positive, warn
 from dasknys._graphs.graph import Graph, pieces_in
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
@@ -19,7 +19,6 @@ from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import iterations
 from dasknys._planning.boxes import Box, Group, shares_of
-from dasknys._planning.planner import positive
 from dasknys._results.decompositions import Parts
 from dasknys._results.held import HeldMatrix
 from dasknys._results.report import KeptReport

@@ -9,12 +9,11 @@ import numpy as np
 
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import NAMES, Kernel, KernelName
-from dasknys._errors import choice, names_its_options
+from dasknys._errors import choice, names_its_options, positive
 from dasknys._inputs.arguments import real
 from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
 from dasknys._inputs.points import as_bytes, finite_norm, other_points
-from dasknys._planning.planner import positive
 
 _OPTIONS = {
     "rbf": {"sigma", "gamma"},

@@ -4,9 +4,8 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dasknys._errors import names_its_options
+from dasknys._errors import names_its_options, positive
 from dasknys._inputs.arguments import Chunks, Distribution, checked_omega
-from dasknys._planning.planner import positive
 from dasknys._results.lazy_omega import lazy_omega
 
 

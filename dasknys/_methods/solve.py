@@ -16,7 +16,7 @@ from dasknys._algorithms.conjugate_gradients import (
 from dasknys._algorithms.iteration import iterate
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE
-from dasknys._errors import ConvergenceWarning, names_its_options, warn
+from dasknys._errors import ConvergenceWarning, names_its_options, positive, warn
 from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph, by_rank
 from dasknys._graphs.streaming import Pass
@@ -28,7 +28,6 @@ from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
 from dasknys._planning.boxes import Box, Share, shares_of
-from dasknys._planning.planner import positive
 from dasknys._results.approximation import NystromApproximation, factors_of
 from dasknys._results.solution import Solution
 from dasknys._running.runner import Runner

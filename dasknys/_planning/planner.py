@@ -1,11 +1,10 @@
 """Cost the ways to run a job, and choose one."""
 
 import math
-import operator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol, TypeAlias, get_args
 
-from dasknys._errors import choice, names_its_options
+from dasknys._errors import choice, names_its_options, positive
 from dasknys._planning import bounds, costs, grids, placement
 from dasknys._planning.boxes import Grid
 from dasknys._planning.grids import for_first_product
@@ -109,16 +108,6 @@ def plan_nystrom(
     problem = _ideal_problem((n, n), r, p, workers, dtype)
     first = placement.ideal((n, n), range(r), p)
     return nystrom_plan(problem, first, algorithm, named[1] if named else None)[0]
-
-
-def positive(name: str, value: Any, most: int | None = None, advice: str = "") -> int:
-    expected = "a positive integer" if most is None else f"an integer from 1 to {most:,}"
-    message = f"{name} must be {expected}; got {value!r}.{advice}"
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(message)
-    if not 1 <= operator.index(value) <= (most or math.inf):
-        raise ValueError(message)
-    return operator.index(value)
 
 
 def checked_r(r: Any, n: int) -> int:

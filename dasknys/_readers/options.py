@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._errors import choice
-from dasknys._planning.planner import positive
+from dasknys._errors import choice, positive
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,13 @@ from dasknys._algorithms.decompositions.ritz import Which, order_of
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Selection
-from dasknys._errors import choice
+from dasknys._errors import choice, positive
 from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
 from dasknys._inputs.conversion import as_array
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
-from dasknys._planning.planner import positive
 from dasknys._results import lazy_products, new_points, plots
 from dasknys._results.column_factors import ColumnFactors
 from dasknys._results.factors import Factors

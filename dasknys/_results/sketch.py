@@ -12,7 +12,6 @@ from dasknys._display.views import Summarised
 from dasknys._graphs.graph import Piece
 from dasknys._inputs.labels import Labels
 from dasknys._results import store
-from dasknys._results.decompositions import Decomposition
 from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
 from dasknys._results.report import KeptReport, Report, as_saved, rows_of
@@ -124,11 +123,6 @@ class Sketch(Summarised):
             "run": f"{plan.algorithm} on {plan.workers} worker(s)",
         }
         return title, self._subject.rows() | rows | rows_of(self._report.last)
-
-
-def description_of(result: Sketch | Decomposition) -> dict[str, Any]:
-    """What `save` would record of it."""
-    return result._description()  # noqa: SLF001
 
 
 def holders_of(pieces: Iterable[Piece], runner: Runner) -> frozenset[str]:

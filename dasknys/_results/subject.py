@@ -12,6 +12,7 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import Kernel
+from dasknys._display.descriptions import SHOWN_LABELS, rows_of_saved
 from dasknys._inputs import dask_arrays
 from dasknys._inputs.labels import Labels
 from dasknys._inputs.matrix import Matrix
@@ -19,8 +20,6 @@ from dasknys._inputs.matrix import Matrix
 KernelFunction = Callable[[Block, Block], Block]
 # In a store, the name of any kernel that was a function.
 CUSTOM = "custom"
-_USED = {"rbf": ["gamma"], "laplacian": ["gamma"], "polynomial": ["gamma", "degree", "coef0"]}
-_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Subject:
     def rows(self) -> dict[str, str]:
         """For a summary."""
         return rows_of_saved(
-            replace(self, labels=self.labels and self.labels[: _SHOWN + 1]).description()
+            replace(self, labels=self.labels and self.labels[: SHOWN_LABELS + 1]).description()
         )
 
     def matrices(self) -> dict[str, da.Array]:
@@ -79,19 +78,6 @@ class Subject:
         """The points themselves and not their futures; and a kernel that may be a lambda."""
         points = self.points and _in_memory(self.points)
         return _unpickled, (self.labels, self.file, cloudpickle.dumps(self.kernel), points)
-
-
-def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
-    rows = {}
-    if file := description.get("input"):
-        options = ", ".join(f"{name}={value!r}" for name, value in file["options"].items())
-        rows["input"] = "; ".join(filter(None, [file["name"], options, *file["notes"]]))
-    if kernel := description.get("kernel"):
-        used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(kernel["name"], ())]
-        rows["kernel"] = ", ".join([kernel["name"], *used])
-    if labels := description.get("labels"):
-        rows["labels"] = ", ".join([*labels[:_SHOWN], *["…"] * (len(labels) > _SHOWN)])
-    return rows
 
 
 def from_saved(
