@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dasknys._errors import ClusterError, ConvergenceWarning
+    from dasknys._inputs.devices import to_gpu, to_host
     from dasknys._methods.distribute import distribute
     from dasknys._methods.eigh import eigh
     from dasknys._methods.kernel_matrix import kernel_matrix
@@ -59,6 +60,8 @@ __all__ = [
     "sketch",
     "solve",
     "svd",
+    "to_gpu",
+    "to_host",
 ]
 
 _MODULES = {
@@ -77,6 +80,8 @@ _MODULES = {
     "plan_sketch": "_planning.planner",
     "read_labels": "_readers.read",
     "read_matrix": "_readers.read",
+    "to_gpu": "_inputs.devices",
+    "to_host": "_inputs.devices",
 }
 
 

@@ -66,14 +66,15 @@ def test_the_bottom_layer_imports_nothing_of_ours():
             assert not any(need.startswith("dasknys") for need in needs), module
 
 
-def test_the_command_line_computes_through_the_public_calls():
-    # It may also check its own flags, and look at a store without loading it.
-    allowed = "_cli", "_display", "_extras", "_results", "_blocks.arrays", "_planning.planner"
-    allowed += ("_inputs.devices",)
+def test_the_command_line_needs_private_layers_only_for_display_and_errors():
+    allowed = "_cli", "_display", "_errors", "_extras", "_results.store"
     for module, needs in imports().items():
         if module.startswith("dasknys._cli"):
             private = [need.removeprefix("dasknys.") for need in needs if "dasknys." in need]
             assert all(need.startswith(allowed) for need in private), module
+    # To refuse a destination before the work, and to show a store without loading it.
+    text = "".join(path.read_text() for path in (ROOT / "dasknys/_cli").glob("*.py"))
+    assert re.findall(r"_results.* import (.*)", text) == ["check_destination, read_description"]
 
 
 def test_the_estimators_use_the_public_calls_only():

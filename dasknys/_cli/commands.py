@@ -21,7 +21,6 @@ from dasknys._cli.export import table_of
 from dasknys._cli.printing import show
 from dasknys._display.descriptions import description_of
 from dasknys._display.views import as_text
-from dasknys._inputs.devices import to_gpu
 from dasknys._results.store import check_destination, read_description
 
 _READING = (
@@ -158,7 +157,7 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         A = _read(options)
         client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
-            A = to_gpu(A)
+            A = dn.to_gpu(A)
         if options.kernel:
             A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma)
         result = compute(A, seed=options.seed, distribution=options.distribution, client=client)

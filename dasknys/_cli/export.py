@@ -7,7 +7,6 @@ import dask.array as da
 import numpy as np
 
 import dasknys as dn
-from dasknys._blocks import arrays
 from dasknys._cli.outputs import Table
 from dasknys._display.descriptions import description_of
 
@@ -29,9 +28,7 @@ def _tables(result: Any, k: int | None) -> dict[str, Callable[[], Table]]:
     if isinstance(result, dn.SingularTriplets):
         return {
             "vectors": lambda: Table(result.U, "U", labels),
-            "scores": lambda: Table(
-                result.U.map_blocks(_scaled, s=result.s, meta=result.s[:0, None]), "PC", labels
-            ),
+            "scores": lambda: Table(dn.to_host(result.U) * result.s, "PC", labels),
             "right": lambda: Table(result.Vt.T, "V"),
             "values": lambda: _columns(value=result.s),
         }
@@ -55,10 +52,6 @@ def _tables(result: Any, k: int | None) -> dict[str, Callable[[], Table]]:
     # The rows of a left sketch are not A's.
     is_right = description_of(result)["side"] == "right"
     return {"sketch": lambda: Table(result.B, "B", labels if is_right else None)}
-
-
-def _scaled(block: Any, s: np.ndarray) -> np.ndarray:
-    return arrays.to_host(block) * s
 
 
 def _columns(**values: np.ndarray) -> Table:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from dasknys._blocks import arrays
+import dasknys as dn
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 SUFFIXES = (*_DELIMITERS, ".npy")
@@ -82,7 +82,7 @@ def _as_text(label: Hashable) -> str:
 def _in_parts(matrix: da.Array) -> Iterator[np.ndarray]:
     """So that this process never holds all of a result."""
     height = max(1, _BYTES_AT_A_TIME // (matrix.dtype.itemsize * max(1, matrix.shape[1])))
-    on_host = matrix.map_blocks(arrays.to_host, meta=np.empty((0, 0), matrix.dtype))
+    on_host = dn.to_host(matrix)
     for top in range(0, matrix.shape[0], height):
         yield on_host[top : top + height].compute()
 

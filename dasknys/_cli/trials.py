@@ -13,9 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import dasknys as dn
-from dasknys._blocks import arrays
 from dasknys._extras import require
-from dasknys._inputs.devices import to_gpu
 
 _PACKAGES = (
     "dasknys",
@@ -133,7 +131,7 @@ class _Cases:
 
     def _put(self, M: np.ndarray) -> da.Array:
         blocks = da.from_array(M.astype(self._dtype), (self._n // 3 + 1, self._n // 2 + 1))
-        return to_gpu(blocks) if self._on_gpu else blocks
+        return dn.to_gpu(blocks) if self._on_gpu else blocks
 
     def _sketch(self, distribution: Any) -> tuple[Callable[[], Any], Callable[[], np.ndarray]]:
         omega = dn.random_matrix(self._n, _R, seed=1, distribution=distribution)
@@ -169,7 +167,4 @@ class _Cases:
 
 
 def _fetched(answer: Any) -> np.ndarray:
-    if isinstance(answer, da.Array):
-        meta = np.empty((0,) * answer.ndim, answer.dtype)
-        return answer.map_blocks(arrays.to_host, meta=meta).compute()
-    return arrays.to_host(answer)
+    return np.asarray(dn.to_host(answer))

@@ -1,19 +1,52 @@
-"""Send a lazy matrix to the workers' GPUs."""
+"""Move a matrix between the host and the workers' GPUs."""
 
 import dask.array as da
 import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
+from dasknys._errors import names_its_options
 from dasknys._extras import require
-from dasknys._inputs.matrix import Matrix, Origin
+from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
+
+_BLOCK_ENTRIES = 1 << 25
 
 
-def to_gpu(A: da.Array) -> da.Array:
-    """With its labels and its file. Only the workers need a GPU: `meta` stays NumPy's."""
-    matrix, moved = Matrix(A), A.map_blocks(_to_gpu, meta=np.empty((0, 0), A.dtype))
+@names_its_options
+def to_gpu(A: MatrixLike) -> da.Array:
+    """A as a lazy Dask array of dense CuPy blocks, with its labels. Only the workers need a GPU.
+
+    Use it on a login node, where no CuPy array can be made for a `meta`. Its `meta` stays NumPy's.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> dn.to_gpu([[1.0, 2.0], [3.0, 4.0]]).shape
+    (2, 2)
+    """
+    matrix = Matrix(A)
+    height = max(1, _BLOCK_ENTRIES // matrix.shape[1])
+    blocks = A if isinstance(A, da.Array) else matrix.in_row_blocks(height)
+    moved = blocks.map_blocks(_to_gpu, meta=np.empty((0, 0), blocks.dtype))
     return Origin(labels=matrix.labels, file=matrix.file, on_gpu=True).attach(moved)
 
 
+@names_its_options
+def to_host(x: Block) -> Block:
+    """A dense array of any device, as NumPy's. A Dask array stays lazy, with NumPy blocks.
+
+    Use it before computing a result in a process that has no GPU.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> dn.to_host(dn.svd([[2.0]], 1).U).compute()
+    array([[1.]])
+    """
+    if isinstance(x, da.Array):
+        return x.map_blocks(arrays.to_host, meta=np.empty((0,) * x.ndim, x.dtype))
+    return arrays.to_host(x)
+
+
 def _to_gpu(block: Block) -> Block:
-    return require("cupy", "cuda12", "--gpu").asarray(arrays.dense(block))
+    return require("cupy", "cuda12", "A GPU").asarray(arrays.dense(block))

@@ -18,6 +18,7 @@ from dasknys._collectives.tiles import Tile, assemble
 from dasknys._display.views import format_bytes
 from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
 from dasknys._inputs import dask_arrays
+from dasknys._inputs.devices import to_host
 from dasknys._inputs.matrix import Origin
 from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch
@@ -110,10 +111,7 @@ class HeldMatrix:
 
     def gathered(self) -> np.ndarray:
         """All of a small matrix, in this process and on the host."""
-        on_host = self.array().map_blocks(
-            arrays.small_to_host, meta=np.empty((0, 0), self.meta.dtype)
-        )
-        return np.array(on_host.compute(scheduler=self.client or "sync"))
+        return np.array(to_host(self.array()).compute(scheduler=self.client or "sync"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a deep copy has the blocks themselves, and needs no cluster."""
