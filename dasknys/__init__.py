@@ -7,6 +7,8 @@ line answers at once and nothing touches CUDA or MPI before it is asked to.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dasknys import _moved
+
 if TYPE_CHECKING:
     from dasknys._errors import ClusterError, ConvergenceWarning
     from dasknys._inputs.devices import to_gpu, to_host
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from dasknys._running.mpi import mpi_client
 
 __version__ = "0.2.0"
+_moved.install()
 
 __all__ = [
     "ClusterError",

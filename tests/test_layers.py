@@ -7,6 +7,7 @@ import re
 from tests.helpers import ROOT
 
 LAYERS = [
+    "_moved",
     "_errors",
     "_extras",
     "_display",
