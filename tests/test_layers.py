@@ -1,8 +1,12 @@
 """Imports point down the table in docs/architecture.md."""
 
 import ast
+import functools
 import graphlib
 import re
+from collections import Counter
+
+import pytest
 
 from tests.helpers import ROOT
 
@@ -24,8 +28,17 @@ LAYERS = [
     "estimators",
     "_cli",
 ]
+# Within a layer, from the bottom up.
+FOLDERS = {
+    "_blocks": ["simd", "algebra", "omega", "kernels"],
+    "_collectives": [],
+    "_graphs": [],
+    "_algorithms": ["approximation", "columns", "decompositions"],
+    "_readers": ["text", "binary", "fields", "tables"],
+}
 
 
+@functools.cache
 def imports():
     """For each module of the package, all that it imports, inside functions too."""
     modules = {
@@ -61,9 +74,34 @@ def test_imports_point_down_and_never_in_a_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+@pytest.mark.parametrize("layer", FOLDERS)
+def test_the_folders_of_a_layer_import_one_way_and_stay_small(layer):
+    order, graph = FOLDERS[layer], imports()
+    folders = [path for path in (ROOT / "dasknys" / layer).iterdir() if any(path.glob("*.py"))]
+    assert {path.name for path in folders} == set(order)
+    for folder in (ROOT / "dasknys" / layer, *folders):
+        assert len(list(folder.glob("[!_]*.py"))) <= 13, folder
+    for position, name in enumerate(order):
+        above = tuple(f"dasknys.{layer}.{each}." for each in order[position + 1 :])
+        for module in (each for each in graph if each.startswith(f"dasknys.{layer}.{name}.")):
+            assert not [need for need in graph[module] if need.startswith(above)], module
+
+
+def test_only_two_halves_of_one_thing_share_a_name():
+    names = Counter(module.rpartition(".")[2] for module in imports())
+    # A call and its result.
+    assert [name for name, count in names.items() if count > 1] == ["sketch"]
+
+
+def test_the_places_that_the_architecture_page_names_exist():
+    places = re.findall(r"`(_\w+/[\w/.]+)`", (ROOT / "docs/architecture.md").read_text())
+    assert len(places) > 20
+    assert [place for place in places if not (ROOT / "dasknys" / place).exists()] == []
+
+
 def test_the_bottom_layer_imports_nothing_of_ours():
     for module, needs in imports().items():
-        if module.split(".")[1] in ("_display", "_errors", "_extras"):
+        if module.split(".")[1] in ("_display", "_errors", "_extras", "_moved"):
             assert not any(need.startswith("dasknys") for need in needs), module
 
 
