@@ -167,4 +167,5 @@ class _Cases:
 
 
 def _fetched(answer: Any) -> np.ndarray:
-    return np.asarray(dn.to_host(answer))
+    on_host = dn.to_host(answer)
+    return on_host.compute() if isinstance(on_host, da.Array) else on_host

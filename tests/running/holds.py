@@ -11,24 +11,31 @@ from pathlib import Path
 from tests.helpers import eventually
 
 STEPS = {
-    "generate": ("dasknys._blocks.products", "_panel"),
-    "first product": ("dasknys._graphs.local", "_writable"),
-    "communication": ("dasknys._collectives.gather_and_reduce", "Message"),
-    "second product": ("dasknys._algorithms.algorithm_2", "project"),
-    "checks": ("dasknys._blocks.arrays", "norm"),
+    "generate": (["dasknys._blocks.products"], "_panel"),
+    "first product": (["dasknys._graphs.local"], "_writable"),
+    "communication": (
+        ["dasknys._collectives.gather_and_reduce", "dasknys._collectives.peers"],
+        "Message",
+    ),
+    "second product": (["dasknys._algorithms.algorithm_2"], "project"),
+    "checks": (["dasknys._blocks.arrays"], "norm"),
 }
 # With those that only other methods reach.
-ALL_STEPS = STEPS | {"tiles": ("dasknys._blocks.kernels.functions", "_exponential")}
+ALL_STEPS = STEPS | {"tiles": (["dasknys._blocks.kernels.functions"], "_exponential")}
 
 
 def hold_at(step, folder):
     """On reaching the step, write this process's id to `reached`, and wait for `resume`."""
-    module = importlib.import_module(ALL_STEPS[step][0])
+    modules = list(map(importlib.import_module, ALL_STEPS[step][0]))
     name, folder = ALL_STEPS[step][1], Path(folder)
-    original = getattr(module, name)
+    original = getattr(modules[0], name)
+
+    def put(function):
+        for module in modules:
+            setattr(module, name, function)
 
     def held(*args, **kwargs):
-        setattr(module, name, original)
+        put(original)
         (folder / "pid").write_text(str(os.getpid()))
         (folder / "pid").rename(folder / "reached")
         deadline = time.monotonic() + 60
@@ -36,7 +43,7 @@ def hold_at(step, folder):
             time.sleep(0.02)
         return original(*args, **kwargs)
 
-    setattr(module, name, held)
+    put(held)
 
 
 QUICK = {
