@@ -6,8 +6,8 @@ SYSTEM_PACKAGES := g++ iproute2 libopenblas0-openmp libpmi2-0 munge openssl slur
 # Compiling every installed module takes longer than the rest of the install, and few get imported.
 INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
-# Two files at a time, since many tests wait on workers. A file's tests share a cluster.
-PYTEST := -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# Three files at a time, since many tests wait on workers. A file's tests share a cluster.
+PYTEST := -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 debian = dpkg -s $(1) >/dev/null 2>&1 || { apt-get update -q && \
 	DEBIAN_FRONTEND=noninteractive apt-get install -qy $(1); }

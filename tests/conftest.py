@@ -20,16 +20,29 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# These take longest. They start first, so that no process is left alone with one at the end.
+LONGEST = ["test_gpu_double", "test_cluster", "test_faults", "test_project", "test_resources"]
+LONGEST += ["test_collectives", "test_estimators", "test_gangs", "test_query_planning"]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _workers_start_at_once():
     """Fork them from a process that has imported and compiled what each would, for seconds."""
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-        kernels = ("omega.philox", "omega.signs", "omega.sparse_product", "kernels.exponential")
-        modules = [f"dasknys._blocks.{name}" for name in kernels]
-        modules += [f"dasknys._methods.{name}" for name in ("solve", "decompose", "kernel_matrix")]
-        get_mp_context().set_forkserver_preload(
-            [*modules, "scipy.linalg", "tests.helpers", "pytest"]
-        )
+    quick = {
+        "distributed.worker.multiprocessing-method": "forkserver",
+        # An idle worker's watch over itself adds up, when dozens share two cores.
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "5s",
+    }
+    with dask.config.set(quick):
+        get_mp_context().set_forkserver_preload(["tests.warm"])
         yield
 
 

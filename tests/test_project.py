@@ -1,12 +1,16 @@
 """The project as a newcomer meets it: the docs' code, the examples and the wheel."""
 
+import contextlib
 import gzip
 import inspect
+import io
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 import zipfile
+from unittest import mock
 
 import nbformat
 import numpy as np
@@ -30,10 +34,21 @@ def python(*arguments, cwd=None):
     return done.stdout
 
 
+def script(path, *arguments):
+    """Run it as the main program, in this process: a new one would spend seconds on imports."""
+    with (
+        mock.patch("sys.argv", list(map(str, [path, *arguments]))),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        runpy.run_path(str(path), run_name="__main__")
+    return printed.getvalue()
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    python("-c", "\n".join(fenced(page, "python")))
+    (tmp_path / "page.py").write_text("\n".join(fenced(page, "python")))
+    script(tmp_path / "page.py")
     for line in "".join(fenced(page, "sh")).splitlines():
         if line.startswith("dasknys "):
             assert main(line.split()[1:]) == 0
@@ -61,7 +76,7 @@ def test_the_api_page_matches_the_code():
 
 def test_the_demo():
     estimate, true = re.findall(
-        r"error (\S+) estimated, (\S+) true", python(ROOT / "examples/demo.py")
+        r"error (\S+) estimated, (\S+) true", script(ROOT / "examples/demo.py")
     )[0]
     assert float(estimate) == pytest.approx(float(true), rel=0.25)
     assert float(true) < 1e-3
@@ -72,7 +87,7 @@ def test_the_cifar_example_on_records_of_the_same_layout(tmp_path):
     for batch in (1, 2):
         records = np.repeat(rng.integers(0, 256, (100, 30), "u1"), 103, axis=1)[:, :3073]
         records.tofile(tmp_path / f"data_batch_{batch}.bin")
-    printed = python(ROOT / "examples/cifar10_errors.py", tmp_path, "-r", "40")
+    printed = script(ROOT / "examples/cifar10_errors.py", tmp_path, "-r", "40")
     linear, smooth, narrow = map(float, re.findall(r"r = 40 +(\S+)", printed))
     assert "n = 200" in printed
     assert linear < 1e-12 < smooth < 0.05
@@ -81,7 +96,7 @@ def test_the_cifar_example_on_records_of_the_same_layout(tmp_path):
 
 def test_the_kernel_ridge_example():
     found = re.findall(
-        r"(\d+) iterations, accuracy (\S+)", python(ROOT / "examples/kernel_ridge.py")
+        r"(\d+) iterations, accuracy (\S+)", script(ROOT / "examples/kernel_ridge.py")
     )
     (plain, _), (preconditioned, accuracy) = found
     assert int(preconditioned) < int(plain) / 5
@@ -97,11 +112,11 @@ def test_the_fashion_example_on_files_of_the_same_layout(tmp_path):
         for name, offset, entries in [("images-idx3", 16, images), ("labels-idx1", 8, labels)]:
             packed = gzip.compress(bytes(offset) + entries.tobytes())
             (tmp_path / f"{part}-{name}-ubyte.gz").write_bytes(packed)
-    assert "accuracy 1.000" in python(ROOT / "examples/fashion_mnist.py", tmp_path, "50")
+    assert "accuracy 1.000" in script(ROOT / "examples/fashion_mnist.py", tmp_path, "50")
 
 
 def test_the_scaling_example(tmp_path):
-    assert "not Euclidean" in python(ROOT / "examples/mds.py", tmp_path / "mds.png")
+    assert "not Euclidean" in script(ROOT / "examples/mds.py", tmp_path / "mds.png")
     assert (tmp_path / "mds.png").read_bytes().startswith(b"\x89PNG")
 
 

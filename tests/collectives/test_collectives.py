@@ -2,7 +2,6 @@
 
 from collections import Counter
 
-import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -18,11 +17,7 @@ A = rbf(X, 1)
 
 @pytest.fixture(scope="module")
 def crowd():
-    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
-    with (
-        dask.config.set(quiet),
-        cluster(P, processes=False, protocol="tcp", memory_limit=0) as client,
-    ):
+    with cluster(P, processes=False, protocol="tcp", memory_limit=0) as client:
         yield client
 
 
