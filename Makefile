@@ -12,13 +12,18 @@ PYTEST := -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 debian = dpkg -s $(1) >/dev/null 2>&1 || { apt-get update -q && \
 	DEBIAN_FRONTEND=noninteractive apt-get install -qy $(1); }
 
-.PHONY: demo test lint test-cluster test-install test-gpu bench
+.PHONY: demo test test-faults lint test-cluster test-install test-gpu bench
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
+# The first line compiles the kernels once, and not in every process at the same time.
 test: .venv/.test
+	$(BIN)/python -c "import tests.warm"
 	$(BIN)/python $(PYTEST)
+
+test-faults: .venv/.test
+	$(BIN)/python -m pytest -m faults
 
 lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ from tests.helpers import (
 )
 from tests.running.holds import QUICK, STEPS, held, kill
 
-pytestmark = pytest.mark.timeout(120)
+pytestmark = [pytest.mark.faults, pytest.mark.timeout(120)]
 A = symmetric(640)
 
 
