@@ -12,6 +12,8 @@ from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import cuda
 from dasknys._blocks.omega.generator import Omega
+from dasknys._blocks.sparse import windows
+from dasknys._blocks.sparse.windows import Window
 
 # Below these sizes, building the tables costs more than they save, and BLAS is faster.
 _FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
@@ -19,6 +21,8 @@ _FEWEST_SIGN_ROWS = 12
 # Rows in a panel of signs. The sums are written out once for each, so shallow panels are slow.
 _SIGN_DEPTH = 6000
 _SPARSE_DEPTH = 1 << 14
+# Rows in a panel for sparse blocks, each a vector of 128 bytes.
+_WINDOW_DEPTH = 1 << 19
 # Entries in a panel of floats, and in a product or a converted part of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
@@ -50,6 +54,38 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     terms = [term for term in terms if 0 not in term.block.shape and term.width]
     if not terms:
         return
+    like = terms[0].out
+    if arrays.on_host(like) and not _has_a_sparse_product(operand, like):
+        _accumulate_sparse([term for term in terms if arrays.is_sparse(term.block)], operand, dtype)
+        terms = [term for term in terms if not arrays.is_sparse(term.block)]
+    if terms:
+        _accumulate_by_panels(terms, operand, dtype)
+
+
+def _accumulate_sparse(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
+    """A sparse block costs little for each of its columns, so these panels are deep and narrow."""
+    if not terms:
+        return
+    terms = [term._replace(block=Window.of(term.block)) for term in terms]
+    r = max(term.width for term in terms)
+    for panel_terms in _by_panel(terms, _WINDOW_DEPTH):
+        rows = _rows_of(panel_terms)
+        parts = _by_output_rows(panel_terms, _WINDOW_DEPTH)
+        for cols in windows.column_runs(r, dtype):
+            with allowance.timed("generate"):
+                panel = windows.packed(_dense_panel(operand, rows, cols, dtype, None))
+
+            def work(
+                part: list[Term], panel: Block = panel, cols: slice = cols, first: int = rows.start
+            ) -> None:
+                for window, inner, out, top, width in part:
+                    target = out[top : top + window.shape[0], :width][:, cols]
+                    window.add_product(panel[inner - first :][: window.shape[1]], target)
+
+            allowance.each(work, parts)
+
+
+def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
     like, r = terms[0].out, max(term.width for term in terms)
     scratch = _HOST_SCRATCH if arrays.on_host(like) else _DEVICE_SCRATCH
     by_signs = _signs_are_faster(terms, operand, r, dtype)
@@ -62,17 +98,16 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
     if _has_a_sparse_product(operand, like):
         depth, tallest = _SPARSE_DEPTH, max(32, scratch // _SPARSE_DEPTH)
     elif not isinstance(operand, Columns) and all(arrays.is_sparse(term.block) for term in terms):
-        # The operand exists already, and every cut of a sparse block copies it.
+        # The operand exists already, and every cut of a sparse block on a GPU copies it.
         depth, tallest = operand.shape[0], max(term.out.shape[0] for term in terms)
 
     for panel_terms in _by_panel(terms, depth):
-        first = min(term.inner for term in panel_terms)
-        rows = range(first, max(term.inner + term.block.shape[1] for term in panel_terms))
+        rows = _rows_of(panel_terms)
         with allowance.timed("generate"):
             multiply = _panel(operand, rows, dtype, like, by_signs)
             arrays.synchronise(like)
 
-        def work(part: list[Term], multiply: Multiply = multiply, first: int = first) -> None:
+        def work(part: list[Term], multiply: Multiply = multiply, first: int = rows.start) -> None:
             with arrays.quietly():
                 for block, inner, out, top, width in part:
                     target = out[top : top + block.shape[0], :width]
@@ -104,15 +139,26 @@ def _panel(
         return lambda block, offset, out: signs.multiply(_aligned(block), codes, offset, out)
     if _has_a_sparse_product(operand, like):
         return _sparse_panel(operand.omega.sparse_block(rows, operand.cols, dtype), like)
-    if isinstance(operand, Columns):
-        panel = operand.omega.block(rows, operand.cols, dtype, like)
-    else:
-        panel = arrays.cast(arrays.to_device(operand[rows.start : rows.stop, :], like), dtype)
+    panel = _dense_panel(operand, rows, slice(None), dtype, like)
 
     def multiply(block: Block, offset: int, out: Block) -> None:
         out += _product(block, panel[offset : offset + block.shape[1], : out.shape[1]])
 
     return multiply
+
+
+def _dense_panel(
+    operand: Columns | Block, rows: range, cols: slice, dtype: np.dtype, like: Block
+) -> Block:
+    if isinstance(operand, Columns):
+        return operand.omega.block(rows, operand.cols[cols], dtype, like)
+    return arrays.cast(arrays.to_device(operand[rows.start : rows.stop, cols], like), dtype)
+
+
+def _rows_of(terms: Sequence[Term]) -> range:
+    """Those of the operand that they need."""
+    first = min(term.inner for term in terms)
+    return range(first, max(term.inner + term.block.shape[1] for term in terms))
 
 
 def _has_a_sparse_product(operand: Columns | Block, like: Block) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dask.typing import Key
 
+from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._graphs.graph import Graph, Node
@@ -18,17 +19,21 @@ from dasknys._planning.jobs import Job
 _MESSAGE_BYTES = 128 << 20
 
 
-def from_memory(A: Block, dtype: np.dtype, shares: Sequence[Share]) -> Source:
-    """Each share goes straight to its rank, in pieces that make modest messages."""
+def from_memory(
+    A: Block, dtype: np.dtype, shares: Sequence[Share], *, travels: bool = True
+) -> Source:
+    """Each share goes straight to its rank, in pieces that make modest messages if it travels."""
     graph, jobs = Graph(), []
     data: dict[Key, Node] = {}
     # For a sparse matrix, `size` counts the stored entries.
     bytes_per_entry = dtype.itemsize * A.size / math.prod(A.shape)
     for (rows, cols), rank in shares:
         count = math.ceil(len(rows) * len(cols) * bytes_per_entry / _MESSAGE_BYTES)
+        # A slice of a sparse matrix is a copy, even if it is all of it.
+        count = count if travels or not arrays.is_sparse(A) else 1
         for part in split(rows, max(1, min(count, len(rows)))):
             box = Box(part, cols)
-            node = graph.send("input", rank, A[box.slices])
+            node = graph.send("input", rank, A if box.shape == A.shape else A[box.slices])
             data[node.key] = node
             jobs.append(Job((box,), (node.key,)))
     return Source(A.shape, dtype, jobs, data)

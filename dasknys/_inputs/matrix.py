@@ -142,9 +142,9 @@ class Matrix:
         if self.is_dask:
             return lazy.in_rows(self.array, spans(chunks[0]))
         # By hand, because from_array would copy and hash the data.
-        name = f"rows-{uuid.uuid4().hex}"
+        name, array = f"rows-{uuid.uuid4().hex}", self._by_rows()
         layer = {
-            (name, i, 0): DataNode((name, i, 0), self.array[rows.start : rows.stop, :])
+            (name, i, 0): DataNode((name, i, 0), array[rows.start : rows.stop, :])
             for i, rows in enumerate(spans(chunks[0]))
         }
         return Origin(self).attach(dask_arrays.from_graph(layer, name, chunks, self.own_meta()))
@@ -185,7 +185,9 @@ class Matrix:
         else:
             whole = Box(range(self.shape[0]), range(self.shape[1]))
             shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
-            source, handles = in_memory.from_memory(self.array, self.dtype, shares), {}
+            travels = runner.client is not None
+            source = in_memory.from_memory(self.array, self.dtype, shares, travels=travels)
+            handles = {}
         return source.located(runner.locate(source.data.values(), handles))
 
     @property
@@ -199,7 +201,11 @@ class Matrix:
             return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
         cols, workers = range(self.shape[1]), len(runner.workers)
         shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
-        return in_memory.from_memory(self.array, self.dtype, shares), {}
+        return in_memory.from_memory(self._by_rows(), self.dtype, shares), {}
+
+    def _by_rows(self) -> Any:
+        """Each of many slices of a CSC matrix's rows would read all of it."""
+        return self.array.tocsr() if arrays.is_sparse(self.array) else self.array
 
 
 def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> tuple[Source, dict[Any, Any]]:

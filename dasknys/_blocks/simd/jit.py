@@ -1,5 +1,6 @@
 """Numba compilation that is cached wherever a cache can be written."""
 
+import functools
 import getpass
 import os
 import tempfile
@@ -25,16 +26,35 @@ def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]],
         kernel = numba.njit(**_OPTIONS, **options)(function)
         _enable_caching(kernel)
         for signature in signatures:
-            try:
-                kernel.compile(signature)
-            except OSError:
-                # A full disk or quota. Numba has the code by then, and only fails to save it.
-                if signature.args not in kernel.overloads:
-                    raise
+            _compile(kernel, signature)
         kernel.disable_compile()
         return kernel
 
     return decorate
+
+
+def compiled_on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile for the types of each call, when they come: there are too many to do them all."""
+    kernel = numba.njit(**_OPTIONS)(function)
+    _enable_caching(kernel)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        types = tuple(map(numba.typeof, args))
+        if types not in kernel.overloads:
+            _compile(kernel, types)
+        return kernel(*args)
+
+    return call
+
+
+def _compile(kernel: Any, signature: Any) -> None:
+    try:
+        kernel.compile(signature)
+    except OSError:
+        # A full disk or quota. Numba has the code by then, and only fails to save it.
+        if getattr(signature, "args", signature) not in kernel.overloads:
+            raise
 
 
 def _enable_caching(kernel: Any) -> None:

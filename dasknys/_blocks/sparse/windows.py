@@ -1,0 +1,120 @@
+"""Products of a sparse block on the host with dense vectors, with no copy of the block."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import Block
+
+_PACKED_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some rows and columns of a CSR or CSC block. SciPy's own slices are copies.
+
+    Its values may be of any real type: each is converted as it is used.
+    """
+
+    block: Block
+    rows: range
+    cols: range
+    transposed: bool = False
+
+    @classmethod
+    def of(cls, block: Block) -> "Window":
+        if block.dtype.itemsize > 8:
+            block = block.astype(float)
+        return cls(block, range(block.shape[0]), range(block.shape[1]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.cols)
+
+    @property
+    def T(self) -> "Window":
+        return Window(self.block, self.cols, self.rows, not self.transposed)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> "Window":
+        return Window(self.block, self.rows[index[0]], self.cols[index[1]], self.transposed)
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether each row's entries lie together."""
+        return (self.block.format == "csr") != self.transposed
+
+    def add_product(self, X: np.ndarray, out: np.ndarray) -> None:
+        """`out += self @ X`, in the precision that both have. X may have columns to spare."""
+        from dasknys._blocks.sparse import loops
+
+        if (len(out), len(X)) != self.shape or X.shape[1] < out.shape[1] or X.dtype != out.dtype:
+            raise IndexError(f"{X.shape} and {out.shape} do not match a block of {self.shape}.")
+        for cols in column_runs(out.shape[1], X.dtype):
+            # What is left of X may have been packed already.
+            own = packed(X[:, cols.start : cols.start + _lanes(X.dtype)])
+            sums, is_one = _aligned(len(out), own.shape[1], X.dtype), own.shape[1] == 1
+            if self.by_rows:
+                (loops.gather_one if is_one else loops.gather)(self._lines, own, sums)
+            else:
+                sums[:] = 0
+                (loops.scatter_one if is_one else loops.scatter)(self._lines, sums, own)
+            with arrays.quietly():
+                out[:, cols] += sums[:, : cols.stop - cols.start]
+
+    def copy(self) -> Block:
+        """As a CSR array of its own."""
+        rows, cols = (slice(span.start, span.stop) for span in (self.rows, self.cols))
+        return (self.block[cols, rows].T if self.transposed else self.block[rows, cols]).tocsr()
+
+    @functools.cached_property
+    def _lines(self) -> tuple[Any, ...]:
+        from dasknys._blocks.sparse import loops
+
+        block = self.block
+        lines, across = (self.rows, self.cols) if self.by_rows else (self.cols, self.rows)
+        edges = block.indptr[lines.start : lines.stop + 1]
+        starts, stops = edges[:-1], edges[1:]
+        if len(across) < block.shape[block.format == "csr"] and block.has_sorted_indices:
+            starts, stops = np.empty_like(starts), np.empty_like(stops)
+            loops.find(edges, block.indices, across.start, starts)
+            loops.find(edges, block.indices, across.stop, stops)
+        return starts, stops, block.indices, block.data, across.start
+
+
+def column_runs(width: int, dtype: np.dtype) -> list[slice]:
+    """The columns that go through a block together: as many as fill a vector."""
+    return arrays.runs(width, _lanes(dtype))
+
+
+def packed(X: np.ndarray) -> np.ndarray:
+    """One run of columns as a vector in each row, so that a visit to a row takes whole cache lines.
+
+    A product does this itself. Doing it before saves the repeats when several windows share X.
+    """
+    if X.shape[1] == 1:
+        return np.ascontiguousarray(X)
+    if X.shape[1] == _lanes(X.dtype) and X.flags.c_contiguous and not X.ctypes.data % 64:
+        return X
+    vectors = _aligned(len(X), _lanes(X.dtype), X.dtype)
+
+    def fill(rows: slice) -> None:
+        vectors[rows, : X.shape[1]], vectors[rows, X.shape[1] :] = X[rows], 0
+
+    allowance.each(fill, arrays.runs(len(X), _PACKED_ROWS))
+    return vectors
+
+
+def _lanes(dtype: np.dtype) -> int:
+    from dasknys._blocks.simd.registers import VECTOR_BYTES
+
+    return VECTOR_BYTES // dtype.itemsize
+
+
+def _aligned(rows: int, cols: int, dtype: np.dtype) -> np.ndarray:
+    from dasknys._blocks.simd.lanes import aligned_scratch
+
+    room = aligned_scratch(-(-rows * cols // _lanes(dtype)), dtype)
+    return room[: rows * cols].reshape(rows, cols)
