@@ -26,7 +26,12 @@ def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]],
         kernel = numba.njit(**_OPTIONS, **options)(function)
         _enable_caching(kernel)
         for signature in signatures:
-            _compile(kernel, signature)
+            try:
+                kernel.compile(signature)
+            except OSError:
+                # A full disk or quota. Numba has the code by then, and only fails to save it.
+                if signature.args not in kernel.overloads:
+                    raise
         kernel.disable_compile()
         return kernel
 
@@ -40,21 +45,13 @@ def compiled_on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        types = tuple(map(numba.typeof, args))
-        if types not in kernel.overloads:
-            _compile(kernel, types)
-        return kernel(*args)
+        try:
+            return kernel(*args)
+        except OSError:
+            # As above: it has been compiled, and not yet run.
+            return kernel(*args)
 
     return call
-
-
-def _compile(kernel: Any, signature: Any) -> None:
-    try:
-        kernel.compile(signature)
-    except OSError:
-        # A full disk or quota. Numba has the code by then, and only fails to save it.
-        if getattr(signature, "args", signature) not in kernel.overloads:
-            raise
 
 
 def _enable_caching(kernel: Any) -> None:

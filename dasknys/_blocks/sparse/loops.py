@@ -1,16 +1,32 @@
 """The compiled loops over a compressed matrix, whose lines are its rows (CSR) or columns (CSC).
 
-`lines` is (starts, stops, indices, values, low). A loop takes those entries whose index, less
-`low`, is a row of `indexed`; `lined` has a row for each line. A row of either is one vector.
-Positions are unsigned, which spares each look-up the test for a negative one.
+`lines` is (starts, stops, indices, values, low, all_inside). A loop takes those entries whose
+index, less `low`, is a row of `indexed`; `lined` has a row for each line. A row of either is one
+vector. Positions are unsigned, which spares each look-up the test for a negative one.
 """
 
 from typing import Any
 
 import numpy as np
 
-from dasknys._blocks.simd.jit import compiled_on_demand
-from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, load, store
+from dasknys._blocks.simd.jit import compiled_on_demand, inlined
+from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, load, prefetch, store
+
+# Beyond this many vectors, each is asked for some entries before it is needed.
+_CACHED, _AHEAD = 4096, 16
+_ONE = np.uintp(1)
+
+
+@inlined
+def _at(vectors: int, indices: Any, k: Any) -> Any:
+    return vectors + np.intp(indices[k]) * VECTOR_BYTES
+
+
+@inlined
+def _ask_for(vectors: int, indices: Any, k: Any) -> None:
+    later = _at(vectors, indices, min(k + np.uintp(_AHEAD), np.uintp(len(indices) - 1)))
+    prefetch(later)
+    prefetch(later + 64)
 
 
 @compiled_on_demand
@@ -30,36 +46,44 @@ def find(starts: Any, indices: Any, wanted: int, out: Any) -> None:
 @compiled_on_demand
 def gather(lines: Any, indexed: Any, lined: Any) -> None:
     """lined[line] = Σ value * indexed[index]. A line's sums stay in registers."""
-    starts, stops, indices, values, low = lines
-    source, target = np.intp(indexed.ctypes.data), np.intp(lined.ctypes.data)
+    starts, stops, indices, values, low, all_inside = lines
+    source, target = np.intp(indexed.ctypes.data) - low * VECTOR_BYTES, np.intp(lined.ctypes.data)
+    is_far, real = len(indexed) > _CACHED, indexed.dtype.type
     for line in range(len(lined)):
-        total = filled(indexed.dtype.type(0))
-        for k in range(np.uintp(starts[line]), np.uintp(stops[line])):
-            index = np.intp(indices[k]) - low
-            if np.uintp(index) < np.uintp(len(indexed)):
-                value = filled(indexed.dtype.type(values[k]))
-                total = total + value * load(indexed, source + index * VECTOR_BYTES)
-        store(target + line * VECTOR_BYTES, total)
+        even = odd = filled(real(0))
+        k, stop = np.uintp(starts[line]), np.uintp(stops[line])
+        # Two sums, so that neither addition waits for the other.
+        while all_inside and k + _ONE < stop:
+            if is_far:
+                _ask_for(source, indices, k)
+                _ask_for(source, indices, k + _ONE)
+            even = even + filled(real(values[k])) * load(indexed, _at(source, indices, k))
+            k += _ONE
+            odd = odd + filled(real(values[k])) * load(indexed, _at(source, indices, k))
+            k += _ONE
+        for rest in range(k, stop):
+            if low <= indices[rest] < low + len(indexed):
+                even = even + filled(real(values[rest])) * load(indexed, _at(source, indices, rest))
+        store(target + line * VECTOR_BYTES, even + odd)
 
 
 @compiled_on_demand
 def scatter(lines: Any, indexed: Any, lined: Any) -> None:
     """indexed[index] += value * lined[line]."""
-    starts, stops, indices, values, low = lines
-    source, target = np.intp(lined.ctypes.data), np.intp(indexed.ctypes.data)
+    starts, stops, indices, values, low, all_inside = lines
+    source, target = np.intp(lined.ctypes.data), np.intp(indexed.ctypes.data) - low * VECTOR_BYTES
     for line in range(len(lined)):
         vector = load(lined, source + line * VECTOR_BYTES)
         for k in range(np.uintp(starts[line]), np.uintp(stops[line])):
-            index = np.intp(indices[k]) - low
-            if np.uintp(index) < np.uintp(len(indexed)):
-                at = target + index * VECTOR_BYTES
+            if all_inside or low <= indices[k] < low + len(indexed):
+                at = _at(target, indices, k)
                 store(at, load(indexed, at) + filled(indexed.dtype.type(values[k])) * vector)
 
 
 @compiled_on_demand
 def gather_one(lines: Any, indexed: Any, lined: Any) -> None:
     """For a single column, which would leave a vector nearly empty."""
-    starts, stops, indices, values, low = lines
+    starts, stops, indices, values, low, _ = lines
     for line in range(len(lined)):
         total = indexed.dtype.type(0)
         for k in range(np.uintp(starts[line]), np.uintp(stops[line])):
@@ -71,7 +95,7 @@ def gather_one(lines: Any, indexed: Any, lined: Any) -> None:
 
 @compiled_on_demand
 def scatter_one(lines: Any, indexed: Any, lined: Any) -> None:
-    starts, stops, indices, values, low = lines
+    starts, stops, indices, values, low, _ = lines
     for line in range(len(lined)):
         own = lined[line, 0]
         for k in range(np.uintp(starts[line]), np.uintp(stops[line])):
@@ -81,12 +105,12 @@ def scatter_one(lines: Any, indexed: Any, lined: Any) -> None:
 
 
 @compiled_on_demand
-def add_pairs(starts: Any, indices: Any, values: Any, factor: float, half: Any) -> None:
-    """Add the products of each line's entries once, so that `half + half.T` gains their Gram."""
+def add_pairs(starts: Any, indices: Any, values: Any, factor: float, total: Any) -> None:
+    """Add to `total` a matrix whose symmetric part is the lines' Gram matrix."""
     for line in range(len(starts) - 1):
         stop = np.uintp(starts[line + 1])
         for k in range(np.uintp(starts[line]), stop):
-            value, row = values[k] * factor, half[np.uintp(indices[k])]
-            row[np.uintp(indices[k])] += value * value / 2
+            value, row = values[k] * factor, total[np.uintp(indices[k])]
+            row[np.uintp(indices[k])] += value * value
             for other in range(k + np.uintp(1), stop):
-                row[np.uintp(indices[other])] += value * (values[other] * factor)
+                row[np.uintp(indices[other])] += 2 * value * (values[other] * factor)

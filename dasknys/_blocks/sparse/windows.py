@@ -47,10 +47,10 @@ class Window:
         return (self.block.format == "csr") != self.transposed
 
     def add_product(self, X: np.ndarray, out: np.ndarray) -> None:
-        """`out += self @ X`, in the precision that both have. X may have columns to spare."""
+        """`out += self @ X`, in X's precision. X may have columns to spare."""
         from dasknys._blocks.sparse import loops
 
-        if (len(out), len(X)) != self.shape or X.shape[1] < out.shape[1] or X.dtype != out.dtype:
+        if (len(out), len(X)) != self.shape or X.shape[1] < out.shape[1]:
             raise IndexError(f"{X.shape} and {out.shape} do not match a block of {self.shape}.")
         for cols in column_runs(out.shape[1], X.dtype):
             # What is left of X may have been packed already.
@@ -66,8 +66,16 @@ class Window:
 
     def copy(self) -> Block:
         """As a CSR array of its own."""
-        rows, cols = (slice(span.start, span.stop) for span in (self.rows, self.cols))
-        return (self.block[cols, rows].T if self.transposed else self.block[rows, cols]).tocsr()
+        from scipy.sparse import csc_array, csr_array
+
+        starts, stops, indices, values, low, _ = self._lines
+        lengths = stops - starts
+        ends = np.cumsum(lengths)
+        places = np.repeat(stops - ends, lengths) + np.arange(lengths.sum())
+        inside = (low <= indices[places]) & (indices[places] < low + self.shape[self.by_rows])
+        edges = np.r_[0, np.cumsum(inside)][np.r_[0, ends]]
+        parts = values[places[inside]], indices[places[inside]] - low, edges
+        return (csr_array if self.by_rows else csc_array)(parts, self.shape).tocsr()
 
     @functools.cached_property
     def _lines(self) -> tuple[Any, ...]:
@@ -77,11 +85,13 @@ class Window:
         lines, across = (self.rows, self.cols) if self.by_rows else (self.cols, self.rows)
         edges = block.indptr[lines.start : lines.stop + 1]
         starts, stops = edges[:-1], edges[1:]
-        if len(across) < block.shape[block.format == "csr"] and block.has_sorted_indices:
+        is_cut = len(across) < block.shape[block.format == "csr"]
+        can_skip = is_cut and bool(block.has_sorted_indices)
+        if can_skip:
             starts, stops = np.empty_like(starts), np.empty_like(stops)
             loops.find(edges, block.indices, across.start, starts)
             loops.find(edges, block.indices, across.stop, stops)
-        return starts, stops, block.indices, block.data, across.start
+        return starts, stops, block.indices, block.data, across.start, can_skip or not is_cut
 
 
 def column_runs(width: int, dtype: np.dtype) -> list[slice]:

@@ -82,6 +82,7 @@ def test_a_full_disk_costs_only_the_cache(monkeypatch, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
     assert jit.compiled(numba.float64(numba.float64))(doubled)(2.0) == 4
+    assert jit.compiled_on_demand(doubled)(3) == 6
 
 
 def test_the_real_kernels_come_from_the_cache():
