@@ -51,6 +51,12 @@ def dense(x: Block) -> Block:
     return x.toarray() if is_sparse(x) else x
 
 
+def itemsize(x: Block) -> int:
+    """Of a block of floats. The array API's dtypes do not tell theirs."""
+    is_numpys = isinstance(x.dtype, np.dtype)
+    return x.dtype.itemsize if is_numpys else namespace(x).finfo(x.dtype).bits // 8
+
+
 def quietly() -> np.errstate:
     """NaN and overflow are reported from B and C, with a remedy, so NumPy need not warn."""
     return np.errstate(all="ignore")

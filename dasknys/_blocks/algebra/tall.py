@@ -11,7 +11,7 @@ from dasknys._blocks.algebra import triangular
 from dasknys._blocks.arrays import DOUBLE, Block
 
 T = TypeVar("T")
-_CACHED_ROWS = 2048
+_CACHED_ROWS = 4096
 
 
 def over_slabs(
@@ -24,10 +24,17 @@ def over_slabs(
     """
     on_host = arrays.on_host(block)
     in_cache = brief and on_host
-    slabs = arrays.runs(block.shape[0], _CACHED_ROWS) if in_cache else arrays.slabs(block, height)
+    slabs = _even_runs(block.shape[0]) if in_cache else arrays.slabs(block, height)
     many = on_host and len(slabs) >= 4 * allowance.current().threads
     with allowance.thread_pool() if many or brief else allowance.all_threads():
         return allowance.each(function, slabs)
+
+
+def _even_runs(length: int) -> list[slice]:
+    """As many for each thread, unless they would be too short to be worth one."""
+    threads = min(allowance.current().threads, 1 + length // 1024)
+    count = threads * math.ceil(length / _CACHED_ROWS / threads)
+    return arrays.runs(length, math.ceil(length / count)) if length else []
 
 
 def times(block: Block, small: Block, dtype: np.dtype, *, upper: bool = False) -> Block:
@@ -47,7 +54,19 @@ def times(block: Block, small: Block, dtype: np.dtype, *, upper: bool = False) -
     return out
 
 
-def gram(block: Block) -> Block:
+def times_in_place(block: Block, small: np.ndarray, less: np.ndarray | None = None) -> None:
+    """`block[:] = block @ small - less`, for a square matrix and a row that are on the host."""
+    factor = arrays.to_device(small, block)
+    row = None if less is None else arrays.to_device(less, block)
+
+    def multiply(rows: slice) -> None:
+        slab = arrays.cast(block[rows, :], DOUBLE) @ factor
+        block[rows, :] = arrays.cast_like(slab if row is None else slab - row, block)
+
+    over_slabs(multiply, block, brief=True)
+
+
+def gram(block: Block, *, brief: bool = False) -> Block:
     """Summed in a fixed order, so that a seed gives the very same result every time."""
 
     def term(rows: slice) -> Block:
@@ -56,7 +75,7 @@ def gram(block: Block) -> Block:
 
     # Taller slabs, or their terms together could be as large as the block.
     height = max(8 * block.shape[1], block.shape[0] // 16)
-    terms = over_slabs(term, block, height)
+    terms = over_slabs(term, block, height, brief=brief)
     return sum(terms, arrays.zeros((block.shape[1],) * 2, DOUBLE, block))
 
 
