@@ -1,7 +1,8 @@
 """Cut blocks apart and put them together."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from dasknys._blocks import arrays
@@ -14,6 +15,24 @@ class Tile(NamedTuple):
 
     box: Box
     block: Block
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Those rows of some vectors that one rank needs. It is sliced as the whole matrix would be."""
+
+    tiles: Sequence[Tile]
+    length: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.length, len(self.tiles[0].box.cols)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Block:
+        """Rows between the tiles are zeros."""
+        window = Box(*(range(side)[part] for side, part in zip(self.shape, index, strict=True)))
+        parts = cut(self.tiles, window)
+        return parts[0].block if parts[0].box == window else fill(window, parts)
 
 
 def assemble(window: Box, tiles: Iterable[Tile]) -> Block:

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message, Peers, as_message, tiles_in
 from dasknys._collectives.tiles import Tile
-
-_FAN_IN = 4
+from dasknys._planning.traffic import FAN_IN
 
 
 class Tree:
@@ -18,14 +17,14 @@ class Tree:
         ranks = peers.ranks
         first = 0 if root is None else ranks.index(root)
         own = (ranks.index(peers.rank) - first) % len(ranks)
-        below = range(_FAN_IN * own + 1, min(_FAN_IN * (own + 1) + 1, len(ranks)))
+        below = range(FAN_IN * own + 1, min(FAN_IN * (own + 1) + 1, len(ranks)))
 
         def at(position: int) -> int:
             return ranks[(first + position) % len(ranks)]
 
         self._peers = peers
         self.is_root = own == 0
-        self._parent = at((own - 1) // _FAN_IN)
+        self._parent = at((own - 1) // FAN_IN)
         self._children = [at(position) for position in below]
 
     def from_children(self) -> list[Message]:

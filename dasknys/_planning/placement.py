@@ -57,7 +57,7 @@ def on_a_grid(jobs: Sequence[Job], shape: tuple[int, int], cols: range, grid: Gr
     base = ideal(shape, cols, grid)
     assert base.A is not None
     work = by_share(jobs, base.A)
-    moved = _movement(work)
+    moved = movement(work)
     if leaves_home(work):
         # Each rank joins its share from what arrives.
         shares = Counter({rank: box.size for box, rank in shares_of(base.A)})
@@ -81,12 +81,12 @@ def by_share(jobs: Sequence[Job], groups: Sequence[Group]) -> dict[int, list[Job
 def in_place(jobs: Sequence[Job], cols: range, workers: int) -> Placement:
     """Every job is multiplied at home, and only partial sums of B move."""
     work: dict[int, list[Job]] = {}
-    free = iter(_spread([job for job in jobs if job.home is None], workers))
+    free = iter(spread([job for job in jobs if job.home is None], workers))
     for job in jobs:
         rank = next(free) if job.home is None else job.home
         work.setdefault(rank, []).append(job)
-    B = _groups_of_B(work, cols)
-    cost = _movement(work) + _tasks(len(work)) + costs.reduce_scatter(B)
+    B = groups_along(work, cols, axis=0)
+    cost = movement(work) + _tasks(len(work)) + costs.reduce_scatter(B)
     note = "Each block of A is multiplied where it lies or is made."
     return Placement((workers, 1, 1), work, None, B, cost, note)
 
@@ -128,13 +128,13 @@ def through_factor(X: Sequence[Job], cols: range, workers: int) -> Placement:
     return replace(base, cost=cost, inner=inner, note="A = XXᵀ is applied as X(XᵀΩ).")
 
 
-def _spread(jobs: Sequence[Job], workers: int) -> list[int]:
+def spread(jobs: Sequence[Job], workers: int) -> list[int]:
     """Equal runs in the given order. Whole block rows, which need no sums, if nearly as even."""
-    singly = _runs([job.size for job in jobs], workers)
+    singly = runs_of([job.size for job in jobs], workers)
     if any(len(job.boxes) > 1 for job in jobs):
         return singly
     strips = [list(run) for _, run in itertools.groupby(jobs, lambda job: job.boxes[0].rows)]
-    ranks = _runs([sum(job.size for job in strip) for strip in strips], workers)
+    ranks = runs_of([sum(job.size for job in strip) for strip in strips], workers)
     by_rows = [rank for rank, strip in zip(ranks, strips, strict=True) for _ in strip]
 
     def heaviest(choice: list[int]) -> int:
@@ -146,20 +146,21 @@ def _spread(jobs: Sequence[Job], workers: int) -> list[int]:
     return by_rows if heaviest(by_rows) <= 1.1 * heaviest(singly) else singly
 
 
-def _runs(sizes: Sequence[int], workers: int) -> list[int]:
+def runs_of(sizes: Sequence[int], workers: int) -> list[int]:
     total, ends = sum(sizes), itertools.accumulate(sizes)
     return [
         (2 * end - size) * workers // (2 * total) for size, end in zip(sizes, ends, strict=True)
     ]
 
 
-def _groups_of_B(work: dict[int, list[Job]], cols: range) -> list[Group]:
-    """The longest runs of B's rows to which the same ranks contribute."""
+def groups_along(work: Mapping[int, Sequence[Job]], cols: range, *, axis: int) -> list[Group]:
+    """The longest runs of A's rows, or columns, in which the same ranks have tiles."""
     contributors: dict[range, set[int]] = {}
     for rank, jobs in work.items():
         for job in jobs:
-            for box in job.boxes:
-                contributors.setdefault(box.rows, set()).add(rank)
+            for box in job.windows:
+                if box.size:
+                    contributors.setdefault(box[axis], set()).add(rank)
     strips = sorted(contributors, key=lambda rows: rows.start)
     groups = []
     for ranks, run in itertools.groupby(strips, contributors.get):
@@ -169,7 +170,7 @@ def _groups_of_B(work: dict[int, list[Job]], cols: range) -> list[Group]:
     return groups
 
 
-def _movement(work: dict[int, list[Job]]) -> Cost:
+def movement(work: dict[int, list[Job]]) -> Cost:
     """Blocks that leave home, and inputs that the rank which makes a job does not have."""
     cost = Cost()
     fetched = set()

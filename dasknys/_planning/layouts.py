@@ -1,0 +1,115 @@
+"""The ways in which A can lie for many passes: as it is, cut anew if it is lazy, or moved once."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from dasknys._planning import grids, placement
+from dasknys._planning.boxes import Grid, axes_of
+from dasknys._planning.jobs import Job
+from dasknys._planning.placement import Placement, runs_of
+
+# Up to this many workers may each make a chunk, for their own parts of it. Beyond, one sends it.
+# Blocks are for a dozen passes or more, which would each have made it again.
+_MAKERS_FOR_ROWS, _MAKERS_FOR_BLOCKS = 4, 12
+_ONE_COLUMN = range(1)
+
+
+def grids_for(shape: tuple[int, int], workers: int) -> list[Grid]:
+    """Row blocks, and the grid whose passes move least, if that is another."""
+    fitting = list(grids.fitting(workers, (*shape, 1)))
+    least = min(fitting, key=lambda p: (p[1] - 1) * shape[0] + (p[0] - 1) * shape[1], default=None)
+    return [grid for grid in fitting if grid[1] == 1 or grid == least]
+
+
+def recut(jobs: Sequence[Job], shape: tuple[int, int], workers: int) -> Iterator[Placement]:
+    """Other choices of who makes which chunks, where they cost the same on any worker."""
+    if workers == 1 or any(job.home is not None for job in jobs):
+        return
+    ordered = sorted(jobs, key=lambda job: job.boxes[0].corner)
+    strips = [list(run) for _, run in itertools.groupby(ordered, lambda job: job.boxes[0].rows)]
+    mirrored = any(len(job.boxes) > 1 for job in jobs)
+    if not mirrored:
+        ranks = runs_of(list(map(_size, strips)), workers)
+        in_rows = [
+            replace(job, home=rank) for rank, own in zip(ranks, strips, strict=True) for job in own
+        ]
+        note = "Each worker makes whole rows of the long side."
+        yield replace(placement.in_place(in_rows, _ONE_COLUMN, workers), note=note)
+
+    # Tiles that serve their mirror images cover only half of the squares.
+    count = min(len(strips), round(math.sqrt((1 + mirrored) * workers * shape[0] / shape[1])))
+    if count < workers:
+        grid, note = (count, round(workers / count), 1), "Each worker makes a square of A."
+        where = placement.in_place(_in_squares(strips, count, workers), _ONE_COLUMN, workers)
+        yield replace(where, grid=grid, note=note)
+
+
+def may_be_held(jobs: Sequence[Job], grid: Grid) -> bool:
+    """A kernel is never stored unasked, and a lazy A only if its chunks are far too coarse."""
+    if math.prod(grid) == 1 or any(len(job.boxes) > 1 for job in jobs):
+        return False
+    if any(job.home is not None for job in jobs):
+        return True
+    chunks = axes_of([job.boxes[0] for job in jobs])
+    return any(2 * len(runs) <= parts for runs, parts in zip(chunks, grid, strict=False))
+
+
+def moved(jobs: Sequence[Job], shape: tuple[int, int], grid: Grid) -> Placement:
+    """Each worker holds its share on the grid, beside A, for the length of the call."""
+    where = placement.on_a_grid(jobs, shape, _ONE_COLUMN, grid)
+    makers = Counter(job.boxes for own in where.work.values() for job in own if job.home is None)
+    if max(makers.values(), default=0) > (_MAKERS_FOR_BLOCKS if grid[1] > 1 else _MAKERS_FOR_ROWS):
+        homes = iter(placement.spread([job for job in jobs if job.home is None], math.prod(grid)))
+        jobs = [job if job.home is not None else replace(job, home=next(homes)) for job in jobs]
+        where = placement.on_a_grid(jobs, shape, _ONE_COLUMN, grid)
+    parts = "whole rows of the long side" if grid[1] == 1 else f"{grid[0]} x {grid[1]} blocks"
+    how = "copied" if placement.leaves_home(where.work) else "made"
+    return replace(where, note=f"A is {how} once into {parts}, which the workers hold.")
+
+
+def arriving(where: Placement, entry_bytes: float, itemsize: int) -> Counter[int]:
+    """The bytes that each rank receives before the first pass: parts of A, and what makes them."""
+    found: Counter[int] = Counter()
+    words = placement.movement(where.work).received
+    for rank in {*where.work, *words}:
+        entries = sum(job.size for job in where.work.get(rank, ()) if job.home not in (None, rank))
+        found[rank] = round(entries * entry_bytes) + (words[rank] - entries) * itemsize
+    return found
+
+
+def widest_strip(where: Placement) -> float:
+    """The most entries that have to be made to see some whole rows. Infinite if no rank can."""
+    jobs = [job for own in where.work.values() for job in own]
+    if where.summed or (not where.A and any(len(job.boxes) > 1 for job in jobs)):
+        return math.inf
+    made: Counter[range] = Counter()
+    for job in () if where.A else jobs:
+        made[job.boxes[0].rows] += job.size * job.transient
+    return max(made.values(), default=0)
+
+
+def _in_squares(strips: Sequence[list[Job]], count: int, workers: int) -> list[Job]:
+    """Bands of strips, each with its own workers, who divide it by columns."""
+    numbers = runs_of([len(strip[0].boxes[0].rows) for strip in strips], count)
+    grouped = itertools.groupby(zip(numbers, strips, strict=True), lambda pair: pair[0])
+    bands = [[job for _, strip in run for job in strip] for _, run in grouped]
+    # Each band has a worker, and the next always goes where the load is greatest.
+    teams = [1] * len(bands)
+    sizes = list(map(_size, bands))
+    for _ in range(workers - len(bands)):
+        teams[max(range(len(bands)), key=lambda k: sizes[k] / teams[k])] += 1
+    jobs = []
+    for band, team, first in zip(
+        bands, teams, itertools.accumulate(teams, initial=0), strict=False
+    ):
+        band.sort(key=lambda job: job.boxes[0].corner[::-1])
+        ranks = runs_of([job.size for job in band], team)
+        jobs += [replace(job, home=first + rank) for job, rank in zip(band, ranks, strict=True)]
+    return sorted(jobs, key=lambda job: job.boxes[0].corner)
+
+
+def _size(jobs: Sequence[Job]) -> int:
+    return sum(job.size for job in jobs)
