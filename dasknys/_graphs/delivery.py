@@ -2,16 +2,16 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dask.typing import Key
 
-from dasknys._blocks import allowance
+from dasknys._blocks import allowance, arrays, gpus
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Peers, as_message, tiles_in
-from dasknys._collectives.tiles import Tile, fill
+from dasknys._collectives.tiles import Tile, cut, fill
 from dasknys._graphs.source import in_batches, tiles_of
 from dasknys._planning.boxes import Box, Group, shares_of
 from dasknys._planning.jobs import Job, keys_of
@@ -46,10 +46,47 @@ def parts(work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> dict[in
 def collect(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> Block:
     """This rank's share, or None if it has none."""
     keys = keys_of(part.jobs)
-    arrived = _exchange(peers, part, dict(zip(keys, inputs, strict=True)))
+    values = dict(zip(keys, inputs, strict=True))
+
+    def tiles_for(rank: int) -> list[Tile]:
+        return [tile for job in part.making[rank] for tile in tiles_of(job, values)]
+
+    arrived = _exchange(peers, part, tiles_for)
     if part.share is None:
         return None
     return assemble_share(part.share, part.making.get(peers.rank, []), keys, inputs, arrived)
+
+
+def held_tiles(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> list[Tile]:
+    """This rank's share as it comes, in order, for many passes. Each job is done only once."""
+    values = dict(zip(keys_of(part.jobs), inputs, strict=True))
+    wanted: dict[tuple[Box, ...], list[tuple[int, Job]]] = defaultdict(list)
+    for rank, jobs in part.making.items():
+        for job in jobs:
+            wanted[job.boxes].append((rank, job))
+
+    def parts_of(wanting: list[tuple[int, Job]]) -> list[tuple[int, Tile]]:
+        job = wanting[0][1]
+        whole = tiles_of(replace(job, window=None), values)
+        found = [
+            (rank, tile)
+            for rank, own in wanting
+            for tile in (cut(whole, own.window) if own.window else whole)
+        ]
+        # A view would keep all of a block that was made here.
+        is_view = job.transient and job.window and not arrays.is_sparse(whole[0].block)
+        return [
+            (rank, Tile(box, arrays.copy(block) if is_view else block))
+            for rank, (box, block) in found
+        ]
+
+    by_rank = defaultdict(list)
+    with allowance.thread_pool():
+        for rank, tile in itertools.chain(*allowance.each(parts_of, wanted.values())):
+            by_rank[rank].append(tile)
+    tiles = by_rank.pop(peers.rank, []) + _exchange(peers, part, by_rank.pop)
+    gpus.use_device_of(tiles[0].block)
+    return sorted(tiles, key=lambda tile: tile.box.corner)
 
 
 def assemble_share(
@@ -66,7 +103,7 @@ def assemble_share(
         return next(tiles).block if is_whole else fill(box, tiles)
 
 
-def _exchange(peers: Peers, part: Delivery, values: Mapping[Key, Any]) -> list[Tile]:
+def _exchange(peers: Peers, part: Delivery, tiles_for: Callable[[int], list[Tile]]) -> list[Tile]:
     """One partner at a time, so that a rank never holds more than one outgoing message."""
     around = peers.ranks[-1] + 1
     receivers = {(rank - peers.rank) % around: rank for rank in part.making}
@@ -75,9 +112,7 @@ def _exchange(peers: Peers, part: Delivery, values: Mapping[Key, Any]) -> list[T
     for distance in sorted({*receivers, *senders} - {0}):
         outgoing = {}
         if distance in receivers:
-            jobs = part.making[receivers[distance]]
-            tiles = [tile for job in jobs for tile in tiles_of(job, values)]
-            outgoing[receivers[distance]] = as_message(tiles)
+            outgoing[receivers[distance]] = as_message(tiles_for(receivers[distance]))
         awaited = [senders[distance]] if distance in senders else []
         for message in peers.swap(outgoing, awaited).values():
             arrived += tiles_in(message)

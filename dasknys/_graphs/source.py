@@ -14,6 +14,7 @@ from dasknys._blocks import allowance, arrays, gpus
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import LOAD, Held, Node
+from dasknys._planning.boxes import Box
 from dasknys._planning.jobs import Input, Job
 
 # Blocks that have to be made are made this many bytes at a time, or one for each thread.
@@ -59,6 +60,15 @@ class Source:
         order = graphlib.TopologicalSorter({key: self.shared[key].inputs for key in found})
         return {key: self.shared[key] for key in order.static_order() if key in found}
 
+    def transposed(self) -> "Source":
+        """Unlike Dask's transpose, it leaves blocks that are in memory as just that."""
+        jobs = [
+            replace(job, boxes=tuple(Box(*box[::-1]) for box in job.boxes), make=_Mirror(job.make))
+            for job in self.jobs
+        ]
+        jobs.sort(key=lambda job: job.boxes[0].corner)
+        return replace(self, shape=self.shape[::-1], jobs=jobs)
+
     def located(self, locations: Mapping[Key, Location]) -> "Source":
         """With each job's home, given where the data in the workers' memory lies."""
         data, inputs = dict(self.data), {}
@@ -79,6 +89,14 @@ class Source:
                 loads[home] += job.size
             jobs.append(replace(job, home=home, inputs=known))
         return replace(self, jobs=jobs, data=data)
+
+
+@dataclass(frozen=True)
+class _Mirror:
+    make: Callable[..., Sequence[Any]] | None
+
+    def __call__(self, *inputs: Any) -> list[Block]:
+        return [arrays.plain(block).T for block in (self.make(*inputs) if self.make else inputs)]
 
 
 def tiles_of(job: Job, values: Mapping[Key, Any]) -> list[Tile]:

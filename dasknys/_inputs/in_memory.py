@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dask.typing import Key
 
-from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._graphs.graph import Graph, Node
@@ -20,19 +19,18 @@ _MESSAGE_BYTES = 128 << 20
 
 
 def from_memory(
-    A: Block, dtype: np.dtype, shares: Sequence[Share], *, travels: bool = True
+    A: Block, dtype: np.dtype, shares: Sequence[Share], *, whole: bool = False
 ) -> Source:
-    """Each share goes straight to its rank, in pieces that make modest messages if it travels."""
+    """Each share goes straight to its rank, `whole` or in pieces that make modest messages."""
     graph, jobs = Graph(), []
     data: dict[Key, Node] = {}
     # For a sparse matrix, `size` counts the stored entries.
     bytes_per_entry = dtype.itemsize * A.size / math.prod(A.shape)
     for (rows, cols), rank in shares:
         count = math.ceil(len(rows) * len(cols) * bytes_per_entry / _MESSAGE_BYTES)
-        # A slice of a sparse matrix is a copy, even if it is all of it.
-        count = count if travels or not arrays.is_sparse(A) else 1
-        for part in split(rows, max(1, min(count, len(rows)))):
+        for part in [rows] if whole else split(rows, max(1, min(count, len(rows)))):
             box = Box(part, cols)
+            # A slice of a sparse matrix is a copy, even if it is all of it.
             node = graph.send("input", rank, A if box.shape == A.shape else A[box.slices])
             data[node.key] = node
             jobs.append(Job((box,), (node.key,)))

@@ -170,7 +170,14 @@ class Matrix:
         mirrored.on_gpu = self.on_gpu
         return mirrored
 
-    def open(self, runner: Runner, grid: Grid | None = None, *, factored: bool = False) -> Source:
+    def open(
+        self,
+        runner: Runner,
+        grid: Grid | None = None,
+        *,
+        factored: bool = False,
+        iterated: bool = False,
+    ) -> Source:
         """With `factored`, a kernel matrix opens as its points, in row blocks."""
         workers = len(runner.workers)
         if self.kernel and self._pair:
@@ -185,8 +192,9 @@ class Matrix:
         else:
             whole = Box(range(self.shape[0]), range(self.shape[1]))
             shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
-            travels = runner.client is not None
-            source = in_memory.from_memory(self.array, self.dtype, shares, travels=travels)
+            # With no client, pieces serve only to show progress, and a sparse one is a copy.
+            is_whole = runner.client is None and (iterated or arrays.is_sparse(self.array))
+            source = in_memory.from_memory(self.array, self.dtype, shares, whole=is_whole)
             handles = {}
         return source.located(runner.locate(source.data.values(), handles))
 

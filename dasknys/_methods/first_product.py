@@ -23,16 +23,21 @@ class FirstProduct:
         *,
         as_points: bool = False,
         as_tiles: bool = False,
+        sent_on: Grid | None = None,
     ) -> None:
         """The source of a kernel matrix is its points with `as_points`, and its entries with
         `as_tiles`. Otherwise only a linear kernel's is its points.
+
+        An iteration names no `grid`, but the one that a matrix in this process is `sent_on`.
         """
         self._matrix, self._runner, self._grid = matrix, runner, grid
         self.available = available_bytes(runner, matrix.on_gpu)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
         self._factored = matrix.is_linear_kernel and grid is None and not as_tiles
-        self.source = matrix.open(runner, grid, factored=self._factored or as_points)
+        self.source = matrix.open(
+            runner, grid or sent_on, factored=self._factored or as_points, iterated=bool(sent_on)
+        )
         if not arrays.is_sparse(matrix.like):
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)
             largest = max(made, default=0) * matrix.stored_dtype.itemsize
