@@ -1,0 +1,165 @@
+"""Choose the solver and the layout of `svd`, `eigh` or `pcoa`, for all their passes together."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from dasknys._planning import costs, layouts, placement
+from dasknys._planning.boxes import Box, Grid, on_grid, shares_of
+from dasknys._planning.jobs import Job
+from dasknys._planning.placement import Placement
+from dasknys._planning.plan import Plan
+from dasknys._planning.planner import sketch_plan
+from dasknys._planning.solvers import Costing, Facts, Name, Solver
+from dasknys._planning.traffic import Tally
+
+Method = Literal["auto", "gram", "krylov", "two-sided"]
+_SOLVERS: dict[Method, list[Name]] = {
+    "auto": ["gram", "one-sided", "two-sided"],
+    "gram": ["gram"],
+    "krylov": ["one-sided", "two-sided"],
+    "two-sided": ["two-sided"],
+}
+_TITLES = {
+    "gram": "the Gram matrix of the short side",
+    "one-sided": "one-sided Lanczos",
+    "two-sided": "two-sided Golub-Kahan",
+    "lanczos": "block Lanczos",
+}
+# The shares of a worker's memory that whole rows of a lazy A may take, and all that a call holds
+# once it has chosen to hold more than it must.
+_FOR_A_STRIP, _BY_CHOICE = 1 / 8, 0.6
+
+
+class _Option(NamedTuple):
+    costing: Costing
+    solver: Solver
+    seconds: float
+    memory: int
+
+
+@dataclass(frozen=True)
+class Choice:
+    facts: Facts
+    method: Method
+    best: _Option
+    # The best of each other solver.
+    others: Sequence[_Option]
+
+    @property
+    def where(self) -> Placement:
+        return self.best.costing.where
+
+    def plan(self, tally: Tally, passes: int, taken: Sequence[tuple[str, str]]) -> Plan:
+        """For the steps that a run took, and its solvers with their precisions."""
+        (first, dtype), *later = taken
+        rivals = " and ".join(
+            f"{each.seconds:.2g} s by {_TITLES[each.solver.name]}" for each in self.others
+        )
+        sentences = [f"It is by {_TITLES[first]}, in {dtype}"]
+        if self.method != "auto":
+            sentences[0] += f", for method={self.method!r}"
+        if rivals:
+            sentences[0] += f": about {self.best.seconds:.2g} s, beside {rivals}"
+        sentences += [
+            f"Squaring cost too many digits, so it went on by {_TITLES[name]}, in {own}"
+            for name, own in later
+        ]
+        sentences += [
+            self.where.note.rstrip("."),
+            f"The words are for its {passes} passes, and the messages for one",
+        ]
+        others = (self._plan(each, each.costing.tally(each.solver)) for each in self.others)
+        return replace(
+            self._plan(self.best, tally),
+            reason=". ".join(sentences) + ".",
+            alternatives=tuple(others),
+        )
+
+    def _plan(self, option: _Option, tally: Tally) -> Plan:
+        costing, solver, _, memory = option
+        problem = self.facts.problem
+        columns = problem.cols if solver.name == "gram" else range(solver.width)
+        return replace(
+            sketch_plan(replace(problem, cols=columns), costing.where),
+            algorithm="gram" if solver.name == "gram" else "krylov",
+            words=costing.received(tally) // problem.itemsize,
+            messages=costing.traffic.messages,
+            memory=problem.stored * problem.itemsize + memory,
+            lower_bound=0.0,
+        )
+
+
+def grid_for(facts: Facts, method: Method) -> Grid:
+    """For an A in the caller's memory, which has to be sent in any case."""
+    shape, workers = facts.problem.shape, facts.problem.workers
+
+    def seconds(grid: Grid) -> float:
+        shares = shares_of(on_grid(Box(*map(range, shape)), grid, 0, 1))
+        jobs = [Job((box,), (), home=rank) for box, rank in shares]
+        options = _options(facts, method, [placement.in_place(jobs, range(1), workers)])
+        return min((option.seconds for option in options), default=math.inf)
+
+    rows, *others = layouts.grids_for(shape, workers) or [(workers, 1, 1)]
+    if rows[1] > 1:
+        return workers, 1, 1
+    return next((grid for grid in others if seconds(grid) < seconds(rows)), rows)
+
+
+def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placement) -> Choice:
+    """The quickest that fits; or if none does, the smallest."""
+    problem = facts.problem
+    shape, workers = problem.shape, problem.workers
+    in_place, held = [as_it_is], []
+    if not as_it_is.inner:
+        in_place += layouts.recut(jobs, shape, workers)
+        grids = [
+            grid for grid in layouts.grids_for(shape, workers) if layouts.may_be_held(jobs, grid)
+        ]
+        held = [layouts.moved(jobs, shape, grid) for grid in grids]
+    options = _options(facts, method, [*in_place, *held])
+    if not options:
+        grid = min(workers, shape[0]), 1, 1
+        options = _options(facts, method, [layouts.moved(jobs, shape, grid)])
+
+    def fits(option: _Option) -> bool:
+        if option.costing.where.A:
+            return (
+                option.memory + problem.stored * problem.itemsize <= _BY_CHOICE * problem.available
+            )
+        return option.memory <= problem.available
+
+    fitting = list(filter(fits, options)) or [min(options, key=lambda option: option.memory)]
+    best = _best(fitting)
+    names = dict.fromkeys(
+        each.solver.name for each in fitting if each.solver.name != best.solver.name
+    )
+    others = [_best([each for each in fitting if each.solver.name == name]) for name in names]
+    return Choice(facts, method, best, others)
+
+
+def _best(options: Sequence[_Option]) -> _Option:
+    """A moves only if that is clearly faster, or moves less in the end."""
+    quickest = min(options, key=lambda option: option.seconds)
+    same = [each for each in options if each.solver.name == quickest.solver.name]
+    near = [each for each in same if not costs.clearly_faster(quickest.seconds, each.seconds)]
+    return min(near, key=lambda each: each.costing.received(each.costing.tally(each.solver)))
+
+
+def _options(facts: Facts, method: Method, placements: Iterable[Placement]) -> list[_Option]:
+    names: list[Name] = ["lanczos"] if facts.symmetric else _SOLVERS[method]
+    # Two passes of block Krylov are the plain randomized SVD.
+    names = [name for name in names if name != "one-sided" or facts.most_passes > 2]
+    options = []
+    for where in placements:
+        strip = layouts.widest_strip(where) * facts.entry_bytes
+        has_whole_rows = strip <= _FOR_A_STRIP * facts.problem.available and strip < math.inf
+        costing = Costing(facts, where)
+        for name in names:
+            if has_whole_rows or name in ("two-sided", "lanczos"):
+                solver = costing.solver(name)
+                options.append(
+                    _Option(costing, solver, costing.seconds(solver), costing.memory(solver))
+                )
+    return options

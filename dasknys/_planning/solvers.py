@@ -1,0 +1,199 @@
+"""What each solver of `svd` and `eigh` would take on one placement: seconds, bytes and memory.
+
+The prices are round figures for one core. Only their ratios matter, and only to automatic choices.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from dasknys._planning import costs, layouts
+from dasknys._planning.bounds import rounds
+from dasknys._planning.boxes import shares_of
+from dasknys._planning.placement import Placement, leaves_home
+from dasknys._planning.planner import Problem
+from dasknys._planning.traffic import Tally, Traffic
+
+Name = Literal["gram", "one-sided", "two-sided", "lanczos"]
+# Seconds in float64, of which float32 takes half. For an entry of A: to read it, or to make it;
+_READ, _MAKE = 4e-10, 8e-9
+# to multiply it by one vector; and for a pair of entries in a row, to add it to AᵀA.
+_PRODUCT, _DENSE_PAIR, _SPARSE_PAIR = 1e-10, 6e-11, 2e-9
+# For n³ of an eigenproblem; for a basis's row, by the square of its block's width; and for a step.
+_EIGEN, _ORTHOGONAL, _STEP = 6e-11, 1.2e-9, 3e-3
+_GPU_IN_CORES = 50
+# Work that takes less than this gains too little from float32, or from slack, to give up digits.
+_WORTH_A_SHORTCUT, _SLACK = 0.1, 1e-11
+# What a typical spectrum needs.
+_PASSES = {"gram": 2, "one-sided": 8, "two-sided": 16, "lanczos": 12}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """Of a call. The problem's A is tall, and its `cols` are the k that are wanted."""
+
+    problem: Problem
+    symmetric: bool
+    most_passes: int
+    # Whether the accuracy asked for leaves room for float32, and for slack in a basis.
+    allows_shortcuts: bool
+    threads: int
+    on_gpu: bool
+    # The share of A's entries that are stored, if it is sparse; and its bytes over all its entries.
+    density: float | None
+    entry_bytes: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    name: Name
+    # The columns of a block.
+    width: int
+    # The most columns in Lanczos's basis, and in Golub-Kahan's two: 0 if those cannot fit.
+    capacity: int
+    long_capacity: int
+    starts_in_float32: bool = False
+    # How far from orthonormal a basis may get.
+    slack: float = 0.0
+
+
+class Costing:
+    def __init__(self, facts: Facts, where: Placement) -> None:
+        self.where, self.traffic, self._facts = where, Traffic(where), facts
+        problem = facts.problem
+        self._n, self._k, self._ranks = problem.shape[1], len(problem.cols), len(where.ranks)
+        self._speed = facts.threads * (_GPU_IN_CORES if facts.on_gpu else 1)
+        self._arriving = layouts.arriving(where, facts.entry_bytes, problem.itemsize)
+        self._load = max(sum(job.size for job in own) for own in where.work.values())
+        self._is_made = any(job.transient for own in where.work.values() for job in own)
+        rows: Counter[int] = Counter()
+        for box, rank in shares_of(where.B):
+            rows[rank] += len(box.rows)
+        self._long, self._short = max(rows.values()), math.ceil(self._n / self._ranks)
+
+    def solver(self, name: Name) -> Solver:
+        """Beyond k, a block's columns widen the gap that sets the rate of convergence."""
+        k, is_sparse = self._k, self._facts.density is not None
+        width = k + max(10, 3 * k // 10)
+        if name == "one-sided" and is_sparse and not self._facts.on_gpu:
+            # The sparse product takes whole vectors of 32 in any case.
+            width = 32 * math.ceil((k + max(10, k // 5)) / 32)
+        width = self._n if self._n <= 2 * width else width
+        long_rows = self._long + (0 if name == "lanczos" else self._short)
+        long_capacity = self._capacity(long_rows, width)
+        solver = Solver(
+            name=name,
+            width=width,
+            capacity=long_capacity if name == "lanczos" else self._capacity(self._short, width),
+            long_capacity=long_capacity,
+        )
+        if name == "lanczos" and is_sparse and self._facts.allows_shortcuts:
+            pays = self._algebra(solver) > _WORTH_A_SHORTCUT + self._products(solver)
+            if pays:
+                # A larger basis then costs only memory, and spares restarts.
+                roomy = self._capacity(long_rows, width, blocks=12)
+                return replace(solver, slack=_SLACK, capacity=roomy, long_capacity=roomy)
+        if name in ("two-sided", "lanczos"):
+            return solver
+        fits = self.memory(replace(solver, name="two-sided")) <= self._facts.problem.available
+        has_float32 = self._facts.allows_shortcuts and not (name == "gram" and is_sparse)
+        pays = self._products(solver) > _WORTH_A_SHORTCUT
+        return replace(
+            solver, long_capacity=long_capacity * fits, starts_in_float32=has_float32 and pays
+        )
+
+    def passes(self, solver: Solver) -> int:
+        is_whole = solver.width == self._n
+        return min(2 if is_whole else _PASSES[solver.name], self._facts.most_passes)
+
+    def tally(self, solver: Solver) -> Tally:
+        """What it is expected to be."""
+        passes, width, itemsize = self.passes(solver), solver.width, self._facts.problem.itemsize
+        if solver.name == "gram":
+            return Tally(triangles=8, broadcast=8 * self._n * self._k, from_columns=8 * self._k)
+        row = passes * width * (4 if solver.starts_in_float32 else itemsize)
+        small = Tally(summed=passes * 80 * width**2, broadcast=passes * 16 * width**2)
+        if solver.name == "lanczos":
+            return replace(small, across=row, from_rows=row)
+        if solver.name == "one-sided":
+            return replace(small, to_columns=row, from_columns=row)
+        half = row // 2
+        return replace(small, to_columns=half, from_columns=half, to_rows=half, from_rows=half)
+
+    def received(self, tally: Tally) -> int:
+        """The most bytes that come to one worker."""
+        return max((self._arriving + self.traffic.received(tally)).values(), default=0)
+
+    def seconds(self, solver: Solver) -> float:
+        passes = self.passes(solver)
+        messages = passes * (self.traffic.messages + 8 * rounds(self._ranks))
+        messages += self._ranks * any(self._arriving.values()) * bool(self.where.A)
+        # Holding a lazy A earns nothing here: that is for its user to choose, by persisting it.
+        reading = passes * self._entries * (_MAKE if self._is_made else _READ) / self._facts.threads
+        products = self._products(solver) / (2 if solver.starts_in_float32 else 1)
+        return (
+            reading
+            + products
+            + self._algebra(solver)
+            + costs.seconds(self.received(self.tally(solver)), messages, 1)
+        )
+
+    def memory(self, solver: Solver) -> int:
+        """The most bytes on one worker, beside A."""
+        n, width, facts = self._n, solver.width, self._facts
+        # A share that is moved may have been cut out, as a copy, by its sender.
+        copies = bool(self.where.A) + leaves_home(self.where.work)
+        held = copies * self._load * facts.entry_bytes
+        result = self._long * self._k * facts.problem.itemsize
+        if solver.name == "gram":
+            strip = layouts.widest_strip(self.where) * facts.entry_bytes
+            return int(held + result + strip + (2 * facts.threads + 5) * 8 * n * n)
+        if solver.name == "one-sided":
+            strip = layouts.widest_strip(self.where) * facts.entry_bytes
+            scratch = (3 * facts.threads + 4) * 8 * n * width
+            return int(
+                held + result + strip + scratch + _basis_bytes(self._short, solver.capacity, n)
+            )
+        rows = self._long + (0 if solver.name == "lanczos" else self._short)
+        return int(held + self._scratch(rows, width) + _basis_bytes(rows, solver.long_capacity, n))
+
+    @property
+    def _entries(self) -> float:
+        return self._load * (1 if self._facts.density is None else self._facts.density)
+
+    def _products(self, solver: Solver) -> float:
+        """Seconds in float64."""
+        each = self._entries * _PRODUCT / self._speed
+        if solver.name != "gram":
+            return (
+                each * solver.width * self.passes(solver) * (2 if solver.name == "one-sided" else 1)
+            )
+        density = None if self._facts.on_gpu else self._facts.density
+        pair = _DENSE_PAIR if density is None else _SPARSE_PAIR * density**2
+        return 2 * self._k * each + self._load * self._n / 2 * pair / self._speed
+
+    def _algebra(self, solver: Solver) -> float:
+        """Seconds for the bases and the small eigenproblems."""
+        n, width = self._n, solver.width
+        if solver.name == "gram":
+            return _EIGEN * n**3 * (1 if 5 * self._k < n else 3)
+        both = (self._long + self._short) / 2
+        rows = {"one-sided": self._short, "lanczos": self._long}.get(solver.name, both)
+        small = 3 * _EIGEN * min(4 * width, n) ** 3 + _STEP
+        return self.passes(solver) * (_ORTHOGONAL * rows * width**2 / self._speed + small)
+
+    def _capacity(self, rows: int, width: int, blocks: int = 8) -> int:
+        """So many blocks, or as few as four if memory is short."""
+        fitting = (self._facts.problem.available / 2 - self._scratch(rows, width)) / (8 * rows)
+        return int(max(4 * width, min(max(blocks * width, 240), fitting)))
+
+    def _scratch(self, rows: int, width: int) -> int:
+        """A pass's operand and product with their messages, and copies on the way to a basis."""
+        return (2 * self.traffic.needed_rows() * self._facts.problem.itemsize + 24 * rows) * width
+
+
+def _basis_bytes(rows: int, capacity: int, n: int) -> int:
+    """With the first member's small matrices, and LAPACK's room."""
+    capacity = min(capacity, 2 * n)
+    return 8 * rows * capacity + 64 * capacity**2
