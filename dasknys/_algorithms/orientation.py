@@ -4,7 +4,7 @@ Where several are within a thousandth of the largest, the first decides. Symmetr
 ties, which rounding would otherwise break differently on each layout.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,18 +12,27 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra.tall import over_slabs
 from dasknys._blocks.arrays import Block
-from dasknys._collectives.peers import Peers
 from dasknys._collectives.tiles import Tile
-from dasknys._collectives.trees import all_reduce
 
 _NEARLY = 0.999
 
 
-def orient(peers: Peers, tiles: Sequence[Tile], width: int) -> np.ndarray:
-    """Apply the rule in place, to row blocks that the caller has just made. Returns the signs."""
-    slabs = [slab for tile in tiles for slab in over_slabs(partial(_slab, tile), tile.block)]
+def orient(
+    total: Callable[..., np.ndarray],
+    tiles: Sequence[Tile],
+    width: int,
+    partners: Sequence[Tile] = (),
+) -> np.ndarray:
+    """Apply the rule in place, to row blocks that the caller has just made. Returns the signs.
+
+    `total(term, combine)` is an All-Reduce among those that have the blocks. The `partners` get
+    the same signs.
+    """
+    slabs = [
+        slab for tile in tiles for slab in over_slabs(partial(_slab, tile), tile.block, brief=True)
+    ]
     peaks = np.max([np.zeros(width), *(own for _, _, own in slabs)], axis=0)
-    least = _NEARLY * all_reduce(peers, peaks, np.maximum)
+    least = _NEARLY * total(peaks, np.maximum)
 
     # Twice the row of the deciding entry, plus one if it is negative.
     firsts = np.full(width, np.iinfo(np.int64).max - 1)
@@ -34,9 +43,9 @@ def orient(peers: Peers, tiles: Sequence[Tile], width: int) -> np.ndarray:
             for negative, deciding in enumerate([part >= bar, part <= -bar]):
                 i, j = map(arrays.to_host, arrays.namespace(part).nonzero(deciding))
                 np.minimum.at(firsts, cols[j], 2 * (top + i) + negative)
-    signs = 1.0 - 2 * (all_reduce(peers, firsts, np.minimum) % 2)
-    for _, block in tiles:
-        over_slabs(partial(_flip, block, signs), block)
+    signs = 1.0 - 2 * (total(firsts, np.minimum) % 2)
+    for _, block in (*tiles, *partners):
+        over_slabs(partial(_flip, block, signs), block, brief=True)
     return signs
 
 

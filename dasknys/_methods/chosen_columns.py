@@ -88,11 +88,11 @@ def from_columns(
             return [Share(Box(range(rows), range(cols)), min(members))]
 
         factors = ColumnFactors(
-            held("B", with_width(where, r)),
+            held("B", with_width(where.B, r)),
             [(Round(range(r), None), held("C", small(r, r)))],
             Selection(seed, "columns", indices=tuple(found.indices.tolist())),
             known_error=found.error,
-            known_F=(held("F", with_width(where, rank)), held("gram", small(rank, rank), DOUBLE)),
+            known_F=(held("F", with_width(where.B, rank)), held("gram", small(rank, rank), DOUBLE)),
             choice=Choice(
                 held("weights", small(r, rank), DOUBLE), found.rank, found.error, r if tol else most
             ),

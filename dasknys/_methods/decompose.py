@@ -1,6 +1,9 @@
-"""What `svd`, `eigh` and `pcoa` share: check, plan, build and run block Krylov."""
+"""What `svd`, `eigh` and `pcoa` share: check, plan, build and run a solver."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,28 +12,38 @@ from dasknys._algorithms.decompositions import golub_kahan, lanczos
 from dasknys._algorithms.decompositions.centred import Form
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
-from dasknys._algorithms.iteration import iterate, with_width
+from dasknys._algorithms.iteration import Operator, iterate, with_width
 from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, positive, warn
 from dasknys._graphs.graph import Graph, pieces_in
+from dasknys._graphs.source import Source
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
+from dasknys._inputs.matrix import Matrix
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
-from dasknys._planning import iterations
-from dasknys._planning.boxes import Box, Group, shares_of
+from dasknys._planning import route_choice, traffic
+from dasknys._planning.planner import Problem
+from dasknys._planning.route_choice import Choice, Method
+from dasknys._planning.solvers import Facts
 from dasknys._results.decompositions import Parts
 from dasknys._results.held import HeldMatrix
 from dasknys._results.report import KeptReport
 from dasknys._results.sketch import holders_of
 from dasknys._results.subject import Subject
-from dasknys._running.memory import require_room
+from dasknys._running.memory import available_bytes, require_room
 from dasknys._running.runner import Runner
 
 _MOST_PASSES = 300
+# That of a sparse matrix whose blocks have yet to be made.
+_USUAL_DENSITY = 0.05
+_LOOPS: dict[str, Callable[[Operator, Settings], dict[str, Any]]] = {
+    "two-sided": golub_kahan.triplets,
+    "lanczos": lanczos.eigenpairs,
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Wanted:
     """A caller's arguments, as they were passed."""
 
@@ -39,84 +52,151 @@ class Wanted:
     passes: int | None
     seed: int | None
     distribution: Distribution
+    which: Which = "magnitude"
+    method: Method = "two-sided"
 
 
-def decompose(
-    call: Call, wanted: Wanted, form: Form, *, symmetric: bool, which: Which = "magnitude"
-) -> Parts:
-    given = call.matrix
-    k = positive("k", wanted.k, min(given.shape), f" A has shape {given.shape}.")
-    goal = Goal(
-        k=k,
-        which=which,
-        tol=None if wanted.tol is None else real("tol", wanted.tol),
-        passes=_checked_passes(wanted.passes),
-        # Someone who names the passes and no tolerance wants what they can give.
-        accuracy=ACCURACY if wanted.passes is None else ACCURACY**2,
-        dtype=given.dtype,
-    )
-    width = iterations.krylov_width(k, given.shape)
-    omega = checked_omega(wanted.seed, wanted.distribution, width).widened(width)
-
-    # Vectors of the short side are gathered on every worker, and those of the long side never.
+def decompose(call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> Parts:
+    given, goal = call.matrix, _checked_goal(wanted, call.matrix)
+    seed = checked_omega(wanted.seed, wanted.distribution, goal.k).seed
+    # The solvers see a tall matrix. Vectors of its short side travel, and the others stay.
     transposed = given.shape[0] < given.shape[1]
-    matrix = given.transposed() if transposed else given
     form = Form(form.rows, form.columns) if transposed else form
-    dense = not arrays.is_sparse(matrix.like)
+    dense = not arrays.is_sparse(given.like)
     # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
-    if form.squared or (any(form) and not dense):
-        matrix = matrix.in_double()
+    matrix = given.in_double() if form.squared or (any(form) and not dense) else given
 
     def work(runner: Runner) -> Parts:
-        product = FirstProduct(matrix, runner, None, k, as_tiles=form.squared or not symmetric)
-        problem, where = product.problem(range(width)), product.in_place(range(width))
-        # The bases are on the host, wherever A is.
-        problem = replace(problem, available=min(worker.memory for worker in runner.workers))
-        capacity = iterations.krylov_capacity(problem, where, symmetric)
-        plan = iterations.krylov_plan(problem, where, symmetric, capacity, goal.passes)
-        needed = plan.memory - problem.stored * problem.itemsize
-        remedy = "Lower k, or use more workers or more memory."
-        require_room(needed, problem.available, f"Beside A, the basis for k = {k:,}", remedy)
+        source, choice = _planned(
+            runner, matrix, _facts(runner, given, goal, symmetric), wanted.method, form
+        )
+        where, solver = choice.where, choice.best.solver
+        omega = checked_omega(seed, wanted.distribution, solver.width).widened(solver.width)
         settings = Settings(
-            goal=goal,
-            form=form,
-            omega=omega,
-            width=width,
-            capacity=capacity,
-            dense=dense,
-            transposed=transposed,
+            goal=goal, form=form, omega=omega, solver=solver, dense=dense, transposed=transposed
         )
 
-        graph, loop = Graph(), lanczos.eigenpairs if symmetric else golub_kahan.triplets
-        members = iterate(Pass(graph, product.source), where, "krylov", loop, settings)
-        outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "reached")])
-        reached: Reached = outcome.fetched[0]
+        if solver.slack:
+            # Rounding in the products would use it up at once.
+            source = replace(source, dtype=arrays.DOUBLE)
+
+        graph = Graph()
+        members = iterate(Pass(graph, source), where, "decompose", _solve, settings)
+        outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "account")])
+        reached, taken, tally = outcome.fetched[0]
         if not abs(reached.values).max() <= np.finfo(given.dtype).max:
             raise ValueError(checks.TOO_LARGE)
 
-        shares = {"U": with_width(where, k)}
-        if not symmetric:
-            shares["V"] = shares_of([Group(Box(range(matrix.shape[1]), range(k)), sorted(members))])
-        vectors = [
-            HeldMatrix.of(
-                f"{name}-{graph.token}",
-                pieces_in(members, own, name),
-                outcome,
-                given.meta(),
-                runner.client,
+        sides = {"U": where.B} if symmetric else {"U": where.B, "V": traffic.column_groups(where)}
+        vectors = []
+        for name, groups in sides.items():
+            pieces = pieces_in(members, with_width(groups, goal.k), name)
+            vectors.append(
+                HeldMatrix.of(f"{name}-{graph.token}", pieces, outcome, given.meta(), runner.client)
             )
-            for name, own in shares.items()
-        ]
-        plan = iterations.krylov_plan(problem, where, symmetric, capacity, reached.passes)
-        report = call.report(replace(plan, tasks=outcome.tasks), runner)
+        plan = replace(choice.plan(tally, reached.passes, taken), tasks=outcome.tasks)
+        kept = KeptReport(call.report(plan, runner), holders_of(pieces_in(members, []), runner))
         vectors = vectors[::-1] if transposed else vectors
-        kept = KeptReport(report, holders_of(pieces_in(members, []), runner))
         return Parts(reached, vectors, given.shape, omega, kept, Subject.of(given))
 
     parts = call.run(work)
     if not parts.reached.converged:
-        warn(_obstacle(parts.reached, goal.tol, given.dtype), ConvergenceWarning)
+        warn(_obstacle(parts.reached, goal), ConvergenceWarning)
     return parts
+
+
+def _solve(A: Operator, settings: Settings) -> dict[str, Any]:
+    result = _LOOPS[settings.solver.name](A, settings)
+    return result | {"account": (result["reached"], result["taken"], A.tally)}
+
+
+def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts:
+    """As far as they are known before A is opened."""
+    problem = Problem(
+        shape=(max(matrix.shape), min(matrix.shape)),
+        cols=range(goal.k),
+        workers=len(runner.workers),
+        itemsize=matrix.dtype.itemsize,
+        stored=0,
+        available=available_bytes(runner, matrix.on_gpu),
+    )
+    density = None
+    if arrays.is_sparse(matrix.like):
+        density = _USUAL_DENSITY if matrix.is_dask else matrix.array.nnz / math.prod(matrix.shape)
+    itemsize = matrix.stored_dtype.itemsize
+    return Facts(
+        problem=problem,
+        symmetric=symmetric,
+        most_passes=goal.passes,
+        # Whoever names the passes, or a fine tolerance, has none to lose to a second try.
+        allows_shortcuts=goal.accuracy == ACCURACY and (goal.tol or 1) >= ACCURACY,
+        threads=min(worker.threads for worker in runner.workers),
+        on_gpu=matrix.on_gpu,
+        density=density,
+        entry_bytes=itemsize if density is None else density * (itemsize + 4),
+    )
+
+
+def _planned(
+    runner: Runner, matrix: Matrix, facts: Facts, method: Method, form: Form
+) -> tuple[Source, Choice]:
+    """A as a tall source, and what to do with it."""
+    problem, k = facts.problem, len(facts.problem.cols)
+    what, remedy = (
+        f"Beside A, this job at k = {k:,}",
+        "Lower k, or use more workers or more memory.",
+    )
+    # Before reading A's graph, which for a hopeless job can itself take minutes.
+    require_room(
+        problem.shape[0] * k * problem.itemsize / problem.workers, problem.available, what, remedy
+    )
+
+    transposed = matrix.shape != problem.shape
+    down, across, _ = (
+        (problem.workers, 1, 1) if matrix.is_dask else route_choice.grid_for(facts, method)
+    )
+    product = FirstProduct(
+        matrix,
+        runner,
+        None,
+        0,
+        as_tiles=form.squared or not facts.symmetric,
+        sent_on=(across, down, 1) if transposed else (down, across, 1),
+    )
+    if transposed:
+        product.source = product.source.transposed()
+    stored = product.problem(range(k)).stored * matrix.dtype.itemsize // problem.itemsize
+    facts = replace(facts, problem=replace(problem, stored=stored))
+    if facts.density is not None and (nbytes := _stored_bytes(product.source)):
+        entry_bytes = nbytes / math.prod(problem.shape)
+        density = min(1, entry_bytes / (matrix.stored_dtype.itemsize + 4))
+        facts = replace(facts, density=density, entry_bytes=entry_bytes)
+
+    choice = route_choice.choose(facts, method, product.source.jobs, product.in_place(range(1)))
+    if method == "gram":
+        remedy = "Leave method out, or use more memory."
+    require_room(choice.best.memory, problem.available, what, remedy)
+    return product.source, choice
+
+
+def _stored_bytes(source: Source) -> int:
+    """Of the data in memory that A is made from; or 0, unless that is so of every block."""
+    if any(job.home is None for job in source.jobs):
+        return 0
+    inputs = {item for job in source.jobs for item in job.inputs}
+    return sum(item.words for item in inputs) * source.dtype.itemsize
+
+
+def _checked_goal(wanted: Wanted, matrix: Matrix) -> Goal:
+    return Goal(
+        k=positive("k", wanted.k, min(matrix.shape), f" A has shape {matrix.shape}."),
+        which=wanted.which,
+        tol=None if wanted.tol is None else real("tol", wanted.tol),
+        passes=_checked_passes(wanted.passes),
+        # Someone who names the passes and no tolerance wants what they can give.
+        accuracy=ACCURACY if wanted.passes is None else ACCURACY**2,
+        dtype=matrix.dtype,
+    )
 
 
 def _checked_passes(passes: int | None) -> int:
@@ -125,12 +205,12 @@ def _checked_passes(passes: int | None) -> int:
     return _MOST_PASSES if passes is None else int(passes)
 
 
-def _obstacle(reached: Reached, tol: float | None, dtype: np.dtype) -> str:
-    missed = f"tol = {tol:g} was not met" if tol else "The values did not converge"
+def _obstacle(reached: Reached, goal: Goal) -> str:
+    missed = f"tol = {goal.tol:g} was not met" if goal.tol else "The values did not converge"
     worst = reached.residuals.max()
     found = "no residual is known" if np.isnan(worst) else f"the largest residual is {worst:.2g}"
     remedy = "Raise passes."
     if reached.exhausted:
         remedy = "Rounding, or A's own asymmetry, allows no less: raise tol"
-        remedy += " or use float64." if dtype == np.float32 else "."
+        remedy += " or use float64." if goal.dtype == np.float32 else "."
     return f"{missed}: after {reached.passes} passes, {found}. {remedy}"

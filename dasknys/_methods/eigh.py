@@ -27,7 +27,7 @@ def eigh(
     client: Client | None = None,
     progress: bool | None = None,
 ) -> Eigenpairs:
-    """k eigenpairs of a symmetric A, definite or not, by block Krylov. A never moves.
+    """k eigenpairs of a symmetric A, definite or not, by block Lanczos.
 
     Use it in place of `scipy.sparse.linalg.eigsh`, or of `nystrom(A, r).eigh(k)` when eigenvalues
     fall slowly and A can be read several times.
@@ -49,5 +49,5 @@ def eigh(
     call = Call("eigh", A, client, progress)
     call.matrix.require_square("Use svd() for a general matrix, or kernel_matrix() for data.")
     choice("which", which, get_args(Which))
-    wanted = Wanted(k, tol, passes, seed, distribution)
-    return Eigenpairs(decompose(call, wanted, Form(), symmetric=True, which=which))
+    wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which=which)
+    return Eigenpairs(decompose(call, wanted, Form(), symmetric=True))

@@ -46,8 +46,11 @@ def pcoa(
     """
     call = Call("pcoa", Matrix(D, "D"), client, progress)
     call.matrix.require_square("For points, use svd() with center=True.")
-    wanted, form = Wanted(k, tol, passes, seed, distribution), Form(True, True, squared=True)
-    result = PrincipalCoordinates(decompose(call, wanted, form, symmetric=True, which="largest"))
+    wanted = Wanted(
+        k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"
+    )
+    form = Form(columns=True, rows=True, squared=True)
+    result = PrincipalCoordinates(decompose(call, wanted, form, symmetric=True))
     if -result.most_negative > _FAR_FROM_EUCLIDEAN * result.eigenvalues[0]:
         warn(
             f"D is far from Euclidean: it has an eigenvalue of {result.most_negative:.3g} or less, "

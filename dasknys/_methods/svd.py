@@ -53,5 +53,5 @@ def svd(
     call = Call("svd", A, client, progress)
     if center not in (True, False):
         raise TypeError(f"center must be True or False; got {center!r}.")
-    wanted = Wanted(k, tol, passes, seed, distribution)
+    wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution=distribution)
     return SingularTriplets(decompose(call, wanted, Form(columns=bool(center)), symmetric=False))

@@ -178,7 +178,7 @@ def test_svd_on_any_layout_leaves_A_in_place(client, shape, chunks):
     left, s, right = np.linalg.svd(exact, full_matrices=False)
     assert np.allclose(result.s, s[:2])
     assert np.allclose(result.U * result.s @ result.Vt, left[:, :2] * s[:2] @ right[:2])
-    assert result.report.words <= 1.5 * result.report.plan.words + 100
+    assert result.report.words == result.report.plan.words
     assert all(len(holders) == 1 for holders in client.who_has(stored).values())
 
 

@@ -5,6 +5,7 @@ orthonormal too, which one Cholesky QR of k columns achieves unless their values
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from dasknys._blocks.algebra.tall import gram, times
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile
-from dasknys._collectives.trees import Tree, added
+from dasknys._collectives.trees import Tree, added, all_reduce
 from dasknys._graphs.graph import OTHER, Graph, Node, Piece, by_rank, pieces_in
 from dasknys._graphs.row_blocks import root_of, with_columns
 from dasknys._planning.boxes import Box, Share
@@ -66,7 +67,7 @@ def _eigenpairs(
         U = _orthonormalised(tree, [times(tile.block, scaled[0], dtype) for tile in F], dtype)
     else:
         values, U = qr.eigenpairs(tree, F, signs, k, dtype)
-    orient(peers, _in_the_rows_of(F, U), k)
+    orient(partial(all_reduce, peers), _in_the_rows_of(F, U), k)
     return {"values": values, "U": U}
 
 
@@ -90,7 +91,7 @@ def _features(
         found = [arrays.concatenate([V, padding], 1)]
     [V] = tree.broadcast(Message(found)).blocks
     blocks = [times(tile.block, V, dtype) for tile in F]
-    flips = orient(peers, _in_the_rows_of(F, blocks), k)
+    flips = orient(partial(all_reduce, peers), _in_the_rows_of(F, blocks), k)
     return {"FV": blocks, "V": [V * arrays.to_device(flips, V)] if tree.is_root else []}
 
 

@@ -1,133 +1,221 @@
-"""Orthonormal columns whose rows are divided among a gang's members, in float64 on the host."""
+"""Orthonormal columns whose rows are divided among a gang's members, in float64 on A's device."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import numpy as np
 
 from dasknys._algorithms.iteration import Operator
-from dasknys._blocks import blas
+from dasknys._blocks import arrays
 from dasknys._blocks.algebra.tall import over_slabs
-from dasknys._blocks.arrays import DOUBLE
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.omega.generator import Omega
-from dasknys._collectives.tiles import Tile
 
-T = TypeVar("T")
 _EPS = float(np.finfo(float).eps)
 # A Gram matrix cannot tell a direction this short, beside the longest, from none.
 _TOO_SHORT = 1e-7
 # Each round improves the condition by 1e8, so three or four are enough.
 _MOST_ROUNDS = 12
+# Changes a slab of rows, just before it is used: it is then read only once.
+Update = Callable[[slice], None]
 
 
 class Basis:
     """Its first `done` columns have been multiplied by A. The rest, up to `size`, are next."""
 
     def __init__(
-        self, A: Operator, rows: Sequence[range], dimension: int, capacity: int, seed: int
+        self,
+        A: Operator,
+        rows: Sequence[range],
+        dimension: int,
+        capacity: int,
+        seed: int,
+        *,
+        slack: float = 0.0,
     ) -> None:
+        """`slack` is how far from orthonormal the columns may get, if that saves work."""
         self._A, self.rows, self.dimension = A, rows, dimension
-        self._Q = np.empty((sum(map(len, rows)), min(capacity, dimension)), order="F")
+        # By columns, so that those in use lie together and the others take no memory.
+        shape = min(capacity, dimension), sum(map(len, rows))
+        self._Q = arrays.zeros(shape, DOUBLE, A.like).T
         self.done = self.size = 0
+        # Where the last two blocks begin.
+        self._recent = 0, 0
         self._random, self._drawn = Omega(seed, "uniform"), capacity
+        self._slack = slack
+        # A random combination of the columns, if one is at hand.
+        self._witness: Block = None
 
     @property
-    def pending(self) -> np.ndarray:
+    def pending(self) -> Block:
         return self._Q[:, self.done : self.size]
 
     def has_room_for(self, width: int) -> bool:
         return min(self.size + width, self.dimension) <= self._Q.shape[1]
 
-    def own_rows(self, omega: Omega, cols: range) -> np.ndarray:
-        blocks = (omega.block(rows, cols, DOUBLE) for rows in self.rows)
-        return np.vstack([np.zeros((0, len(cols))), *blocks])
+    def own_rows(self, omega: Omega, cols: range) -> Block:
+        blocks = [omega.block(rows, cols, DOUBLE, self._Q) for rows in self.rows]
+        return arrays.concatenate(blocks or [self._zeros(len(cols))])
 
-    def extend(self, Y: np.ndarray) -> np.ndarray:
+    def extend(self, Y: Block) -> np.ndarray:
         """Append as many columns as Y has, unless the space ends. Returns Y's coordinates in all.
 
-        Where Y brings nothing new, random directions take its place.
+        Where Y brings nothing new, random directions take its place. Y is overwritten.
         """
-        old = self._Q[:, : self.size]
-        count = min(Y.shape[1], self.dimension - self.size)
-        known = self._inner(old, Y)
+        size, width = self.size, Y.shape[1]
+        count = min(width, self.dimension - size)
+        # But for rounding, a product has nothing of the blocks before the last two.
+        first = self._recent[0] if count == width else 0
+        if self._slack and size and count == width:
+            if (coordinates := self._extend_by_the_recent(Y, first)) is not None:
+                return coordinates
+            # Some vector has converged, and from now on rounding keeps bringing it back.
+            self._slack = 0.0
+        recent, known = self._Q[:, first:size], np.zeros((size, width))
+        known[first:] = self._inner(recent, Y)
         if not count:
             return known
-        if count == Y.shape[1]:
-            new = self._orthonormal(_less(Y, old, known), float(abs(known).max(initial=0)))
+        along = self._there(known[first:])
+
+        def project(rows: slice) -> None:
+            Y[rows, :] -= recent[rows, :] @ along
+
+        if count == width:
+            gram = self._inner(Y, Y, project)
+            missed, finish = self._orthonormalise(Y, gram, float(abs(known).max(initial=0)))
+            known += missed
         else:
-            new = self._orthonormal(np.zeros((len(Y), count)), 0.0)
-        self._Q[:, self.size : self.size + count] = new
-        self.size += count
-        return np.vstack([known, self._inner(new, Y)])
+            _, finish = self._orthonormalise(self._zeros(count), np.zeros((count, count)), 0.0)
+        coordinates = self._inner(self._Q[:, size : size + count], Y, finish)
+        self._recent, self.size = (self._recent[1], size), size + count
+        return np.vstack([known, coordinates])
 
-    def times(self, small: np.ndarray) -> np.ndarray:
-        return _product(self._Q[:, : len(small)], small)
+    def times(self, small: np.ndarray, dtype: np.dtype = DOUBLE) -> Block:
+        used, factor = self._Q[:, : len(small)], self._there(small)
+        out = arrays.zeros((used.shape[0], small.shape[1]), dtype, used)
 
-    def tiles(self, small: np.ndarray, dtype: np.dtype) -> list[Tile]:
-        """These combinations of the columns, as part of a result."""
-        return self._A.tiles(self.times(small).astype(dtype, copy=False), self.rows)
+        def multiply(rows: slice) -> None:
+            out[rows, :] = arrays.cast(used[rows, :] @ factor, dtype)
+
+        over_slabs(multiply, out, brief=True)
+        return out
 
     def keep(self, small: np.ndarray) -> None:
         """Replace the columns that are done by these combinations of them."""
-        kept, pending = self.times(small), self.pending.copy()
-        self.done, self.size = kept.shape[1], kept.shape[1] + pending.shape[1]
-        self._Q[:, : self.done], self._Q[:, self.done : self.size] = kept, pending
+        Q, done, size, factor = self._Q, self.done, self.size, self._there(small)
+        self.done, self.size = small.shape[1], small.shape[1] + size - done
+        self._recent, self._witness = (0, self.done), None
 
-    def _orthonormal(self, Z: np.ndarray, removed: float) -> np.ndarray:
-        """Z has been projected once, which took away coordinates of the size `removed`."""
-        old = self._Q[:, : self.size]
-        W, shortest, longest = self._whitening(Z)
-        scale = max(removed, longest) or 1.0
-        if shortest <= _TOO_SHORT * scale:
+        def replace(rows: slice) -> None:
+            kept, pending = Q[rows, :done] @ factor, arrays.copy(Q[rows, done:size])
+            Q[rows, : self.done], Q[rows, self.done : self.size] = kept, pending
+
+        over_slabs(replace, Q, brief=True)
+
+    def _extend_by_the_recent(self, Y: Block, first: int) -> np.ndarray | None:
+        """Lanczos's own short recurrence, in two sweeps. None if it is not within `slack`."""
+        size, width = self.size, Y.shape[1]
+        recent, new = self._Q[:, first:size], self._Q[:, size : size + width]
+        weights = np.random.default_rng(size).normal(size=(size + width, 1))
+        witness = self.times(weights[:size]) if self._witness is None else self._witness
+
+        def products(rows: slice) -> Block:
+            return arrays.concatenate([X[rows, :].T @ Y[rows, :] for X in (recent, Y)])
+
+        along, gram = np.vsplit(self._summed(products, size - first + width, Y), [size - first])
+        W, lengths = self._A.agreed(_whitening, gram - along.T @ along)
+        if not _EPS * np.diag(gram).max() < self._slack * lengths[0] ** 2:
+            return None
+        update, added = self._update(Y, W, along @ W, first), self._there(weights[size:])
+
+        def overlap(rows: slice) -> Block:
+            update(rows)
+            found = witness[rows, :].T @ new[rows, :]
+            witness[rows, :] += new[rows, :] @ added
+            return found
+
+        if not abs(self._summed(overlap, 1, Y)).max() <= self._slack:
+            return None
+        self._witness, self._recent, self.size = witness, (self._recent[1], size), size + width
+        return np.vstack([np.zeros((first, width)), along, (W * lengths**2).T])
+
+    def _orthonormalise(
+        self, Z: Block, gram: np.ndarray, removed: float
+    ) -> tuple[np.ndarray, Update]:
+        """Make the next columns from Z, which a projection has rid of coordinates up to `removed`.
+
+        Returns the coordinates that Z still had, and the last step, which is yet to be taken.
+        """
+        size, count = self.size, Z.shape[1]
+        old, new = self._Q[:, :size], self._Q[:, size : size + count]
+        W, lengths = self._A.agreed(_whitening, gram)
+        is_zero, scale = not lengths[-1], max(removed, lengths[-1]) or 1.0
+        if lengths[0] <= _TOO_SHORT * scale:
             # No more than rounding adds, but sure to point every way.
-            Z = Z + self._noise(Z.shape[1]) * (_EPS * scale / self.dimension**0.5)
-            W, _, _ = self._whitening(Z)
-        for _ in range(_MOST_ROUNDS):
-            Z = _product(Z, W)
-            Z = _less(Z, old, self._inner(old, Z))
-            W, shortest, longest = self._whitening(Z)
-            if 0.5 < shortest <= longest < 2:
-                return _product(Z, W)
-            if shortest <= _TOO_SHORT * longest:
-                Z = Z + self._noise(Z.shape[1]) * (_EPS / self.dimension**0.5)
-                W, _, _ = self._whitening(Z)
+            Z = Z + self._noise(count, _EPS * scale)
+            W, lengths = self._A.agreed(_whitening, self._inner(Z, Z))
+        update, missed = self._update(Z, W, np.zeros((0, count))), np.zeros((size, count))
+        for attempt in range(_MOST_ROUNDS):
+            along, gram = np.vsplit(self._inner(self._Q[:, : size + count], new, update), [size])
+            if not attempt and not is_zero:
+                missed = along @ (W * lengths**2).T
+            W, lengths = self._A.agreed(_whitening, gram - along.T @ along)
+            if lengths[0] > 0.5 and np.trace(gram) < 4 * count and lengths[-1] < 2:
+                return missed, self._update(new, W, along @ W)
+            if lengths[0] > _TOO_SHORT * np.trace(gram) ** 0.5:
+                update = self._update(new, W, along @ W)
+            else:
+                # Those lengths are lost in the subtraction, so make it, and measure again.
+                Z = new - old @ self._there(along) + self._noise(count, _EPS)
+                W, _ = self._A.agreed(_whitening, self._inner(Z, Z))
+                update = self._update(Z, W, np.zeros((0, count)))
         raise RuntimeError("The basis could not be made orthonormal. Try another seed.")
 
-    def _whitening(self, Z: np.ndarray) -> tuple[np.ndarray, float, float]:
-        return on_one_thread(self._A, _whitening, self._inner(Z, Z))
+    def _update(self, Z: Block, W: np.ndarray, along: np.ndarray, first: int = 0) -> Update:
+        """Set the next columns to Z W, less these coordinates in the old ones from `first` on."""
+        old, new = (
+            self._Q[:, first : first + len(along)],
+            self._Q[:, self.size : self.size + len(W)],
+        )
+        # As transposes, which have the order in memory that the columns have.
+        factor, subtracted = self._there(W.T), self._there(along.T)
 
-    def _noise(self, width: int) -> np.ndarray:
+        def update(rows: slice) -> None:
+            slab = factor @ Z[rows, :].T
+            if len(along):
+                slab -= subtracted @ old[rows, :].T
+            new.T[:, rows] = slab
+
+        return update
+
+    def _inner(self, X: Block, Y: Block, update: Update | None = None) -> np.ndarray:
+        def term(rows: slice) -> Block:
+            if update:
+                update(rows)
+            return X[rows, :].T @ Y[rows, :]
+
+        if not X.shape[1]:
+            return np.zeros((0, Y.shape[1]))
+        return self._summed(term, X.shape[1], Y)
+
+    def _summed(self, term: Callable[[slice], Block], height: int, Y: Block) -> np.ndarray:
+        """Over all of Y's slabs, on all the members."""
+        start = arrays.zeros((height, Y.shape[1]), DOUBLE, Y)
+        return self._A.total(arrays.small_to_host(sum(over_slabs(term, Y, brief=True), start)))
+
+    def _noise(self, width: int, length: float) -> Block:
         self._drawn += width
-        return self.own_rows(self._random, range(self._drawn - width, self._drawn))
+        uniform = self.own_rows(self._random, range(self._drawn - width, self._drawn))
+        return uniform * float(length / self.dimension**0.5)
 
-    def _inner(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        terms = over_slabs(lambda rows: X[rows].T @ Y[rows], Y, brief=True)
-        return self._A.total(sum(terms, np.zeros((X.shape[1], Y.shape[1]))))
+    def _zeros(self, width: int) -> Block:
+        return arrays.zeros((self._Q.shape[0], width), DOUBLE, self._Q)
 
-
-def on_one_thread(A: Operator, function: Callable[..., T], *args: object) -> T:
-    """`A.decide`, for small matrices: BLAS's idle threads would spin, in the next product's way."""
-
-    def limited() -> T:
-        with blas.threads(1):
-            return function(*args)
-
-    return A.decide(limited)
+    def _there(self, small: np.ndarray) -> Block:
+        return arrays.to_device(np.ascontiguousarray(small), self._Q)
 
 
-def _whitening(gram: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The W that makes Z W orthonormal (SVQB), and Z's least and largest singular values."""
+def _whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The W that makes Z W orthonormal (SVQB), and Z's singular values, the least first."""
     values, vectors = np.linalg.eigh(gram)
-    lengths = np.sqrt(np.maximum(values, _EPS * values[-1]))
-    return vectors / np.where(lengths > 0, lengths, 1), float(lengths[0]), float(lengths[-1])
-
-
-def _product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
-    out = np.empty((len(tall), small.shape[1]))
-    over_slabs(lambda rows: np.matmul(tall[rows], small, out=out[rows]), out, brief=True)
-    return out
-
-
-def _less(Y: np.ndarray, Q: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    projection = _product(Q, coordinates)
-    return np.subtract(Y, projection, out=projection)
+    lengths = np.sqrt(np.maximum(values, _EPS * max(0, values[-1])))
+    return vectors / np.where(lengths > 0, lengths, 1), lengths

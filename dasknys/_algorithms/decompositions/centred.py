@@ -8,9 +8,9 @@ import numpy as np
 
 from dasknys._algorithms.iteration import Operator, View
 from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import Columns
 from dasknys._collectives.tiles import Tile
-from dasknys._collectives.trees import all_reduce
 from dasknys._graphs.local import Batches
 from dasknys._planning.boxes import Box, overlap
 
@@ -26,37 +26,38 @@ class Form(NamedTuple):
 class Centred:
     """Its products are in units of `unit`, so that no square of theirs overflows or vanishes."""
 
-    def __init__(
-        self, A: Operator, form: Form, right_rows: Sequence[range], *, dense: bool
-    ) -> None:
-        self._A, self._form, self.right_rows = A, form, right_rows
+    def __init__(self, A: Operator, form: Form, *, symmetric: bool, dense: bool) -> None:
+        A.find_device()
+        self._A, self._form = A, form
+        # A symmetric A has one kind of vector, which lies in its rows.
+        self._operand = A.from_rows if symmetric else A.from_columns
         self._view: View = self._squares if form.squared else None
-        self._can_shift = dense and not form.squared
-        self.passes, self.unit = 0, 0.0
-        # Of the last product: its norm before it was centred, and after.
+        self._can_shift = dense and any(form) and not form.squared
+        self.passes, self.unit, self._products = 0, 0.0, 0
+        # Of the last product among the first two: its norm before it was centred, and after.
         self.norms = 0.0, 0.0
         # The sum of the eigenvalues of dissimilarities, after the first pass.
         self.trace = 0.0
         self._summaries: list[tuple[float, ...]] = []
 
-    def forward(self, x: np.ndarray | Columns) -> np.ndarray:
-        """For x with an entry for each column of A. Its rows are those of `right_rows`."""
+    def forward(self, x: Block | Columns) -> Block:
+        """For x with an entry for each column of A."""
         A = self._A
         if isinstance(x, Columns):
             product = A.times(x, len(x.cols), self._view)
         else:
             x = self._without_means(x, A.shape[1]) if self._form.rows else x
-            product = A.times(self._whole(x), x.shape[1], self._view)
+            product = A.times(self._operand(arrays.cast(x, A.dtype)), x.shape[1], self._view)
         if self._form.squared:
             product = -0.5 * product
             if not self.passes:
                 self._check_dissimilarities()
         return self._finished(product, A.shape[0] * self._form.columns)
 
-    def backward(self, y: np.ndarray) -> np.ndarray:
+    def backward(self, y: Block) -> Block:
         A = self._A
         y = self._without_means(y, A.shape[0]) if self._form.columns else y
-        product = A.transposed_times(y.astype(A.dtype, copy=False), self._view)
+        product = A.transposed_times(arrays.cast(y, A.dtype), self._view)
         return self._finished(product, A.shape[1] * self._form.rows)
 
     def needs_a_shift(self, most_passes: int) -> bool:
@@ -73,39 +74,40 @@ class Centred:
         """
         A = self._A
         if self._form.columns:
-            line = A.transposed_times(_first_of(A.rows))
-            whole = self._whole(line).T
+            line = A.from_columns(A.transposed_times(self._first_of(A.rows)))
         else:
-            line = A.times(self._whole(_first_of(self.right_rows)), 1)
-            whole = A.everywhere(A.tiles(line), A.shape[0], 1)
-        spread = np.broadcast_to(whole, A.shape)
+            line = A.for_rows(A.times(A.from_columns(self._first_of(A.columns)), 1))
 
         def shifted(tile: Tile) -> Tile:
-            part = spread[tile.box.slices]
-            part = part[:1] if self._form.columns else part[:, :1]
-            block = arrays.cast(arrays.dense(tile.block), A.dtype)
-            return Tile(tile.box, block - arrays.to_device(part.astype(A.dtype), block))
+            rows, cols = tile.box.slices
+            part = line[cols, :].T if self._form.columns else line[rows, :]
+            return Tile(tile.box, arrays.cast(arrays.dense(tile.block), A.dtype) - part)
 
         self._view = lambda batches: _by_slabs(shifted, batches)
-        self.passes, self.unit, self._can_shift = self.passes + 1, 0.0, False
+        self.passes, self.unit, self._products, self._can_shift = self.passes + 1, 0.0, 0, False
 
-    def _whole(self, x: np.ndarray) -> np.ndarray:
-        tiles = self._A.tiles(x.astype(self._A.dtype, copy=False), self.right_rows)
-        return self._A.everywhere(tiles, self._A.shape[1], x.shape[1])
-
-    def _finished(self, product: np.ndarray, centred_length: int) -> np.ndarray:
-        self.passes += 1
+    def _finished(self, product: Block, centred_length: int) -> Block:
+        self.passes, self._products = self.passes + 1, self._products + 1
         if not self.unit:
-            largest = all_reduce(self._A.peers, np.array([arrays.largest(product)]), np.maximum)
-            self.unit = 2.0 ** (math.frexp(largest[0])[1] - 1)
-        raw = np.divide(product, self.unit, dtype=float)
+            self.unit = unit_for(self._A.total(np.array([arrays.largest(product)]), np.maximum)[0])
+        raw = arrays.cast(product, DOUBLE)
+        raw = raw if self.unit == 1 else raw / self.unit
         centred = self._without_means(raw, centred_length) if centred_length else raw
-        squares = np.array([np.einsum("ij,ij", each, each) for each in (raw, centred)])
-        self.norms = tuple(np.sqrt(self._A.total(squares)))
+        if self._products <= 2:
+            before = arrays.norm(raw) ** 2
+            squares = np.array([before, arrays.norm(centred) ** 2 if centred_length else before])
+            self.norms = tuple(np.sqrt(self._A.total(squares)))
         return centred
 
-    def _without_means(self, x: np.ndarray, length: int) -> np.ndarray:
-        return x - self._A.total(x.sum(axis=0)) / length
+    def _without_means(self, x: Block, length: int) -> Block:
+        sums = self._A.total(arrays.to_host(arrays.namespace(x).sum(x, axis=0)))
+        return x - arrays.to_device(sums / length, x)
+
+    def _first_of(self, rows: Sequence[range]) -> Block:
+        """A member's part of the first unit vector."""
+        part = np.zeros((sum(map(len, rows)), 1), self._A.dtype)
+        part[:1] = bool(rows) and 0 in rows[0]
+        return arrays.to_device(part, self._A.like)
 
     def _squares(self, batches: Batches) -> Batches:
         def squared(tile: Tile) -> Tile:
@@ -121,7 +123,7 @@ class Centred:
     def _check_dissimilarities(self) -> None:
         A, found = self._A, np.array([(0.0,) * 5, *sorted(self._summaries)])
         total, diagonal = A.total(found[:, :2].sum(axis=0))
-        largest, negative, on_diagonal = all_reduce(A.peers, found[:, 2:].max(axis=0), np.maximum)
+        largest, negative, on_diagonal = A.total(found[:, 2:].max(axis=0), np.maximum)
         # The root of a squared distance that is mere rounding can reach 1e-3 in float32.
         if on_diagonal > 1e-2 * largest:
             raise ValueError(
@@ -136,6 +138,11 @@ class Centred:
         self.trace = float(total / A.shape[0] - diagonal) / 2
 
 
+def unit_for(largest: float) -> float:
+    """A power of two near it, which changes no digit; or 1, if float32 can square it as it is."""
+    return 1.0 if not largest or 1e-9 < largest < 1e9 else 2.0 ** (math.frexp(largest)[1] - 1)
+
+
 def _summary(tile: Tile, squares: arrays.Block) -> tuple[float, ...]:
     """The sums of all the squares and of the diagonal's; the extremes; the diagonal's largest."""
     (box, block), xp = tile, arrays.namespace(squares)
@@ -144,12 +151,6 @@ def _summary(tile: Tile, squares: arrays.Block) -> tuple[float, ...]:
         diagonal = arrays.to_host(arrays.diagonal(block[Box(both, both).within(box)]))
     found = xp.sum(squares), diagonal @ diagonal, xp.max(block), -xp.min(block), abs(diagonal).max()
     return tuple(map(float, found))
-
-
-def _first_of(rows: Sequence[range]) -> np.ndarray:
-    """A member's part of the first unit vector."""
-    indices = np.concatenate([np.arange(0), *(np.arange(run.start, run.stop) for run in rows)])
-    return (indices == 0).astype(float)[:, None]
 
 
 def _by_slabs(change: Callable[[Tile], Tile], batches: Batches) -> Batches:

@@ -5,41 +5,60 @@ from typing import Any
 import numpy as np
 
 from dasknys._algorithms.decompositions import ritz
-from dasknys._algorithms.decompositions.basis import on_one_thread
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
 from dasknys._algorithms.decompositions.settings import ACCURACY, Settings
 from dasknys._algorithms.iteration import Operator
 from dasknys._algorithms.orientation import orient
-from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._collectives.tiles import blocks_of
 
 
-def triplets(A: Operator, settings: Settings) -> dict[str, Any]:
-    """The blocks of U and V; and what was `Reached`."""
-    even = A.evenly(1).shares[A.peers.ranks.index(A.peers.rank)].box.rows
-    products = Centred(A, settings.form, [even] * bool(even), dense=settings.dense)
-    goal, search = settings.goal, GolubKahan(A, products, settings)
-    search.run()
-    found = search.best()
-    U = search.U.tiles(found.left[:, : goal.k], goal.dtype)
-    V = search.V.tiles(found.right[:, : goal.k], goal.dtype)
-    leading, following = (V, U) if settings.transposed else (U, V)
-    signs = orient(A.peers, leading, goal.k)
-    for _, block in following:
-        block *= signs
-    return {
-        "reached": search.reached(found),
-        "U": [arrays.to_device(block, A.like) for _, block in U],
-        "V": [arrays.to_device(block, A.like) for _, block in V],
-    }
+def triplets(
+    A: Operator, settings: Settings, start: Block = None, passes: int = 0
+) -> dict[str, Any]:
+    """The blocks of U and V; what was `Reached`; and the route that was taken.
+
+    It can go on from right vectors that another route has found, in so many passes.
+    """
+    goal, search = settings.goal, _GolubKahan(A, settings, passes)
+    search.run(start)
+    reached = search.reached(search.best(), search.products)
+    left, right = search.coordinates(goal.k)
+    U, V = search.U.times(left, goal.dtype), search.V.times(right, goal.dtype)
+    taken = [("two-sided", A.dtype.name)]
+    return {"reached": reached, "taken": taken, **signed_blocks(A, settings, U, V)}
 
 
-class GolubKahan(Search):
-    def start(self) -> None:
-        self.V = self.new_basis(self.products.right_rows, self.A.shape[1])
+def signed_blocks(A: Operator, settings: Settings, U: Block, V: Block) -> dict[str, list[Block]]:
+    """Apply the sign rule, in place, to the vectors that are the caller's left ones."""
+    left, right = A.tiles(U), A.tiles(V, A.columns)
+    leading, following = (right, left) if settings.transposed else (left, right)
+    orient(A.total, leading, settings.goal.k, following)
+    return {"U": blocks_of(left), "V": blocks_of(right)}
+
+
+class _GolubKahan(Search):
+    def __init__(self, A: Operator, settings: Settings, earlier_passes: int) -> None:
+        super().__init__(A, settings, settings.solver.long_capacity)
+        self.products = Centred(A, settings.form, symmetric=False, dense=settings.dense)
+        self.products.passes = earlier_passes
+
+    @property
+    def passes(self) -> int:
+        return self.products.passes
+
+    def start(self, vectors: Block) -> None:
+        self.V = self.new_basis(self.A.columns, self.A.shape[1])
         self.U = self.new_basis(self.A.rows, self.A.shape[0])
-        self._F, self._G = self.U.extend(self.sketch(self.V)), np.zeros((0, 0))
+        self._F = self.U.extend(self.sketch(self.products, self.V, vectors))
+        self._G = np.zeros((0, 0))
+
+    def starts_again(self) -> bool:
+        if needed := self.steps <= 2 and self.products.needs_a_shift(self.goal.passes):
+            self.products.shift()
+        return needed
 
     def step(self) -> None:
         U, V = self.U, self.V
@@ -57,9 +76,9 @@ class GolubKahan(Search):
     def solve(self) -> Ritz | None:
         if not self.U.done:
             return None
-        return on_one_thread(self.A, ritz.triplets, *self._projections(), self.goal.k)
+        return self.on_the_first_member(ritz.triplets, *self._projections(), self.goal.k)
 
-    def is_complete(self) -> bool:
+    def has_ended(self) -> bool:
         return all(basis.done == basis.size for basis in (self.U, self.V))
 
     def value_errors(self) -> np.ndarray:
@@ -69,14 +88,14 @@ class GolubKahan(Search):
     def best(self) -> Ritz:
         """After only two passes, better vectors are known than those that have been measured."""
         if self.steps == 2 and self.shortfall(ACCURACY) > 1:
-            return on_one_thread(self.A, ritz.unmeasured_triplets, self._G, self.goal.k)
+            return self.on_the_first_member(ritz.unmeasured_triplets, self._G, self.goal.k)
         return self.found
 
     def _projections(self) -> tuple[np.ndarray, np.ndarray]:
         return ritz.padded(self._F, self.U.size), ritz.padded(self._G, self.V.size)
 
     def _restart(self) -> None:
-        (left, right), (F, G) = self.best_vectors(), self._projections()
+        (left, right), (F, G) = self.worth_keeping(), self._projections()
         self._F, self._G = ritz.restarted(F, left, right), ritz.restarted(G, right, left)
         self.U.keep(left)
         self.V.keep(right)

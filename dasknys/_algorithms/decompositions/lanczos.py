@@ -1,5 +1,6 @@
 """Block Lanczos, for a symmetric A: one basis V, with A V = V F for the columns that are done."""
 
+import abc
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import ritz
-from dasknys._algorithms.decompositions.basis import on_one_thread
+from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
@@ -15,47 +16,75 @@ from dasknys._algorithms.decompositions.settings import Settings
 from dasknys._algorithms.iteration import Operator
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
+from dasknys._blocks.algebra import tall
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._collectives.tiles import blocks_of
 
 
 def eigenpairs(A: Operator, settings: Settings) -> dict[str, Any]:
-    """The blocks of U; and what was `Reached`."""
-    goal, search = (
-        settings.goal,
-        Lanczos(A, Centred(A, settings.form, A.rows, dense=settings.dense), settings),
-    )
+    """The blocks of U; what was `Reached`; and the route that was taken."""
+    goal, search = settings.goal, _Symmetric(A, settings)
     search.run()
-    reached = search.reached(search.found)
-    # Coordinates are eigenvectors times the roots of their values.
+    reached = search.reached(search.found, search.products)
+    [small] = search.coordinates(goal.k)
+    # Principal coordinates are eigenvectors times the roots of their values.
     lengths = np.sqrt(np.maximum(reached.values, 0)) if settings.form.squared else 1.0
-    U = search.V.tiles(search.found.left[:, : goal.k] * lengths, goal.dtype)
-    orient(A.peers, U, goal.k)
-    return {"reached": reached, "U": [arrays.to_device(block, A.like) for _, block in U]}
+    vectors = search.V.times(small * lengths, goal.dtype)
+    if settings.solver.slack and goal.dtype == DOUBLE:
+        gram = A.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
+        tall.times_in_place(vectors, 1.5 * np.eye(goal.k) - gram / 2)
+    U = A.tiles(vectors)
+    orient(A.total, U, goal.k)
+    return {"reached": reached, "U": blocks_of(U), "taken": [("lanczos", A.dtype.name)]}
 
 
 class Lanczos(Search):
-    def start(self) -> None:
-        self.V = self.new_basis(self.A.rows, self.A.shape[0])
-        self._F = self.V.extend(self.sketch(self.V))
-        self._require_symmetric()
+    V: Basis
+    F: np.ndarray
+
+    def __init__(self, A: Operator, settings: Settings) -> None:
+        super().__init__(A, settings, settings.solver.capacity)
+
+    @abc.abstractmethod
+    def times(self, x: Block) -> Block:
+        """The symmetric matrix's product, from one pass."""
 
     def step(self) -> None:
         V = self.V
         if not V.has_room_for(V.size - V.done):
-            best, _ = self.best_vectors()
-            self._F = ritz.restarted(self._F, best, best)
+            [best] = self.worth_keeping()
+            self.F = ritz.restarted(self.F, best, best)
             V.keep(best)
-        product, V.done = self.products.forward(V.pending), V.size
-        self._F = ritz.appended(self._F, V.extend(product))
+        product, V.done = self.times(V.pending), V.size
+        self.F = ritz.appended(self.F, V.extend(product))
+
+    def has_ended(self) -> bool:
+        return self.V.done == self.V.size
+
+
+class _Symmetric(Lanczos):
+    def __init__(self, A: Operator, settings: Settings) -> None:
+        super().__init__(A, settings)
+        self.products = Centred(A, settings.form, symmetric=True, dense=settings.dense)
+
+    @property
+    def passes(self) -> int:
+        return self.products.passes
+
+    def start(self, vectors: Block) -> None:
+        self.V = self.new_basis(self.A.rows, self.A.shape[0])
+        self.F = self.V.extend(self.sketch(self.products, self.V, vectors))
+        self._require_symmetric()
+
+    def times(self, x: Block) -> Block:
+        return self.products.forward(x)
 
     def solve(self) -> Ritz:
-        return on_one_thread(self.A, ritz.eigenpairs, self._F, self.goal.k, self.goal.which)
-
-    def is_complete(self) -> bool:
-        return self.V.done == self.V.size
+        return self.on_the_first_member(ritz.eigenpairs, self.F, self.goal.k, self.goal.which)
 
     def _require_symmetric(self) -> None:
         """A random b x b corner of A - Aᵀ has b / n of its norm, and b columns of A √(b / n)."""
-        F, n, width = self._F, self.A.shape[0], self._F.shape[1]
+        F, n, width = self.F, self.A.shape[0], self.F.shape[1]
         raw, centred = self.products.norms
         if size := np.linalg.norm(F) * (raw / centred if centred else 1):
             difference = np.linalg.norm(F[:width] - F[:width].T)

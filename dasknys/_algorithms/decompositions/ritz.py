@@ -5,6 +5,7 @@ that have been multiplied, so a residual follows from F and G as the products re
 rounding and all. For a symmetric A, U is V and G is F.
 """
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,13 +14,13 @@ Which = Literal["magnitude", "largest"]
 
 
 class Ritz(NamedTuple):
-    # All of them, the wanted ones first; and their vectors' coordinates in U and in V.
+    # All of them, the wanted ones first.
     values: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
     # Of the first k: what more passes can remove of each residual, and what they cannot.
     remaining: np.ndarray
     rounding: np.ndarray
+    # Their vectors' coordinates in each basis. Only the first member has them.
+    coordinates: Sequence[np.ndarray] = ()
 
     @property
     def scale(self) -> float:
@@ -45,22 +46,32 @@ def eigenpairs(F: np.ndarray, k: int, which: Which) -> Ritz:
     values, vectors = np.linalg.eigh((square + square.T) / 2)
     order = order_of(values, which)
     values, vectors = values[order], vectors[:, order]
-    return Ritz(values, vectors, vectors, *_residuals(F, values[:k], vectors, vectors))
+    return Ritz(values, *_residuals(F, values[:k], vectors, vectors), [vectors])
+
+
+def roots(F: np.ndarray, k: int) -> Ritz:
+    """A's singular values and their residuals, where F is the projection of AᵀA."""
+    squares = eigenpairs(F, k, "largest")
+    values = np.sqrt(np.maximum(squares.values, 0))
+    # No value is taken for less than the rounding of its square, or these would be infinite.
+    sizes = np.maximum(values[:k], 1e-8 * values[0] or 1)
+    return Ritz(values, squares.remaining / sizes, squares.rounding / sizes, squares.coordinates)
 
 
 def triplets(F: np.ndarray, G: np.ndarray, k: int) -> Ritz:
-    left, values, right = _svd((F[: G.shape[1]] + G[: F.shape[1]].T) / 2)
+    left, values, right = svd((F[: G.shape[1]] + G[: F.shape[1]].T) / 2)
     forward, backward = (
         _residuals(F, values[:k], right, left),
         _residuals(G, values[:k], left, right),
     )
-    return Ritz(values, left, right, *np.hypot(forward, backward))
+    remaining, rounding = np.hypot(forward, backward)
+    return Ritz(values, remaining, rounding, [left, right])
 
 
 def unmeasured_triplets(G: np.ndarray, k: int) -> Ritz:
     """Those of UᵀA, the randomized SVD. Their residuals would take one more pass."""
-    left, values, right = _svd(G.T)
-    return Ritz(values, left, right, np.full(k, np.nan), np.zeros(k))
+    left, values, right = svd(G.T)
+    return Ritz(values, np.full(k, np.nan), np.zeros(k), [left, right])
 
 
 def order_of(values: np.ndarray, which: Which) -> np.ndarray:
@@ -90,12 +101,13 @@ def _residuals(
     return np.linalg.norm(images[done:], axis=0), np.linalg.norm(inside, axis=0)
 
 
-def _svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With both kinds of vector as columns."""
     try:
         left, values, right = np.linalg.svd(M, full_matrices=False)
     except np.linalg.LinAlgError:
-        from scipy.linalg import svd
+        from scipy import linalg
 
         # Divide and conquer now and then fails on clustered values.
-        left, values, right = svd(M, full_matrices=False, lapack_driver="gesvd")
+        left, values, right = linalg.svd(M, full_matrices=False, lapack_driver="gesvd")
     return left, values, right.T

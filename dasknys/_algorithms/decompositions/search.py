@@ -7,30 +7,38 @@ vectors when a basis is full. See Musco and Musco (2015), and Tropp and Webber (
 import abc
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from dasknys._algorithms.decompositions import ritz
-from dasknys._algorithms.decompositions.basis import Basis, on_one_thread
+from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
 from dasknys._algorithms.iteration import Operator
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import Columns
 
 
 class Search(abc.ABC):
-    """A subclass has the bases, and says what one pass does. Only the first member solves."""
+    """A subclass has the bases, and says what one pass does."""
 
     found: Ritz
 
-    def __init__(self, A: Operator, products: Centred, settings: Settings) -> None:
-        self.A, self.products, self.settings, self.goal = A, products, settings, settings.goal
+    def __init__(self, A: Operator, settings: Settings, capacity: int) -> None:
+        self.A, self.settings, self.goal, self._capacity = A, settings, settings.goal, capacity
         self._eps = float(np.finfo(A.dtype).eps)
 
+    @property
     @abc.abstractmethod
-    def start(self) -> None:
-        """Make new bases, and take the first pass."""
+    def passes(self) -> int:
+        """How many times A has been read, by this search or before it."""
+
+    @abc.abstractmethod
+    def start(self, vectors: Block) -> None:
+        """Make new bases that have these vectors, if any, and take the first pass."""
 
     @abc.abstractmethod
     def step(self) -> None:
@@ -41,34 +49,51 @@ class Search(abc.ABC):
         """The best values and vectors within the bases, if there are any yet."""
 
     @abc.abstractmethod
-    def is_complete(self) -> bool:
-        """Whether the bases span all that there is."""
+    def has_ended(self) -> bool:
+        """Whether more passes are of no use, as when the bases span all that there is."""
+
+    def starts_again(self) -> bool:
+        """Whether the products have just been changed, so that those before are of no use."""
+        return False
 
     def value_errors(self) -> np.ndarray:
         return ritz.value_errors(self.found, self.settings.width, self.goal.which)
 
-    def run(self) -> None:
-        self._restart_from_omega()
+    def run(self, vectors: Block = None) -> None:
+        self.steps, self._lowest = 0, math.inf
+        # The sizes of the values after each pass that gave any.
+        self._history: list[np.ndarray] = []
         while not self._stops():
-            self._advance(self.step)
+            if self.steps:
+                self.step()
+            else:
+                self.start(vectors)
+            self.steps += 1
+            if self.starts_again():
+                return self.run(vectors)
+            if found := self.solve():
+                self.found, self._lowest = found, min(self._lowest, float(found.values.min()))
+                self._history.append(abs(found.values[: self.goal.k]))
 
-    def reached(self, found: Ritz) -> Reached:
-        goal, unit = self.goal, self.products.unit
+    def reached(self, found: Ritz, products: Centred) -> Reached:
+        goal = self.goal
         exhausted = self.shortfall(ACCURACY) <= 1
-        rounding = float(np.finfo(goal.dtype).eps) * bool(found.scale)
+        rounding = max(float(np.finfo(goal.dtype).eps), self.settings.solver.slack) * bool(
+            found.scale
+        )
         residuals = np.hypot(found.residuals / (found.scale or 1), rounding)
         if goal.tol:
             converged = exhausted and residuals.max() <= goal.tol
         else:
             converged = exhausted and found.rounding.max() <= ACCURACY * found.scale
         return Reached(
-            values=found.values[: goal.k] * unit,
+            values=found.values[: goal.k] * products.unit,
             residuals=residuals,
-            passes=self.products.passes,
+            passes=self.passes,
             converged=bool(converged),
             exhausted=exhausted,
-            lowest=self._lowest * unit,
-            trace=self.products.trace,
+            lowest=self._lowest * products.unit,
+            trace=products.trace,
         )
 
     def shortfall(self, accuracy: float) -> float:
@@ -87,49 +112,61 @@ class Search(abc.ABC):
         return max(1.0, float(ratios.max()))
 
     def new_basis(self, rows: Sequence[range], dimension: int) -> Basis:
-        return Basis(self.A, rows, dimension, self.settings.capacity, self.settings.omega.seed)
+        return Basis(
+            self.A,
+            rows,
+            dimension,
+            self._capacity,
+            self.settings.omega.seed,
+            slack=self.settings.solver.slack,
+        )
 
-    def sketch(self, V: Basis) -> np.ndarray:
+    def begin_with(self, V: Basis, vectors: Block) -> np.ndarray:
+        """The first block: these vectors, and Ω for the rest. Returns their coordinates."""
+        block = V.own_rows(self.settings.omega, range(self.settings.width))
+        if vectors is not None:
+            block[:, : vectors.shape[1]] = vectors * V.dimension**0.5
+        return V.extend(block)
+
+    def sketch(self, products: Centred, V: Basis, vectors: Block) -> Block:
         """The first product. Ω itself stays in the basis: AΩ has nothing of A's null space."""
-        settings, cols = self.settings, range(self.settings.width)
-        R = V.extend(V.own_rows(settings.omega, cols))
-        inverse = on_one_thread(self.A, _inverse_if_well_conditioned, R)
-        if inverse is not None and settings.dense and not settings.form.rows:
-            product = self.products.forward(Columns(settings.omega, cols)) @ inverse
+        settings, R = self.settings, self.begin_with(V, vectors)
+        inverse: Sequence[np.ndarray] = ()
+        if vectors is None and settings.dense and not settings.form.rows:
+            inverse = self.A.agreed(_inverse_if_well_conditioned, R)
+        if inverse:
+            product = products.forward(Columns(settings.omega, range(settings.width)))
+            product = product @ arrays.to_device(inverse[0], product)
         else:
-            product = self.products.forward(V.pending)
+            product = products.forward(V.pending)
         V.done = V.size
         return product
 
-    def best_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates, left and right, of those that a restart keeps."""
-        width, capacity = self.settings.width, self.settings.capacity
-        count = max(width, capacity // 2 - width)
-        return self.found.left[:, :count], self.found.right[:, :count]
+    def on_the_first_member(self, solve: Callable[..., Ritz], *args: Any) -> Ritz:
+        """The coordinates stay there until they are needed."""
 
-    def _restart_from_omega(self) -> None:
-        self.steps, self._lowest = 0, math.inf
-        # The sizes of the values after each pass that gave any.
-        self._history: list[np.ndarray] = []
-        self._advance(self.start)
+        def without_coordinates() -> Sequence[np.ndarray]:
+            *numbers, self._coordinates = solve(*args)
+            return numbers  # type: ignore[return-value]
 
-    def _advance(self, multiply: Callable[[], None]) -> None:
-        multiply()
-        self.steps += 1
-        if self.steps <= 2 and self.products.needs_a_shift(self.goal.passes):
-            self.products.shift()
-            self._restart_from_omega()
-        elif found := self.solve():
-            self.found, self._lowest = found, min(self._lowest, float(found.values.min()))
-            self._history.append(abs(found.values[: self.goal.k]))
+        values, remaining, rounding = self.A.agreed(without_coordinates)
+        return Ritz(values, remaining, rounding)
+
+    def coordinates(self, count: int) -> Sequence[np.ndarray]:
+        """Of the best vectors, in each basis."""
+        return self.A.agreed(lambda: [each[:, :count] for each in self._coordinates])
+
+    def worth_keeping(self) -> Sequence[np.ndarray]:
+        """The coordinates of the vectors that a restart keeps."""
+        return self.coordinates(max(self.settings.width, self._capacity // 2 - self.settings.width))
 
     def _stops(self) -> bool:
         if not self._history:
             return False
         shortfall = self.shortfall(self.goal.accuracy)
         self.A.report(max(self.steps / self.goal.passes, 1 / (1 + math.log10(shortfall))))
-        at_the_cap = self.products.passes >= self.goal.passes
-        return at_the_cap or self.is_complete() or (shortfall <= 1 and self._has_settled())
+        at_the_cap = self.passes >= self.goal.passes
+        return at_the_cap or self.has_ended() or (shortfall <= 1 and self._has_settled())
 
     def _has_settled(self) -> bool:
         """A value just above a large cluster shows in no residual before the next pass finds it."""
@@ -140,7 +177,7 @@ class Search(abc.ABC):
         return bool((abs(sizes - before) <= 20 * ACCURACY * sizes + 100 * noise).all())
 
 
-def _inverse_if_well_conditioned(R: np.ndarray) -> np.ndarray | None:
+def _inverse_if_well_conditioned(R: np.ndarray) -> list[np.ndarray]:
     """A nearly square Ω is not, and its product would lose digits."""
     values = np.linalg.svd(R, compute_uv=False)
-    return np.linalg.inv(R) if values[0] < 4 * values[-1] else None
+    return [np.linalg.inv(R)] if values[0] < 4 * values[-1] else []

@@ -8,6 +8,7 @@ import numpy as np
 from dasknys._algorithms.decompositions.centred import Form
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._blocks.omega.generator import Omega
+from dasknys._planning.solvers import Solver
 
 # The relative error of each value that counts as converged when there is no `tol`.
 ACCURACY = 1e-4
@@ -31,13 +32,15 @@ class Settings:
     goal: Goal
     form: Form
     omega: Omega
-    # The columns of a block, and the most in a basis.
-    width: int
-    capacity: int
+    solver: Solver
     # Whether A's blocks are dense, so that they can be shifted and have a fast product with Ω.
     dense: bool
     # Whether the caller's matrix is Aᵀ, so that the sign rule applies to the right vectors.
     transposed: bool
+
+    @property
+    def width(self) -> int:
+        return self.solver.width
 
 
 class Reached(NamedTuple):
