@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dasknys._algorithms import checks
-from dasknys._algorithms.decompositions import golub_kahan, lanczos
+from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Form
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
@@ -38,6 +38,8 @@ _MOST_PASSES = 300
 # That of a sparse matrix whose blocks have yet to be made.
 _USUAL_DENSITY = 0.05
 _LOOPS: dict[str, Callable[[Operator, Settings], dict[str, Any]]] = {
+    "gram": short_side.triplets,
+    "one-sided": short_side.triplets,
     "two-sided": golub_kahan.triplets,
     "lanczos": lanczos.eigenpairs,
 }
@@ -53,7 +55,7 @@ class Wanted:
     seed: int | None
     distribution: Distribution
     which: Which = "magnitude"
-    method: Method = "two-sided"
+    method: Method = "auto"
 
 
 def decompose(call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> Parts:
@@ -213,4 +215,9 @@ def _obstacle(reached: Reached, goal: Goal) -> str:
     if reached.exhausted:
         remedy = "Rounding, or A's own asymmetry, allows no less: raise tol"
         remedy += " or use float64." if goal.dtype == np.float32 else "."
+    elif reached.passes + short_side.PASSES_TO_GO_ON <= goal.passes:
+        remedy = (
+            "The values span too many orders for the short side alone, and a basis of the long "
+            "side does not fit. Lower k, or use more workers or more memory."
+        )
     return f"{missed}: after {reached.passes} passes, {found}. {remedy}"

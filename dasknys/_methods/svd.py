@@ -1,13 +1,16 @@
 """The leading singular values and vectors."""
 
+from typing import get_args
+
 from distributed import Client
 
 from dasknys._algorithms.decompositions.centred import Form
-from dasknys._errors import names_its_options
+from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.decompose import Wanted, decompose
+from dasknys._planning.route_choice import Method
 from dasknys._results.decompositions import SingularTriplets
 
 
@@ -19,12 +22,13 @@ def svd(
     tol: float | None = None,
     passes: int | None = None,
     center: bool = False,
+    method: Method = "auto",
     seed: int | None = None,
     distribution: Distribution = "auto",
     client: Client | None = None,
     progress: bool | None = None,
 ) -> SingularTriplets:
-    """The k largest singular values of A and their vectors, by block Krylov. A never moves.
+    """The k largest singular values of A and their vectors, by the route that costs least.
 
     Use it in place of `randomized_svd`, `svds` or `svd_compressed`, and with `center` for PCA.
     By default each value is good to 1e-4 of itself, or to the rounding of the largest. If that or
@@ -39,7 +43,10 @@ def svd(
         values are good to 1e-8 sooner.
     center : take each column's mean away, with no copy of A. `U * s` then holds the principal
         components' scores, `Vt` their axes, and `s**2 / (len(A) - 1)` their variances.
-    seed, distribution, client, progress : as for `sketch`, which is the first pass.
+    method : "gram" forms the Gram matrix of the short side, in two passes. "krylov" iterates, as a
+        rule with vectors of the short side only. Both square A, and go on by "two-sided" if that
+        has cost too many digits. "auto" chooses by cost, and `report.plan` says why.
+    seed, distribution, client, progress : as for `sketch`. An iteration starts from that Ω.
 
     Examples
     --------
@@ -53,5 +60,8 @@ def svd(
     call = Call("svd", A, client, progress)
     if center not in (True, False):
         raise TypeError(f"center must be True or False; got {center!r}.")
-    wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution=distribution)
+    choice("method", method, get_args(Method))
+    wanted = Wanted(
+        k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, method=method
+    )
     return SingularTriplets(decompose(call, wanted, Form(columns=bool(center)), symmetric=False))

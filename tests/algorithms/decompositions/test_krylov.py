@@ -1,5 +1,6 @@
 """svd, eigh and pcoa, against LAPACK."""
 
+import itertools
 import pickle
 
 import dask.array as da
@@ -32,6 +33,7 @@ SPECTRA = {
     "rank below k": np.r_[3.0, 2, 1, np.zeros(277)],
     "zero": np.zeros(280),
 }
+METHODS = ["gram", "krylov", "two-sided"]
 SLOW = with_singular_values(SPECTRA["slow"], 400)
 
 
@@ -79,10 +81,11 @@ def doubly_centred(D):
 @pytest.mark.parametrize("name", SPECTRA)
 def test_every_kind_of_spectrum(name, dtype):
     A = with_singular_values(SPECTRA[name], 330).astype(dtype)
-    result = dn.svd(A, 8, seed=0)
-    assert result.converged
-    assert result.s.dtype == result.U.dtype == result.Vt.dtype == dtype
-    assert_svd(result, A.astype(float))
+    for method in METHODS:
+        result = dn.svd(A, 8, method=method, seed=0)
+        assert result.converged
+        assert result.s.dtype == result.U.dtype == result.Vt.dtype == dtype
+        assert_svd(result, A.astype(float))
     S = with_eigenvalues(SPECTRA[name] * (-1) ** np.arange(280)).astype(dtype)
     for which in ("magnitude", "largest"):
         assert_eigh(dn.eigh(S, 8, which=which, seed=0), S.astype(float), which)
@@ -96,7 +99,9 @@ def test_every_k_up_to_the_shorter_side(shape, center):
     A = RNG.normal(size=shape) + 3
     A[:, 0] = 5
     for k in {1, min(shape) // 4 + 1, min(shape)}:
-        assert_svd(dn.svd(A, k, center=center, seed=k), A - center * A.mean(axis=0))
+        for method in METHODS:
+            result = dn.svd(A, k, center=center, method=method, seed=k)
+            assert_svd(result, A - center * A.mean(axis=0))
         S = symmetric(min(shape))
         assert_eigh(dn.eigh(S, k, seed=k), S)
 
@@ -129,17 +134,20 @@ def test_kernels_and_each_distribution(distribution):
 def test_a_huge_mean_costs_no_digits(dtype, mean, wide):
     A = (100 * (SLOW.T if wide else SLOW) + mean).astype(dtype)
     exact = A.astype(float) - mean
-    result = dn.svd(da.from_array(A, 170), 5, center=True, seed=0)
-    assert_svd(result, exact - exact.mean(axis=0))
-    assert not dn.svd(np.full(A.shape, mean / 3, dtype), 2, center=True).s.any()
+    for method in METHODS:
+        result = dn.svd(da.from_array(A, 170), 5, center=True, method=method, seed=0)
+        assert_svd(result, exact - exact.mean(axis=0))
+        assert not dn.svd(np.full(A.shape, mean / 3, dtype), 2, center=True, method=method).s.any()
 
 
 @pytest.mark.parametrize(
     ("dtype", "scale"), [("f8", 1e300), ("f8", 1e-290), ("f4", 1e35), ("f4", 1e-30)]
 )
 def test_extreme_scales(dtype, scale):
-    s = dn.svd((SLOW * scale).astype(dtype), 4, center=True, seed=0).s
-    assert np.allclose(s / scale, np.linalg.svd(SLOW - SLOW.mean(axis=0))[1][:4], rtol=1e-4)
+    expected = np.linalg.svd(SLOW - SLOW.mean(axis=0))[1][:4]
+    for method, kind in itertools.product(METHODS, [np.array, scipy.sparse.csr_array]):
+        s = dn.svd(kind((SLOW * scale).astype(dtype)), 4, center=True, method=method, seed=0).s
+        assert np.allclose(s / scale, expected, rtol=1e-4)
     w = dn.eigh((rbf(X, 4) * scale).astype(dtype), 3, seed=0).w
     assert np.allclose(w / scale, np.linalg.eigvalsh(rbf(X, 4))[:-4:-1], rtol=1e-4)
 
@@ -149,7 +157,8 @@ def test_the_highest_eigenvalue_can_be_zero():
     assert_eigh(dn.eigh(A, 2, which="largest", seed=0), A, "largest")
 
 
-def test_tol_is_met_by_the_true_residuals_and_passes_counts_the_reads():
+@pytest.mark.parametrize("method", METHODS)
+def test_tol_is_met_by_the_true_residuals_and_passes_counts_the_reads(method):
     reads = []
 
     def counted(block):
@@ -157,8 +166,9 @@ def test_tol_is_met_by_the_true_residuals_and_passes_counts_the_reads():
         return block
 
     lazy = da.from_array(SLOW, -1).map_blocks(counted, meta=SLOW[:0, :0])
-    results = [dn.svd(lazy, 5, tol=tol, seed=0) for tol in (1e-3, 1e-12)]
-    assert results[0].passes < results[1].passes
+    results = [dn.svd(lazy, 5, tol=tol, method=method, seed=0) for tol in (1e-3, 1e-12)]
+    counts = [result.passes for result in results]
+    assert counts == [2, 2] if method == "gram" else counts[0] < counts[1]
     assert len(reads) == results[0].passes + results[1].passes
     for result, tol in zip(results, (1e-3, 1e-12), strict=True):
         U, s, Vt = map(np.asarray, result)
@@ -166,10 +176,11 @@ def test_tol_is_met_by_the_true_residuals_and_passes_counts_the_reads():
         assert (np.linalg.norm(both, axis=0) <= tol * s).all()
 
 
+@pytest.mark.parametrize("method", ["krylov", "two-sided"])
 @pytest.mark.parametrize("passes", [2, 3, 4])
-def test_too_few_passes_draw_a_warning(passes):
+def test_too_few_passes_draw_a_warning(passes, method):
     with pytest.warns(dn.ConvergenceWarning, match="Raise passes"):
-        result = dn.svd(SLOW, 5, passes=passes, seed=0)
+        result = dn.svd(SLOW, 5, passes=passes, method=method, seed=0)
     assert (result.passes, result.converged) == (passes, False)
     if passes == 2:
         assert np.isnan(result.residuals).all()
@@ -245,6 +256,9 @@ def test_a_result_is_shown_saved_and_pickled(method, tmp_path):
         (lambda: dn.svd(X, 0), "k must be"),
         (lambda: dn.svd(X, 2, passes=1), "at least 2"),
         (lambda: dn.svd(X * np.nan, 2), "NaN"),
+        (lambda: dn.svd(X * np.nan, 2, method="krylov"), "NaN"),
+        (lambda: dn.svd(scipy.sparse.csr_array(X * np.inf).T, 2, center=True), "NaN"),
+        (lambda: dn.svd(X, 2, method="randomized"), "auto, gram, krylov"),
         (lambda: dn.eigh(X, 2), "square"),
         (lambda: dn.eigh(SLOW[:280], 2), "not symmetric"),
         (lambda: dn.eigh(np.eye(3), 2, which="LA"), "magnitude, largest"),
@@ -258,8 +272,15 @@ def test_bad_input(call, message):
         call()
 
 
-def test_a_basis_that_cannot_fit_is_refused_before_any_work():
-    with pytest.raises(MemoryError, match="Lower k"):
-        dn.svd(
-            da.ones((10**8, 300), chunks=(10**6, -1)).map_blocks(lambda _: 1 / 0, dtype=float), 9
-        )
+@pytest.mark.parametrize(
+    ("shape", "method", "remedy"),
+    [
+        ((10**8, 300), "two-sided", "Lower k"),
+        ((10**10, 300), "auto", "Lower k"),
+        ((10**6, 10**6), "gram", "Leave method out"),
+    ],
+)
+def test_what_cannot_fit_is_refused_before_any_work(shape, method, remedy):
+    A = da.ones(shape, chunks=(shape[0] // 100, 10**4)).map_blocks(lambda _: 1 / 0, dtype=float)
+    with pytest.raises(MemoryError, match=remedy):
+        dn.svd(A, 9, method=method)

@@ -1,0 +1,215 @@
+"""Passes over a tall A of which each member has whole rows. Only the short side ever travels."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._algorithms import checks
+from dasknys._algorithms.decompositions.centred import Form, unit_for
+from dasknys._algorithms.iteration import Operator, peeked
+from dasknys._blocks import allowance, arrays, panels
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.panels import Offset, Panel, Part
+from dasknys._graphs.graph import FIRST
+
+# A thread takes this many panels before it looks whether the call is still wanted.
+_PANELS_AT_A_TIME = 64
+# Given a panel, where it lies among this member's rows, and a thread's totals: adds to those.
+Visit = Callable[[Panel, slice, Sequence[Block]], None]
+
+
+class OutOfRangeError(ArithmeticError):
+    """A's entries are finite, and their squares are not. Every member raises it together."""
+
+
+class Products(NamedTuple):
+    """For Y = AX."""
+
+    # This member's `columns` of AᵀY.
+    back: Block
+    # The column means that Y still has, and YᵀY without them. Only if Y is kept.
+    means: np.ndarray
+    gram: np.ndarray
+
+
+class WholeRows:
+    """A, centred as `form` says, and in units of `unit`."""
+
+    def __init__(self, A: Operator, form: Form) -> None:
+        self.A, self._form, self.passes = A, form, 0
+        first, begun = peeked(self._strips())
+        self._begun: Iterator[list[list[Part]]] | None = begun
+        self._offset = self._agree_on_an_offset(first[0])
+        self.unit = self._offset.unit
+        # Of the columns, beyond the offset. Any pass can find them.
+        self._means: Block = None
+        # The norm of what centring takes from the products, if that is known.
+        self.size_of_means = math.inf if any(form) else 0.0
+
+    def gram(self, dtype: np.dtype) -> tuple[np.ndarray, float] | None:
+        """AᵀA on the first member; and the norm of what centring has taken out of it."""
+        (m, n), form = self.A.shape, self._form
+
+        def visit(panel: Panel, _: slice, totals: Sequence[Block]) -> None:
+            panel.add_gram(totals[0])
+            _require_finite(panel, arrays.diagonal(totals[0]))
+            if form.columns:
+                panel.add_column_sums(totals[1])
+
+        term, sums = self._sweep(visit, [(n, n), (n, 1)], dtype, for_gram=True)
+        term = arrays.small_to_host(term)
+        self._require_in_range(term)
+        means = self._note_means(sums) if form.columns else np.zeros((n, 1))
+        G = self.A.summed_triangle((term + term.T) / 2)
+        if G is None:
+            return None
+        if form.rows:
+            across = G.mean(axis=0)
+            return G - across - across[:, None] + across.mean(), float(across.sum())
+        return G - m * means * means.T, float(m * np.sum(means**2))
+
+    def there_and_back(self, X: Block, *, keep: Block = None, first: bool = False) -> Products:
+        """One pass, in X's precision. Y goes into `keep`, or else each panel of it is dropped."""
+        A, form, (n, width) = self.A, self._form, X.shape
+        dtype = np.dtype(f"f{arrays.itemsize(X)}")
+        X = _without_means(X) if form.rows else X
+        finds_means = form.columns and (first or self._means is None)
+        of_means = None
+        if form.columns and not finds_means:
+            of_means = arrays.cast(self._means.T @ arrays.cast(X, DOUBLE), dtype)
+
+        def visit(panel: Panel, rows: slice, totals: Sequence[Block]) -> None:
+            back, sums, gram, column_sums = totals
+            Y = panel.times(X)
+            if of_means is not None:
+                Y -= of_means
+            panel.add_transposed_times(Y, back)
+            sums += (arrays.zeros((1, Y.shape[0]), dtype, Y) + 1.0) @ Y
+            _require_finite(panel, sums)
+            if finds_means:
+                panel.add_column_sums(column_sums)
+            if keep is not None:
+                keep[rows, :] = arrays.cast_like(Y, keep)
+                gram += Y.T @ Y
+
+        shapes = [(n, width), (1, width), (width, width), (n, 1)]
+        back, sums, gram, column_sums = self._sweep(visit, shapes, dtype)
+        if first:
+            self._require_in_range(arrays.cast(back, dtype))
+        if finds_means:
+            self._note_means(column_sums)
+        if form.columns:
+            back -= self._means @ sums
+        back = A.summed_in_columns(
+            [arrays.cast(_without_means(back) if form.rows else back, dtype)]
+        )
+        back = arrays.cast(back, DOUBLE)
+        if keep is None:
+            return Products(back, np.zeros(0), np.zeros(0))
+        total = A.total(np.vstack([arrays.small_to_host(sums), arrays.small_to_host(gram)]))
+        means = total[:1] / A.shape[0] * form.columns
+        return Products(back, means, total[1:] - A.shape[0] * means.T * means)
+
+    def _sweep(
+        self,
+        visit: Visit,
+        shapes: Sequence[tuple[int, int]],
+        dtype: np.dtype,
+        *,
+        for_gram: bool = False,
+    ) -> list[Block]:
+        """Each thread has its own totals and fixed panels, so that a seed fixes the sums."""
+        A, threads = self.A, allowance.current().threads
+        count = sum(map(len, A.rows))
+        readers = [panels.Reader(self._offset, dtype, count * A.shape[1]) for _ in range(threads)]
+        totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in readers]
+
+        def work(share: tuple[int, Sequence[tuple[list[Part], slice, int]]]) -> None:
+            thread, own = share
+            with arrays.quietly():
+                for parts, rows, top in own:
+                    place = slice(top + rows.start, top + rows.stop)
+                    visit(readers[thread].panel(parts, rows), place, totals[thread])
+
+        batches, self._begun = self._begun or self._strips(), None
+        top = used = 0
+        with allowance.thread_pool(), allowance.timed(FIRST):
+            for strips in batches:
+                waiting = []
+                for parts in strips:
+                    waiting += [
+                        (parts, rows, top)
+                        for rows in panels.heights(parts, threads, for_gram=for_gram)
+                    ]
+                    top += parts[0].block.shape[0]
+                for run in arrays.runs(len(waiting), threads * _PANELS_AT_A_TIME):
+                    allowance.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
+                    if for_gram:
+                        _, rows, above = waiting[run.stop - 1]
+                        A.report(0.8 * (above + rows.stop) / count)
+                used = max(used, min(threads, len(waiting)))
+                del strips, waiting, parts
+        self.passes += 1
+        with arrays.quietly():
+            return [sum(others, first) for first, *others in zip(*totals[:used], strict=True)]
+
+    def _strips(self) -> Iterator[list[list[Part]]]:
+        """Tiles side by side, from the first column to the last. A few such strips at a time."""
+        parts: list[Part] = []
+        for tiles in self.A.batches():
+            strips = []
+            for box, block in tiles:
+                parts.append(Part(box.slices[1], block))
+                if box.cols.stop == self.A.shape[1]:
+                    strips.append(parts)
+                    parts = []
+            del block
+            if strips:
+                yield strips
+                strips.clear()
+
+    def _agree_on_an_offset(self, parts: Sequence[Part]) -> Offset:
+        """From the first rows. If later ones lie far from it, that shows as noise."""
+        A, blocks = self.A, [part.block for part in parts]
+        largest = max(map(_rough_size, blocks))
+        is_sparse = all(map(arrays.is_sparse, blocks))
+        largest, any_sparse = A.total(np.array([largest, is_sparse]), np.maximum)
+        offset = Offset(
+            of_rows=self._form.rows, unit=unit_for(largest if math.isfinite(largest) else 1)
+        )
+        if any_sparse or not self._form.columns:
+            return offset
+        rough = [panels.rough_means(arrays.dense(block), DOUBLE) for block in blocks]
+        # In A's own precision, so that every pass subtracts the very same.
+        own = arrays.small_to_host(arrays.concatenate(rough, 1)).astype(A.dtype)
+        [columns] = A.agreed(lambda: [np.nan_to_num(own, posinf=0, neginf=0)])
+        return offset._replace(columns=arrays.to_device(columns, A.like))
+
+    def _note_means(self, sums: Block) -> np.ndarray:
+        means = self.A.total(arrays.small_to_host(sums)) / self.A.shape[0]
+        self._means = arrays.to_device(means, self.A.like)
+        self.size_of_means = arrays.norm(means) * math.sqrt(self.A.shape[0])
+        return means
+
+    def _require_in_range(self, term: Block) -> None:
+        # With room to add up the members' terms, and to square the sum.
+        limit = 1e30 if arrays.itemsize(term) == 4 else 1e100
+        if self.A.total(np.array([not arrays.largest(term) < limit], float))[0]:
+            raise OutOfRangeError
+
+
+def _rough_size(block: Block) -> float:
+    if arrays.is_sparse(block):
+        return arrays.largest(arrays.cast(block.data[:4096], DOUBLE))
+    return arrays.largest(arrays.cast(block[:: max(1, block.shape[0] // 32), :], DOUBLE))
+
+
+def _without_means(X: Block) -> Block:
+    return X - arrays.namespace(X).sum(X, axis=0) / X.shape[0]
+
+
+def _require_finite(panel: Panel, product: Block) -> None:
+    if not math.isfinite(arrays.largest(product)) and not panel.is_finite():
+        raise ValueError(checks.NOT_FINITE)
