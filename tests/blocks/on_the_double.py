@@ -11,6 +11,7 @@ import scipy.sparse
 from cupyx.scipy.sparse import csr_matrix
 from dask.sizeof import sizeof
 from distributed import Client
+from scipy.spatial.distance import cdist
 
 import dasknys as dn
 from dasknys._blocks import products
@@ -19,7 +20,7 @@ from dasknys._graphs import source
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning.boxes import Box
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
-from tests.helpers import assert_product, cluster, reference_omega
+from tests.helpers import assert_product, cluster, rbf, reference_omega
 
 
 @pytest.fixture(autouse=True)
@@ -82,9 +83,28 @@ def test_nothing_tall_goes_to_the_host(counts):
             _ = approx.error, approx.eigh(3), approx.factor()
     assert counts["to host"]
     assert not [shape for shape in counts["to host"] if len(shape) == 2 and min(shape) > 4]
-    counts.clear()
-    passes = dn.eigh(lazily(A), 5).passes
-    assert sum(np.prod(shape) for shape in counts["to host"]) == passes * 300 * 15
+
+
+@pytest.mark.parametrize("name", ["gram", "krylov", "two-sided", "eigh", "pcoa"])
+def test_the_vectors_of_a_decomposition_stay_on_the_gpu(counts, monkeypatch, name):
+    def moved(rows):
+        """The largest array that goes either way between the host and the GPU."""
+        points = np.random.default_rng(0).normal(size=(rows, 40)) / np.arange(1, 41) ** 2
+        M = {"eigh": rbf(points, 2), "pcoa": cdist(points, points)}.get(name, points + 1e9)
+        options = {"center": True, "method": name} if M.shape[1] == 40 else {}
+        call, there, sent = getattr(dn, name, dn.svd), cupy.asarray(M), []
+        counts.clear()
+        with monkeypatch.context() as patch:
+            upload = cupy.asarray
+            patch.setattr(cupy, "asarray", lambda x: sent.append(x) or upload(x))
+            result = call(there, 2, seed=0, **options)
+        fetched = [np.prod(shape) for shape in counts["to host"]]
+        vectors = "coordinates" if name == "pcoa" else "U"
+        expected = getattr(call(M, 2, seed=0, **options), vectors)
+        assert np.allclose(block_of(getattr(result, vectors)).get(), expected)
+        return max(fetched + [x.size for x in sent if isinstance(x, np.ndarray)])
+
+    assert moved(1500) < 1500 * 2
 
 
 def test_hidden_copies_are_no_larger_than_the_scratch(counts, monkeypatch):
@@ -150,7 +170,9 @@ def test_sparse_blocks():
         result = dn.sketch(dn.distribute(M), 20, distribution=distribution)
         assert_product(result.B.compute().get(), S.toarray(), result.omega.compute().get())
     centred = S.toarray() - S.toarray().mean(axis=0)
-    assert np.allclose(dn.svd(M, 3, center=True).s, np.linalg.svd(centred)[1][:3], rtol=1e-4)
+    for method in ("gram", "krylov", "two-sided"):
+        s = dn.svd(M, 3, center=True, method=method).s
+        assert np.allclose(s, np.linalg.svd(centred)[1][:3], rtol=1e-4)
     assert dn.nystrom(dn.kernel_matrix(M, "linear"), 20, columns="pivoted").error < 1
 
 

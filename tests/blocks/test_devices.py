@@ -81,6 +81,8 @@ def check_pipeline(move, meta, monkeypatch, grids):
     D = np.linalg.norm(X[:, None] - X, axis=2)
     for method, M, name, options in [
         (dn.svd, A[:, :90] + 1e9, "U", {"center": True}),
+        (dn.svd, A[:90] + 1e9, "U", {"center": True, "method": "krylov"}),
+        (dn.svd, A[:90] + 1e9, "U", {"center": True, "method": "two-sided"}),
         (dn.eigh, A, "U", {}),
         (dn.pcoa, D, "coordinates", {}),
     ]:
