@@ -19,7 +19,7 @@ from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import Columns
 from dasknys._collectives.all_to_all import all_to_all
-from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
+from dasknys._collectives.gather_and_reduce import all_gather_tiles, reduce_scatter
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Rows, Tile, assemble, cut
 from dasknys._collectives.trees import Tree, all_reduce
@@ -247,11 +247,11 @@ class Operator:
     def _gathered(
         self, groups: Sequence[Group], tiles: Sequence[Tile], width: int, length: int
     ) -> Rows:
-        whole = [
-            Tile(group.box, all_gather(self.peers, group, cut(tiles, group.box)))
+        gathered = (
+            all_gather_tiles(self.peers, group, cut(tiles, group.box))
             for group in _widened(groups, width)
-        ]
-        return Rows(whole, length)
+        )
+        return Rows(list(itertools.chain(*gathered)), length)
 
     def _fold(self, view: View, function: Callable[..., Any], *args: Any) -> Any:
         with allowance.thread_pool(), allowance.timed(FIRST):

@@ -94,6 +94,13 @@ def copy(x: Block) -> Block:
     return x.copy() if on_host(x) or is_cupy(x) else namespace(x).asarray(x, copy=True)
 
 
+def compact(part: Block) -> Block:
+    """A slice as an array of its own, in the same order in memory. A sparse one is so already."""
+    if is_sparse(part):
+        return part
+    return np.copy(part) if isinstance(part, np.ndarray) else copy(part)
+
+
 @on_its_device
 def concatenate(blocks: Sequence[Block], axis: int = 0) -> Block:
     if len(blocks) == 1:
@@ -158,6 +165,14 @@ def to_host(x: Block) -> np.ndarray:
 def small_to_host(x: Block) -> np.ndarray:
     """A matrix whose size does not grow with A's."""
     return to_host(namespace(x).reshape(x, (-1,))).reshape(x.shape)
+
+
+def product_into(out: Block, left: Block, right: Block) -> None:
+    """`out[:] = left @ right`, on the host with no array in between."""
+    if isinstance(out, np.ndarray):
+        np.matmul(left, right, out=out)
+    else:
+        out[:, :] = left @ right
 
 
 def host_product(block: Block, vectors: np.ndarray) -> np.ndarray:

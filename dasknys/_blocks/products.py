@@ -21,8 +21,8 @@ _FEWEST_SIGN_ROWS = 12
 # Rows in a panel of signs. The sums are written out once for each, so shallow panels are slow.
 _SIGN_DEPTH = 6000
 _SPARSE_DEPTH = 1 << 14
-# Rows in a panel for sparse blocks, each a vector of 128 bytes.
-_WINDOW_DEPTH = 1 << 19
+# Rows in a panel for sparse blocks, each a vector of 128 bytes; and in sums that stay in the cache.
+_WINDOW_DEPTH, _WINDOW_HEIGHT = 1 << 19, 1 << 12
 # Entries in a panel of floats, and in a product or a converted part of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
@@ -70,7 +70,9 @@ def _accumulate_sparse(terms: Sequence[Term], operand: Columns | Block, dtype: n
     r = max(term.width for term in terms)
     for panel_terms in _by_panel(terms, _WINDOW_DEPTH):
         rows = _rows_of(panel_terms)
-        parts = _by_output_rows(panel_terms, _WINDOW_DEPTH)
+        # Each cut of a block that is stored by columns costs a search in every one of them.
+        by_rows = all(term.block.by_rows for term in panel_terms)
+        parts = _by_output_rows(panel_terms, _WINDOW_HEIGHT if by_rows else _WINDOW_DEPTH)
         for cols in windows.column_runs(r, dtype):
             with allowance.timed("generate"):
                 panel = windows.packed(_dense_panel(operand, rows, cols, dtype, None))

@@ -2,7 +2,7 @@
 
 Both follow Bruck's pattern, which for any Q takes ⌈log2 Q⌉ rounds and moves the paper's
 (1 - 1/Q) W words to each rank. A rank keeps its segments rotated so that its own comes first, which
-makes every message one contiguous slice.
+makes every message one block.
 """
 
 import itertools
@@ -20,24 +20,32 @@ from dasknys._planning.boxes import Group, spans
 @allowance.timed(COMMUNICATION)
 def all_gather(peers: Peers, group: Group, tiles: Sequence[Tile]) -> Block:
     """From the tiles that each rank has of the group's box, to the whole block on each rank."""
+    return assemble(group.box, all_gather_tiles(peers, group, tiles))
+
+
+@allowance.timed(COMMUNICATION)
+def all_gather_tiles(peers: Peers, group: Group, tiles: Sequence[Tile]) -> list[Tile]:
+    """The same, without the copy that joins them."""
     ranks, axis = group.ranks, group.axis
     size, own = len(ranks), ranks.index(peers.rank)
-    # For each rank from this one on, its boxes; and all their blocks, end to end.
-    segments = [[tile.box for tile in tiles]]
-    held = _joined([tile.block for tile in tiles], axis)
+    # For each rank from this one on, its tiles.
+    segments = [list(tiles)]
     for distance in (1 << k for k in range(rounds(size))):
         passed = segments[: size - distance]
-        length = sum(len(box[axis]) for boxes in passed for box in boxes)
-        message = Message([_slice(held[0], axis, 0, length)] if length else [], passed)
+        blocks = _joined([tile.block for segment in passed for tile in segment], axis)
+        message = Message(blocks, [[tile.box for tile in segment] for segment in passed])
         sender = ranks[(own + distance) % size]
         arrived = peers.swap({ranks[own - distance]: message}, [sender])[sender]
-        segments = segments + arrived.note
-        held = _joined([*held, *arrived.blocks], axis)
-
-    boxes = [box for boxes in segments for box in boxes]
-    places = spans(len(box[axis]) for box in boxes)
-    parts = [_slice(held[0], axis, place.start, len(place)) for place in places]
-    return assemble(group.box, map(Tile, boxes, parts))
+        places = iter(spans(len(box[axis]) for boxes in arrived.note for box in boxes))
+        for boxes in arrived.note:
+            own_places = zip(boxes, places, strict=False)
+            segments.append(
+                [
+                    Tile(box, _slice(arrived.blocks[0], axis, at.start, len(at)))
+                    for box, at in own_places
+                ]
+            )
+    return [tile for segment in segments for tile in segment]
 
 
 class _Sum:

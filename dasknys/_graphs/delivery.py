@@ -66,19 +66,13 @@ def held_tiles(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> list[Tile
             wanted[job.boxes].append((rank, job))
 
     def parts_of(wanting: list[tuple[int, Job]]) -> list[tuple[int, Tile]]:
-        job = wanting[0][1]
-        whole = tiles_of(replace(job, window=None), values)
-        found = [
-            (rank, tile)
-            for rank, own in wanting
-            for tile in (cut(whole, own.window) if own.window else whole)
-        ]
-        # A view would keep all of a block that was made here.
-        is_view = job.transient and job.window and not arrays.is_sparse(whole[0].block)
-        return [
-            (rank, Tile(box, arrays.copy(block) if is_view else block))
-            for rank, (box, block) in found
-        ]
+        whole, found = tiles_of(replace(wanting[0][1], window=None), values), []
+        for rank, job in wanting:
+            # A view would keep all of a block that was made here, and travel in C's order.
+            copies = job.window and (job.transient or rank != peers.rank)
+            for box, block in cut(whole, job.window) if job.window else whole:
+                found.append((rank, Tile(box, arrays.compact(block) if copies else block)))
+        return found
 
     by_rank = defaultdict(list)
     with allowance.thread_pool():

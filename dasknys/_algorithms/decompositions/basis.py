@@ -180,10 +180,10 @@ class Basis:
         factor, subtracted = self._there(W.T), self._there(along.T)
 
         def update(rows: slice) -> None:
-            slab = factor @ Z[rows, :].T
+            slab = new[rows, :].T
+            arrays.product_into(slab, factor, Z[rows, :].T)
             if len(along):
                 slab -= subtracted @ old[rows, :].T
-            new.T[:, rows] = slab
 
         return update
 

@@ -47,6 +47,8 @@ class Centred:
             product = A.times(x, len(x.cols), self._view)
         else:
             x = self._without_means(x, A.shape[1]) if self._form.rows else x
+            # A basis lies by columns. Each member turns its own part, and not all that it gathers.
+            x = arrays.copy(x) if len(A.peers.ranks) > 1 else x
             product = A.times(self._operand(arrays.cast(x, A.dtype)), x.shape[1], self._view)
         if self._form.squared:
             product = -0.5 * product
