@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._collectives.tiles import Tile

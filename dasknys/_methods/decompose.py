@@ -12,7 +12,8 @@ from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Form
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
-from dasknys._algorithms.iteration import Operator, iterate, with_width
+from dasknys._algorithms.iteration import iterate, with_width
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, positive, warn
 from dasknys._graphs.graph import Graph, pieces_in

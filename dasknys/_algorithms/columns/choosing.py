@@ -11,7 +11,7 @@ from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.columns import pivots
 from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._algorithms.columns.partial_factor import PartialFactor
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block

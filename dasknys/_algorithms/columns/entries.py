@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import Kernel

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra.tall import over_slabs
 from dasknys._blocks.arrays import DOUBLE, Block

@@ -13,7 +13,7 @@ from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
 from dasknys._algorithms.decompositions.settings import Settings
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra import tall

@@ -10,7 +10,7 @@ from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.golub_kahan import signed_blocks
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
 from dasknys._algorithms.decompositions.whole_rows import Products, WholeRows
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block

@@ -16,7 +16,7 @@ from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import Columns

@@ -13,7 +13,7 @@ from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import golub_kahan, gram, long_side, one_sided
 from dasknys._algorithms.decompositions.settings import Settings
 from dasknys._algorithms.decompositions.whole_rows import OutOfRangeError, WholeRows
-from dasknys._algorithms.iteration import Operator
+from dasknys._algorithms.operator import Operator
 from dasknys._blocks.arrays import DOUBLE
 
 # The fewest in which another route can give a measured answer.

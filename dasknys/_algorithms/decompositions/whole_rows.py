@@ -8,7 +8,7 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions.centred import Form, unit_for
-from dasknys._algorithms.iteration import Operator, peeked
+from dasknys._algorithms.operator import Operator, peeked
 from dasknys._blocks import allowance, arrays, panels
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.panels import Offset, Panel, Part
