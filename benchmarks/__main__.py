@@ -7,6 +7,7 @@ MODULES = (
     "sparse",
     "profiles",
     "eigenpairs",
+    "shapes",
     "components",
     "communication",
     "scaling",

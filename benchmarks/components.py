@@ -36,9 +36,9 @@ def ours(A, **options):
 
 def by_passes(X):
     centred = X - X.mean(axis=0)
-    true, counts = singular_values(centred), (4, 6, 8, 10, 16)
+    true, counts = singular_values(centred), (4, 6, 8, 10)
     methods = {
-        "`svd`": lambda passes: ours(X, passes=passes).s,
+        '`svd`, `method="krylov"`': lambda passes: ours(X, passes=passes, method="krylov").s,
         "`randomized_svd`, as many columns": lambda passes: randomized_svd(
             centred, K, n_oversamples=15, n_iter=passes // 2 - 1, random_state=0
         )[1],
@@ -84,7 +84,7 @@ def race(X):
             "`svd`": (lambda: ours(X).s, [[{}]]),
             "`svd`, with the fewest passes": (
                 lambda **settings: ours(X, **settings).s,
-                [[{"passes": count} for count in range(4, 20)]],
+                [[{"passes": count} for count in range(2, 20)]],
             ),
             "scikit-learn's `randomized_svd`": (
                 lambda **settings: randomized_svd(centred, K, random_state=0, **settings)[1],
