@@ -121,6 +121,10 @@ class _Cases:
                 lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol).s,
                 lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
             ),
+            "svd, Krylov": (
+                lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol, method="krylov").s,
+                lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
+            ),
             "eigh": (lambda: dn.eigh(put(A), _K, tol=tol).w, self._eigenvalues),
             "pcoa": (
                 lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),

@@ -112,12 +112,20 @@ def test_a_worker_is_killed_during_a_solve(client, tmp_path):
     assert np.allclose(call.result().x, np.linalg.solve(A + 100 * np.eye(640), A[0]), atol=1e-8)
 
 
-def test_a_worker_is_killed_during_an_svd_and_another_after_it(client, tmp_path):
-    with held(client, tmp_path, "communication", dn.svd, recomputable(), 3) as (call, _, pid):
+@pytest.mark.parametrize(("method", "rows"), [("krylov", 640), ("gram", 30)])
+def test_a_worker_is_killed_during_an_svd_and_another_after_it(client, tmp_path, method, rows):
+    """The wide matrix is copied into column blocks first."""
+    M = A if rows == 640 else np.tile(A[:rows], 30)
+    stored = dn.distribute(da.from_array(M, (100, -1)))
+    with held(client, tmp_path, "communication", dn.svd, stored, 3, method=method) as (
+        call,
+        _,
+        pid,
+    ):
         os.kill(pid, signal.SIGKILL)
     U, s, Vt = call.result()
     assert call.result().report.recovered
-    assert np.allclose(s, np.linalg.svd(A)[1][:3], rtol=1e-4)
+    assert np.allclose(s, np.linalg.svd(M, compute_uv=False)[:3], rtol=1e-4)
     before = U.compute(), Vt.compute()
     kill(client, next(iter(client.who_has(futures_of(U)).values()))[0])
     assert all(map(np.allclose, before, (U.compute(), Vt.compute())))
