@@ -3,7 +3,7 @@
 import abc
 import html
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 
 def as_text(title: str, rows: Mapping[str, str]) -> str:
@@ -26,6 +26,11 @@ def as_html(title: str, rows: Mapping[str, str]) -> str:
         if text
     )
     return f"<div><strong>{html.escape(title)}</strong><table>{body}</table></div>"
+
+
+def some(items: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
 
 
 def format_bytes(count: float) -> str:

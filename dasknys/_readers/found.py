@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dasknys._display.views import some
+
 
 @dataclass
 class Found:
@@ -97,11 +99,6 @@ def picked(columns: Sequence[str | int], names: Sequence[str], width: int) -> li
                 f"columns= takes {known}positions from 0 to {width - 1}."
             )
     return positions
-
-
-def some(items: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
 
 
 def as_labels(values: Any) -> list[str]:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dasknys._display.views import some
 from dasknys._readers.fields import phylip
-from dasknys._readers.found import Found, picked, some
+from dasknys._readers.found import Found, picked
 from dasknys._readers.options import Options
 from dasknys._readers.tables import pairs, triangles
 from dasknys._readers.text.cells import is_mostly, is_text

@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dasknys._display.views import some
 from dasknys._extras import require
 from dasknys._readers import limits
-from dasknys._readers.found import Found, some
+from dasknys._readers.found import Found
 from dasknys._readers.options import Options
 from dasknys._readers.tables import delimited
 from dasknys._readers.text.lines import Text

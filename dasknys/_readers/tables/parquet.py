@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dasknys._display.views import some
 from dasknys._readers import limits
-from dasknys._readers.found import Found, picked, some
+from dasknys._readers.found import Found, picked
 from dasknys._readers.options import Options
 from dasknys._readers.tables import delimited
 from dasknys._readers.text.lines import flags
