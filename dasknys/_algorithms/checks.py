@@ -17,7 +17,8 @@ from dasknys._planning.triangle import STRIP, Triangle
 
 NOT_FINITE = (
     "A holds NaN or infinity, or entries so large that their sums overflow. Replace them, for "
-    "instance with numpy.nan_to_num, or scale them down."
+    "instance with numpy.nan_to_num, or scale them down. For missing values, pca() has "
+    "missing='mean'."
 )
 TOO_LARGE = "A's largest value overflows its dtype. Scale A down, or use float64."
 _MIXTURES = 4

@@ -22,6 +22,7 @@ def orient(
     tiles: Sequence[Tile],
     width: int,
     partners: Sequence[Tile] = (),
+    nearly: float = _NEARLY,
 ) -> np.ndarray:
     """Apply the rule in place, to row blocks that the caller has just made. Returns the signs.
 
@@ -32,7 +33,7 @@ def orient(
         slab for tile in tiles for slab in over_slabs(partial(_slab, tile), tile.block, brief=True)
     ]
     peaks = np.max([np.zeros(width), *(own for _, _, own in slabs)], axis=0)
-    least = _NEARLY * total(peaks, np.maximum)
+    least = nearly * total(peaks, np.maximum)
 
     # Twice the row of the deciding entry, plus one if it is negative.
     firsts = np.full(width, np.iinfo(np.int64).max - 1)

@@ -4,6 +4,7 @@ Everything else in this layer keeps to the array API standard and decides by the
 never by a Dask array's `meta`.
 """
 
+import itertools
 import sys
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -34,7 +35,10 @@ def namespace(x: Block) -> Any:
 def plain(x: Block, name: str = "A") -> Block:
     """The block as a type that this layer multiplies and slices."""
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
-        raise ValueError(f"{name} has masked entries. Give them a value first, with .filled(0).")
+        raise ValueError(
+            f"{name} has masked entries. Give them a value first, with .filled(0); or use pca() "
+            "with missing='mean'."
+        )
     if hasattr(x, "to_scipy_sparse"):
         x = x.to_scipy_sparse()
     if is_sparse(x):
@@ -44,6 +48,15 @@ def plain(x: Block, name: str = "A") -> Block:
     if isinstance(x, np.ndarray) and x.dtype.kind == "c":
         raise TypeError(f"{name} is complex, at least in part. Pass only real numbers.")
     return x
+
+
+def unmasked(x: Block) -> Block:
+    """With NaN for each masked entry."""
+    if not isinstance(x, np.ma.MaskedArray):
+        return x
+    if not np.ma.is_masked(x):
+        return x.data
+    return np.where(x.mask, np.array(np.nan, np.result_type(x.dtype, np.float32)), x.data)
 
 
 @on_its_device
@@ -138,6 +151,16 @@ def put(x: Block, rows: np.ndarray, cols: np.ndarray, values: Block) -> None:
 def slabs(block: Block, height: int = 0) -> list[slice]:
     """Runs of rows small enough that a converted copy of one is mere scratch."""
     return runs(block.shape[0], max(height, 256, (1 << 21) // max(1, block.shape[1])))
+
+
+def sparse_slabs(block: Block) -> list[tuple[slice, slice]]:
+    """The same for a sparse block: rows and columns that hold about half a million entries."""
+    by_rows = block.format == "csr"
+    lines, across = block.shape if by_rows else block.shape[::-1]
+    starts = to_host(block.indptr)
+    cuts = np.searchsorted(starts, np.arange(0, starts[-1], max(1 << 19, 4 * across)))
+    spans = itertools.starmap(slice, itertools.pairwise(sorted({0, *cuts.tolist(), lines})))
+    return [(span, slice(0, across)) if by_rows else (slice(0, across), span) for span in spans]
 
 
 def runs(length: int, height: int) -> list[slice]:

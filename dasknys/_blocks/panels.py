@@ -9,6 +9,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.scaling import Scaling
 from dasknys._blocks.sparse.windows import Window
 
 # Entries in a dense panel, and the fewest rows, which keep its products' overheads small.
@@ -50,7 +51,7 @@ def rough_means(block: Block, dtype: np.dtype) -> Block:
         return first + arrays.namespace(sample).sum(sample - first, axis=0) / sample.shape[0]
 
 
-def heights(parts: Sequence[Part], threads: int, *, for_gram: bool) -> list[slice]:
+def heights(parts: Sequence[Part], threads: int, *, for_gram: bool, fills: bool) -> list[slice]:
     """Cut whole rows into panels: as many for each thread, unless there are few."""
     blocks, n = [part.block for part in parts], parts[-1].cols.stop
     rows = blocks[0].shape[0]
@@ -67,6 +68,8 @@ def heights(parts: Sequence[Part], threads: int, *, for_gram: bool) -> list[slic
         height = min(
             max(int(_ENTRIES_A_COLUMN * n / in_a_row), _FEWEST_SPARSE_ROWS), _MOST_SPARSE_ROWS
         )
+        if for_gram or fills:  # and so is copied
+            height = min(height, math.ceil(max(_HOST_ENTRIES, 8 * n) / in_a_row))
     count = math.ceil(rows / height)
     count = count if count == 1 else threads * math.ceil(count / threads)
     return arrays.runs(rows, math.ceil(rows / count))
@@ -108,45 +111,64 @@ class Reader:
         self._offset, self._dtype, self._room = offset, dtype, np.empty(0, dtype)
         self._compiles = entries >= _WORTH_COMPILING
 
-    def panel(self, parts: Sequence[Part], rows: slice) -> Panel:
-        if self._offset.columns is None and all(arrays.is_sparse(part.block) for part in parts):
+    def panel(self, parts: Sequence[Part], rows: slice, scaling: Scaling | None) -> Panel:
+        """A `scaling` of these rows takes the place of the offset's shift."""
+        is_sparse = all(arrays.is_sparse(part.block) for part in parts)
+        if scaling and scaling.is_sparse:
+            return _ScaledSparsePanel(parts, rows, self._dtype, self._offset.unit, scaling)
+        if is_sparse and not scaling and self._offset.columns is None:
             return _SparsePanel(parts, rows, self._dtype, self._offset.unit)
-        return _DensePanel(parts, rows, self._dtype, self._entries(parts, rows))
+        own = [Part(cols, arrays.dense(block[rows, :])) for cols, block in parts]
+        entries = self._scaled(own, scaling) if scaling else self._shifted(own)
+        if self._offset.unit != 1:
+            entries /= self._offset.unit
+        return _DensePanel(parts, rows, self._dtype, entries)
 
-    def _entries(self, parts: Sequence[Part], rows: slice) -> Block:
-        columns, of_rows, unit = self._offset
-        blocks = [arrays.dense(block[rows, :]) for _, block in parts]
-        on_host = arrays.on_host(blocks[0])
-        # The subtraction must see all of A's digits, even where the panel keeps fewer.
-        exact = np.result_type(blocks[0].dtype, self._dtype) if on_host else DOUBLE
-        shifts = [arrays.zeros((1, block.shape[1]), exact, block) for block in blocks]
+    def _shifted(self, parts: Sequence[Part]) -> Block:
+        columns, of_rows, _ = self._offset
+        first, exact = parts[0].block, self._exact(parts)
+        shifts = [arrays.zeros((1, block.shape[1]), exact, block) for _, block in parts]
         if of_rows:
-            shifts = [rough_means(blocks[0].T, exact).T] * len(parts)
+            shifts = [rough_means(first.T, exact).T] * len(parts)
         elif columns is not None:
             shifts = [arrays.cast(columns[:, cols], exact) for cols, _ in parts]
-        if on_host:
-            entries = self._room_for(blocks[0], parts[-1].cols.stop)
-            for (cols, _), block, shift in zip(parts, blocks, shifts, strict=True):
-                self._subtract(block, shift, entries, cols)
-        else:
-            shifted = (
-                arrays.cast(each, exact) - shift for each, shift in zip(blocks, shifts, strict=True)
-            )
-            entries = arrays.concatenate([arrays.cast(each, self._dtype) for each in shifted], 1)
-        if unit != 1:
-            entries /= unit
+        pairs = zip(parts, shifts, strict=True)
+        if not arrays.on_host(first):
+            shifted = (arrays.cast(block, exact) - shift for (_, block), shift in pairs)
+            return arrays.concatenate([arrays.cast(each, self._dtype) for each in shifted], 1)
+        entries = self._room_for(first, parts[-1].cols.stop)
+        for (cols, block), shift in pairs:
+            if not self._by_compiled_code(block, shift, None, entries, cols):
+                np.subtract(block, shift, out=entries[:, cols], dtype=exact, casting="same_kind")
         return entries
 
-    def _subtract(
-        self, block: np.ndarray, shift: np.ndarray, panel: np.ndarray, cols: slice
-    ) -> None:
-        if self._compiles:
-            from dasknys._blocks.simd import shifting
+    def _scaled(self, parts: Sequence[Part], scaling: Scaling) -> Block:
+        if not arrays.on_host(parts[0].block):
+            blocks = [scaling.of_columns(cols).applied(block, self._dtype) for cols, block in parts]
+            return arrays.concatenate(blocks, 1)
+        entries, exact = self._room_for(parts[0].block, parts[-1].cols.stop), self._exact(parts)
+        for cols, block in parts:
+            own = scaling.of_columns(cols)
+            shift, weights = own.means.astype(exact), own.weights.astype(exact)
+            if not self._by_compiled_code(block, shift, weights, entries, cols):
+                entries[:, cols] = own.applied(block, self._dtype)
+        return entries
 
-            if shifting.can_take(block, panel):
-                shifting.subtract(block, shift, panel, cols)
-                return
-        np.subtract(block, shift, out=panel[:, cols], dtype=shift.dtype, casting="same_kind")
+    def _exact(self, parts: Sequence[Part]) -> np.dtype:
+        """The subtraction must see all of A's digits, even where the panel keeps fewer."""
+        block = parts[0].block
+        return np.result_type(block.dtype, self._dtype) if arrays.on_host(block) else DOUBLE
+
+    def _by_compiled_code(
+        self, block: np.ndarray, shift: np.ndarray, weights: Block, panel: np.ndarray, cols: slice
+    ) -> bool:
+        if not self._compiles:
+            return False
+        from dasknys._blocks.simd import shifting
+
+        if possible := shifting.can_take(block, panel):
+            shifting.subtract(block, shift, weights, panel, cols)
+        return possible
 
     def _room_for(self, block: np.ndarray, n: int) -> np.ndarray:
         """In the block's own order. Under a Nanny's settings of malloc, new memory is slow."""
@@ -202,6 +224,49 @@ class _SparsePanel(Panel):
         else:
             entries = arrays.concatenate([arrays.dense(each) for _, each in self._windows], 1)
             total += (entries.T / self._unit) @ (entries / self._unit)
+
+
+class _ScaledSparsePanel(_SparsePanel):
+    """The weights too go to the vectors. Only to fill its gaps is a panel copied."""
+
+    def __init__(
+        self, parts: Sequence[Part], rows: slice, dtype: np.dtype, unit: float, scaling: Scaling
+    ) -> None:
+        super().__init__(parts, rows, dtype, unit)
+        self._scaling, self._weights = scaling, arrays.cast(scaling.weights, dtype)
+        if scaling.fills:
+            self._windows = self._scaled_copies(dtype)
+
+    def times(self, X: Block) -> Block:
+        if self._scaling.fills:
+            return super().times(X)
+        if self._scaling.of_rows:
+            return super().times(X) * self._weights
+        return super().times(X * self._weights.T)
+
+    def add_transposed_times(self, Y: Block, total: Block) -> None:
+        if self._scaling.fills:
+            super().add_transposed_times(Y, total)
+        elif self._scaling.of_rows:
+            super().add_transposed_times(Y * self._weights, total)
+        else:
+            term = arrays.zeros(total.shape, self._dtype, total)
+            super().add_transposed_times(Y, term)
+            term *= self._weights.T
+            total += term
+
+    def add_gram(self, total: Block) -> None:
+        plain = self._windows
+        self._windows = plain if self._scaling.fills else self._scaled_copies(DOUBLE)
+        super().add_gram(total)
+        self._windows = plain
+
+    def _scaled_copies(self, dtype: np.dtype) -> list[Part]:
+        copies = []
+        for cols, window in self._windows:
+            block = self._scaling.of_columns(cols).applied(window.copy(), dtype)
+            copies.append(Part(cols, _window(block, slice(0, self.shape[0]), dtype)))
+        return copies
 
 
 def _window(block: Block, rows: slice, dtype: np.dtype) -> Block:

@@ -10,7 +10,8 @@ from dasknys._algorithms.operator import Operator, View
 from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import Columns
-from dasknys._collectives.tiles import Tile
+from dasknys._blocks.scaling import Scaling
+from dasknys._collectives.tiles import Tile, part
 from dasknys._graphs.local import Batches
 from dasknys._planning.boxes import Box, overlap
 
@@ -21,6 +22,14 @@ class Form(NamedTuple):
     rows: bool = False
     # Whether A holds dissimilarities, which stand for minus half their squares.
     squared: bool = False
+
+
+class Scalings(NamedTuple):
+    at: Callable[[Box], Scaling]
+    # Of a typical entry, once scaled.
+    size: float
+    # Whether there are NaNs, which stand for the mean.
+    fills: bool
 
 
 class Centred:
@@ -62,6 +71,15 @@ class Centred:
         product = A.transposed_times(arrays.cast(y, A.dtype), self._view)
         return self._finished(product, A.shape[1] * self._form.rows)
 
+    def scale(self, scalings: Scalings) -> None:
+        """Before the first pass."""
+
+        def scaled(tile: Tile) -> Tile:
+            return Tile(tile.box, scalings.at(tile.box).applied(tile.block, self._A.dtype))
+
+        self._view = lambda batches: _by_slabs(scaled, batches, stay_sparse=True)
+        self._can_shift = False
+
     def needs_a_shift(self, most_passes: int) -> bool:
         """Whether the last product lost a quarter of its digits to the mean, and need not have."""
         (raw, centred), eps = self.norms, float(np.finfo(self._A.dtype).eps)
@@ -82,8 +100,8 @@ class Centred:
 
         def shifted(tile: Tile) -> Tile:
             rows, cols = tile.box.slices
-            part = line[cols, :].T if self._form.columns else line[rows, :]
-            return Tile(tile.box, arrays.cast(arrays.dense(tile.block), A.dtype) - part)
+            own = line[cols, :].T if self._form.columns else line[rows, :]
+            return Tile(tile.box, arrays.cast(arrays.dense(tile.block), A.dtype) - own)
 
         self._view = lambda batches: _by_slabs(shifted, batches)
         self.passes, self.unit, self._products, self._can_shift = self.passes + 1, 0.0, 0, False
@@ -155,15 +173,19 @@ def _summary(tile: Tile, squares: arrays.Block) -> tuple[float, ...]:
     return tuple(map(float, found))
 
 
-def _by_slabs(change: Callable[[Tile], Tile], batches: Batches) -> Batches:
+def _by_slabs(
+    change: Callable[[Tile], Tile], batches: Batches, *, stay_sparse: bool = False
+) -> Batches:
     """A slab for each thread at a time, since a whole tile can be all of a worker's part of A."""
+
+    def slabs_of(block: Block) -> list[tuple[slice, slice]]:
+        if stay_sparse and arrays.is_sparse(block):
+            return arrays.sparse_slabs(block)
+        return [(rows, slice(0, block.shape[1])) for rows in arrays.slabs(block)]
+
     threads = allowance.current().threads
     for tiles in batches:
-        slabs = [(tile, rows) for tile in tiles for rows in arrays.slabs(tile.block)]
+        slabs = [(tile, index) for tile in tiles for index in slabs_of(tile.block)]
         for start in range(0, len(slabs), threads):
-            yield allowance.each(lambda pair: change(_slab(*pair)), slabs[start : start + threads])
+            yield allowance.each(lambda pair: change(part(*pair)), slabs[start : start + threads])
         del slabs
-
-
-def _slab(tile: Tile, rows: slice) -> Tile:
-    return Tile(Box(tile.box.rows[rows], tile.box.cols), tile.block[rows, :])

@@ -32,10 +32,11 @@ def triplets(
 
 
 def signed_blocks(A: Operator, settings: Settings, U: Block, V: Block) -> dict[str, list[Block]]:
-    """Apply the sign rule, in place, to the vectors that are the caller's left ones."""
+    """Apply the sign rule, in place."""
     left, right = A.tiles(U), A.tiles(V, A.columns)
-    leading, following = (right, left) if settings.transposed else (left, right)
-    orient(A.total, leading, settings.goal.k, following)
+    if settings.signed_by:
+        leading, following = (left, right) if settings.signed_by == "U" else (right, left)
+        orient(A.total, leading, settings.goal.k, following)
     return {"U": blocks_of(left), "V": blocks_of(right)}
 
 
@@ -43,6 +44,8 @@ class _GolubKahan(Search):
     def __init__(self, A: Operator, settings: Settings, earlier_passes: int) -> None:
         super().__init__(A, settings, settings.solver.long_capacity)
         self.products = Centred(A, settings.form, symmetric=False, dense=settings.dense)
+        if settings.scalings:
+            self.products.scale(settings.scalings)
         self.products.passes = earlier_passes
 
     @property

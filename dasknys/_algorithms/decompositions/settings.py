@@ -1,14 +1,14 @@
 """What a decomposition is asked for, and what it reports."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.centred import Form, Scalings
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._blocks.omega.generator import Omega
-from dasknys._planning.solvers import Solver
+from dasknys._planning.solvers import Solver, width_for
 
 # The relative error of each value that counts as converged when there is no `tol`.
 ACCURACY = 1e-4
@@ -25,6 +25,8 @@ class Goal:
     # With no `tol`, the relative error of each value at which to stop.
     accuracy: float
     dtype: np.dtype
+    # The Gram route then stops short of k, at the first value that takes the squares beyond it.
+    share: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,12 +37,17 @@ class Settings:
     solver: Solver
     # Whether A's blocks are dense, so that they can be shifted and have a fast product with Ω.
     dense: bool
-    # Whether the caller's matrix is Aᵀ, so that the sign rule applies to the right vectors.
-    transposed: bool
+    # The vectors to which the sign rule applies. The others follow them.
+    signed_by: Literal["U", "V"] | None
+    scalings: Scalings | None = None
 
     @property
     def width(self) -> int:
         return self.solver.width
+
+    def cut_to(self, k: int) -> "Settings":
+        solver = replace(self.solver, width=min(self.width, width_for(k)))
+        return replace(self, goal=replace(self.goal, k=k, share=None), solver=solver)
 
 
 class Reached(NamedTuple):

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms import checks
-from dasknys._algorithms.decompositions.centred import Form, unit_for
+from dasknys._algorithms.decompositions.centred import Form, Scalings, unit_for
 from dasknys._algorithms.operator import Operator, peeked
 from dasknys._blocks import allowance, arrays, panels
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.panels import Offset, Panel, Part
 from dasknys._graphs.graph import FIRST
+from dasknys._planning.boxes import Box
 
 # A thread takes this many panels before it looks whether the call is still wanted.
 _PANELS_AT_A_TIME = 64
@@ -34,14 +35,24 @@ class Products(NamedTuple):
     gram: np.ndarray
 
 
-class WholeRows:
-    """A, centred as `form` says, and in units of `unit`."""
+class _Strip(NamedTuple):
+    """Tiles side by side, from the first column to the last."""
 
-    def __init__(self, A: Operator, form: Form) -> None:
-        self.A, self._form, self.passes = A, form, 0
+    rows: range
+    parts: list[Part]
+
+
+class WholeRows:
+    """A, scaled, centred as `form` says, and in units of `unit`."""
+
+    def __init__(self, A: Operator, form: Form, scalings: Scalings | None) -> None:
+        self.A, self._form, self._scalings, self.passes = A, form, scalings, 0
         first, begun = peeked(self._strips())
-        self._begun: Iterator[list[list[Part]]] | None = begun
-        self._offset = self._agree_on_an_offset(first[0])
+        self._begun: Iterator[list[_Strip]] | None = begun
+        if scalings:
+            self._offset = Offset(unit=unit_for(scalings.size))
+        else:
+            self._offset = self._agree_on_an_offset(first[0].parts)
         self.unit = self._offset.unit
         # Of the columns, beyond the offset. Any pass can find them.
         self._means: Block = None
@@ -126,44 +137,45 @@ class WholeRows:
         readers = [panels.Reader(self._offset, dtype, count * A.shape[1]) for _ in range(threads)]
         totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in readers]
 
-        def work(share: tuple[int, Sequence[tuple[list[Part], slice, int]]]) -> None:
+        def work(share: tuple[int, Sequence[tuple[_Strip, slice, int]]]) -> None:
             thread, own = share
             with arrays.quietly():
-                for parts, rows, top in own:
+                for strip, rows, top in own:
+                    box = Box(strip.rows[rows], range(A.shape[1]))
+                    scaling = self._scalings.at(box) if self._scalings else None
                     place = slice(top + rows.start, top + rows.stop)
-                    visit(readers[thread].panel(parts, rows), place, totals[thread])
+                    visit(readers[thread].panel(strip.parts, rows, scaling), place, totals[thread])
 
         batches, self._begun = self._begun or self._strips(), None
+        fills = bool(self._scalings and self._scalings.fills)
         top = used = 0
         with allowance.thread_pool(), allowance.timed(FIRST):
             for strips in batches:
                 waiting = []
-                for parts in strips:
-                    waiting += [
-                        (parts, rows, top)
-                        for rows in panels.heights(parts, threads, for_gram=for_gram)
-                    ]
-                    top += parts[0].block.shape[0]
+                for strip in strips:
+                    heights = panels.heights(strip.parts, threads, for_gram=for_gram, fills=fills)
+                    waiting += [(strip, rows, top) for rows in heights]
+                    top += len(strip.rows)
                 for run in arrays.runs(len(waiting), threads * _PANELS_AT_A_TIME):
                     allowance.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
                     if for_gram:
                         _, rows, above = waiting[run.stop - 1]
                         A.report(0.8 * (above + rows.stop) / count)
                 used = max(used, min(threads, len(waiting)))
-                del strips, waiting, parts
+                del strips, waiting, strip
         self.passes += 1
         with arrays.quietly():
             return [sum(others, first) for first, *others in zip(*totals[:used], strict=True)]
 
-    def _strips(self) -> Iterator[list[list[Part]]]:
-        """Tiles side by side, from the first column to the last. A few such strips at a time."""
+    def _strips(self) -> Iterator[list[_Strip]]:
+        """A few at a time."""
         parts: list[Part] = []
         for tiles in self.A.batches():
             strips = []
             for box, block in tiles:
                 parts.append(Part(box.slices[1], block))
                 if box.cols.stop == self.A.shape[1]:
-                    strips.append(parts)
+                    strips.append(_Strip(box.rows, parts))
                     parts = []
             del block
             if strips:
