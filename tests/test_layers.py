@@ -33,7 +33,7 @@ FOLDERS = {
     "_blocks": ["simd", "sparse", "algebra", "omega", "kernels"],
     "_collectives": [],
     "_graphs": [],
-    "_algorithms": ["approximation", "columns", "decompositions"],
+    "_algorithms": ["approximation", "columns", "decompositions", "components"],
     "_readers": ["text", "binary", "fields", "tables"],
 }
 

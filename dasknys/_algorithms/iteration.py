@@ -33,7 +33,7 @@ def iterate(
     rows, columns = traffic.row_groups(placement), traffic.column_groups(placement)
     crossing = traffic.crossing(rows, columns) if shape[0] == shape[1] else {}
     row_groups, column_groups = groups_by_rank(rows), groups_by_rank(columns)
-    own_rows, own_columns = _runs_by_rank(rows), _runs_by_rank(columns)
+    own_rows, own_columns = runs_by_rank(rows), runs_by_rank(columns)
     runs = {share.box.rows: k for k, share in enumerate(shares_of(rows))}
     jobs, inputs = _jobs(A, placement)
     parts = {
@@ -64,7 +64,7 @@ def _jobs(A: Pass, placement: Placement) -> tuple[Mapping[int, Any], Mapping[int
     return {rank: both[rank][0] for rank in both}, {rank: both[rank][1] for rank in both}
 
 
-def _runs_by_rank(groups: Sequence[Group]) -> dict[int, list[range]]:
+def runs_by_rank(groups: Sequence[Group]) -> dict[int, list[range]]:
     boxes = boxes_by_rank(shares_of(groups))
     return {rank: [box.rows for box in own] for rank, own in boxes.items()}
 

@@ -74,9 +74,14 @@ class Operator:
         self.peers, self.tree, self._part, self._inputs = peers, Tree(peers), part, inputs
         self.shape, self.dtype, self.runs = part.shape, part.dtype, part.runs
         self.rows, self.columns = part.rows, part.columns
+        # The runs of rows, and of columns, in which it has tiles.
+        self.tiled_rows = [group.box.rows for group in part.row_groups]
+        self.tiled_columns = [group.box.rows for group in part.column_groups]
         # An empty block on A's device, once A has been looked at.
         self.like: Block = None
         self.tally = Tally()
+        # It is shown the tiles of the next pass, as they are read.
+        self.observer: Callable[[list[Tile]], None] | None = None
         self._begun: Iterator[list[Tile]] | None = None
         if isinstance(part.jobs, Delivery):
             with allowance.timed(LOAD):
@@ -144,11 +149,12 @@ class Operator:
     def summed_in_columns(self, terms: Sequence[Block]) -> Block:
         """From a term for each run of columns where it has tiles, to its `columns` of the sum."""
         self.tally.from_columns += _row_bytes(terms[0])
-        shares = reduce_scatter(
-            self.peers, _widened(self._part.column_groups, terms[0].shape[1]), terms
-        )
-        blocks = [tile.block for tile in shares]
-        return arrays.concatenate(blocks) if blocks else terms[0][:0, :]
+        return self._summed_among(self._part.column_groups, terms)
+
+    def summed_in_rows(self, terms: Sequence[Block]) -> Block:
+        """The same for its runs of rows."""
+        self.tally.from_rows += _row_bytes(terms[0])
+        return self._summed_among(self._part.row_groups, terms)
 
     def summed_triangle(self, term: np.ndarray) -> np.ndarray | None:
         """The sum of symmetric n x n terms, on the first member. One triangle of each travels."""
@@ -224,10 +230,12 @@ class Operator:
         return begun or self._read()
 
     def _read(self) -> Iterator[list[Tile]]:
-        jobs = self._part.jobs
+        jobs, observer, self.observer = self._part.jobs, self.observer, None
         for tiles in [list(self._held)] if isinstance(jobs, Delivery) else self._made(jobs):
             if self.like is None:
                 self.like = arrays.zeros((0, 0), self.dtype, tiles[0].block)
+            if observer:
+                observer(tiles)
             yield tiles
 
     def _made(self, repeatable: Repeatable) -> Iterator[list[Tile]]:
@@ -238,6 +246,11 @@ class Operator:
             yield from in_batches(jobs, values, self.dtype.itemsize)
             for key in dropped:
                 del values[key]
+
+    def _summed_among(self, groups: Sequence[Group], terms: Sequence[Block]) -> Block:
+        shares = reduce_scatter(self.peers, _widened(groups, terms[0].shape[1]), terms)
+        blocks = [tile.block for tile in shares]
+        return arrays.concatenate(blocks) if blocks else terms[0][:0, :]
 
     def _gathered(
         self, groups: Sequence[Group], tiles: Sequence[Tile], width: int, length: int

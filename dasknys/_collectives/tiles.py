@@ -53,6 +53,11 @@ def cut(tiles: Iterable[Tile], window: Box) -> list[Tile]:
     return parts
 
 
+def part(tile: Tile, index: tuple[slice, slice]) -> Tile:
+    """By rows and columns of its own block."""
+    return Tile(Box(tile.box.rows[index[0]], tile.box.cols[index[1]]), tile.block[index])
+
+
 def fill(window: Box, parts: Iterable[Tile]) -> Block:
     """One block from parts that tile `window`, each dropped once copied. Sparse if they all are."""
     whole = None
@@ -66,8 +71,8 @@ def fill(window: Box, parts: Iterable[Tile]) -> Block:
             whole[box.within(window)] = arrays.dense(block)
     if whole is not None:
         return whole
-    waiting.sort(key=lambda part: part[0].corner)
-    strips = itertools.groupby(waiting, lambda part: part[0].rows)
+    waiting.sort(key=lambda each: each[0].corner)
+    strips = itertools.groupby(waiting, lambda each: each[0].rows)
     return arrays.concatenate([arrays.concatenate([b for _, b in row], 1) for _, row in strips])
 
 

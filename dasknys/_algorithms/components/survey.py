@@ -1,0 +1,216 @@
+"""The mean and the scale of each column of X, from one pass over A, which is X or Xᵀ."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dasknys._algorithms.decompositions.centred import Scalings
+from dasknys._algorithms.operator import Operator
+from dasknys._blocks import allowance, arrays, moments
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.moments import Measured, Meter, Moments
+from dasknys._blocks.scaling import Scaling
+from dasknys._collectives.tiles import Rows, Tile, part
+from dasknys._planning.boxes import Box
+
+_PARTS_AT_A_TIME = 32
+_EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Treatment:
+    """What is done to X's columns, beside centring them."""
+
+    scale: Literal["none", "deviation", "binomial", "given"]
+    fills: bool
+
+    @property
+    def needs_a_pass(self) -> bool:
+        """Otherwise the survey looks on at the first pass of the products."""
+        return self.fills or self.scale != "none"
+
+
+class Columns(NamedTuple):
+    """A member's share of X's columns."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+    # How many values each has, and whether they differ.
+    present: np.ndarray
+    varies: np.ndarray
+    # Of all the scaled entries on all members: the sum of their squares.
+    total: float
+
+
+class _Side(NamedTuple):
+    """A's rows or its columns."""
+
+    length: int
+    tiled: Sequence[range]
+    own: Sequence[range]
+    summed: Callable[[Sequence[Block]], Block]
+    gathered: Callable[[Block], Rows]
+
+    def find(self, span: range) -> tuple[int, slice]:
+        """The tiled run that has it, and where in that."""
+        k = bisect.bisect_right(self.tiled, span.start, key=lambda run: run.start) - 1
+        return k, slice(span.start - self.tiled[k].start, span.stop - self.tiled[k].start)
+
+    def first(self, flags: np.ndarray) -> int:
+        """Of those of its own that are flagged."""
+        return next(itertools.islice(itertools.chain(*self.own), int(flags.argmax()), None))
+
+    def everywhere(self, own: np.ndarray) -> list[np.ndarray]:
+        """From the shares to the tiled runs."""
+        rows = self.gathered(own)
+        return [rows[run.start : run.stop, :] for run in self.tiled]
+
+
+class Survey:
+    def __init__(self, A: Operator, treatment: Treatment, *, transposed: bool) -> None:
+        rows = _Side(A.shape[0], A.tiled_rows, A.rows, A.summed_in_rows, A.for_rows)
+        cols = _Side(A.shape[1], A.tiled_columns, A.columns, A.summed_in_columns, A.from_columns)
+        self._samples, self._columns = (cols, rows) if transposed else (rows, cols)
+        self._A, self._treatment, self._transposed = A, treatment, transposed
+        self._moments = [Moments(*np.zeros((3, len(run)))) for run in self._columns.tiled]
+        self._gaps = [np.zeros((len(run), 1), np.int32) for run in self._samples.tiled]
+        self._meter, self._is_sparse = Meter(), True
+
+    def add(self, tiles: Sequence[Tile]) -> None:
+        """Inside a pool of threads."""
+        if self._transposed:
+            tiles = [Tile(Box(box.cols, box.rows), block.T) for box, block in tiles]
+        self._is_sparse &= all(arrays.is_sparse(tile.block) for tile in tiles)
+        parts = [(tile, index) for tile in tiles for index in moments.parts(tile.block)]
+        for run in arrays.runs(len(parts), _PARTS_AT_A_TIME * allowance.current().threads):
+            for box, (found, gaps) in allowance.each(self._measure, parts[run]):
+                k, cols = self._columns.find(box.cols)
+                with arrays.quietly():
+                    self._moments[k].merge(cols, found)
+                if gaps is not None:
+                    k, rows = self._samples.find(box.rows)
+                    self._gaps[k][rows, 0] += gaps
+
+    def columns(self, given: np.ndarray | None) -> Columns:
+        """Once every member has seen its tiles. `given` are the scales of its own columns."""
+        if self._treatment.fills:
+            self._require_values_in_each_row()
+        with arrays.quietly():
+            present, mean, squares = self._merged()
+            varies = squares > present * (2 * _EPS * mean) ** 2
+        self._require_in_range(mean, squares)
+        scale = self._scale(mean, squares, varies, given)
+        own = np.sum(squares[varies] / scale[varies] ** 2)
+        return Columns(mean, scale, present, varies, float(self._A.total(np.array([own]))[0]))
+
+    def scalings(self, columns: Columns) -> Scalings:
+        A, side = self._A, self._columns
+        own = np.column_stack([columns.mean, columns.varies / columns.scale])
+        tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
+        flags = [(columns.present < self._samples.length).any(), not self._is_sparse]
+        fills, is_dense = map(bool, A.total(np.array(flags, float)))
+
+        def at(box: Box) -> Scaling:
+            k, place = side.find(box.rows if self._transposed else box.cols)
+            pair = tables[k][place, :1], tables[k][place, 1:]
+            means, weights = pair if self._transposed else (each.T for each in pair)
+            return Scaling(means, weights, fills, not is_dense, self._transposed)
+
+        return Scalings(at, math.sqrt(columns.total / math.prod(A.shape)), fills)
+
+    def _measure(self, where: tuple[Tile, tuple[slice, slice]]) -> tuple[Box, Measured]:
+        box, block = part(*where)
+        measured = found, gaps = self._meter.measure(block)
+        if gaps is not None and not self._treatment.fills:
+            row = int(np.flatnonzero(gaps)[0])
+            col = int(np.isnan(arrays.to_host(arrays.dense(block[row : row + 1, :]))).argmax())
+            place = f"row {box.rows[row]:,}, column {box.cols[col]:,} (from 0)"
+            raise ValueError(
+                f"X has a missing value, NaN or masked, in {place}. Pass missing='mean' to count "
+                "each as its column's mean."
+            )
+        if not np.isfinite(found.mean).all():
+            raise _too_large(box.cols[int(np.isfinite(found.mean).argmin())])
+        if self._treatment.scale == "binomial":
+            _require_allele_counts(block.data if arrays.is_sparse(block) else block)
+        return box, measured
+
+    def _merged(self) -> Moments:
+        """In two sums, the second about the mean from the first, so that little cancels."""
+        side, own = self._columns, self._moments
+        terms = [np.column_stack([count, count * mean]) for count, mean, _ in own]
+        count, sums = side.summed(terms).T
+        rough = sums / np.maximum(count, 1)
+        terms = []
+        for run, about in zip(own, side.everywhere(rough[:, None]), strict=True):
+            step = run.mean - about[:, 0]
+            terms.append(np.column_stack([run.count * step, run.squares + run.count * step * step]))
+        sums, squares = side.summed(terms).T
+        step = sums / np.maximum(count, 1)
+        return Moments(count, rough + step, np.maximum(squares - sums * step, 0))
+
+    def _scale(
+        self, mean: np.ndarray, squares: np.ndarray, varies: np.ndarray, given: np.ndarray | None
+    ) -> np.ndarray:
+        """One where it would be zero, which is only for a constant column."""
+        scale = np.ones(len(mean))
+        if self._treatment.scale == "deviation":
+            scale = np.sqrt(squares * varies / (self._samples.length - 1))
+        elif self._treatment.scale == "binomial":
+            scale = np.sqrt(np.maximum(mean * (1 - mean / 2), 0))
+        elif given is not None:
+            scale = given
+        if (lacking := varies & ~(scale > 0)).any():
+            raise ValueError(
+                f"scale is {scale[lacking][0]:g} for column {self._columns.first(lacking):,} (from "
+                "0), whose values differ. Pass a positive number for it."
+            )
+        return np.where(scale > 0, scale, 1.0)
+
+    def _require_values_in_each_row(self) -> None:
+        is_empty = self._samples.summed(self._gaps)[:, 0] == self._columns.length
+        if is_empty.any():
+            raise ValueError(
+                f"Row {self._samples.first(is_empty):,} of X (from 0) has no values, and would "
+                "pass for an average sample. Drop such rows."
+            )
+
+    def _require_in_range(self, mean: np.ndarray, squares: np.ndarray) -> None:
+        if (beyond := ~np.isfinite(squares)).any():
+            raise _too_large(self._columns.first(beyond))
+        if (below := (mean != 0) & (abs(mean) < 1e-150) & (squares < 1e-290)).any():
+            raise ValueError(
+                f"Column {self._columns.first(below):,} of X (from 0) has entries too small to "
+                "square. Scale it up."
+            )
+
+
+def _too_large(col: int) -> ValueError:
+    return ValueError(
+        f"Column {col:,} of X (from 0) holds infinity, or entries too large to square. Replace "
+        "them, or scale them down."
+    )
+
+
+def _require_allele_counts(entries: Block) -> None:
+    xp = arrays.namespace(entries)
+    if xp is np and entries.size:
+        extremes = [each.reduce(entries, axis=None) for each in (np.fmin, np.fmax)]
+    elif entries.size:
+        known = arrays.cast(entries, arrays.DOUBLE)
+        known = xp.where(xp.isnan(known), 0.0, known)
+        extremes = [xp.min(known), xp.max(known)]
+    else:
+        return
+    for value in map(float, extremes):
+        if value < 0 or value > 2:
+            raise ValueError(
+                f"scale='binomial' is for allele counts from 0 to 2, and X holds {value:g}. If "
+                "that marks a missing call, make it NaN and pass missing='mean'. For other data, "
+                "pass scale=True."
+            )
