@@ -20,6 +20,15 @@ def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
     if kernel := description.get("kernel"):
         used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(kernel["name"], ())]
         rows["kernel"] = ", ".join([kernel["name"], *used])
-    if labels := description.get("labels"):
-        rows["labels"] = ", ".join([*labels[:SHOWN_LABELS], *["…"] * (len(labels) > SHOWN_LABELS)])
+    for key, name in [("labels", "labels"), ("column_labels", "columns")]:
+        if labels := description.get(key):
+            rows[name] = ", ".join([*labels[:SHOWN_LABELS], *["…"] * (len(labels) > SHOWN_LABELS)])
     return rows
+
+
+def treatment_of(scale: str, filled: int, empty_columns: int) -> str:
+    """What `pca` did to the columns."""
+    by = {"deviation": "their standard deviations", "binomial": "√(2p(1 - p))", "given": "scale"}
+    steps = ["centred", *[f"divided by {by.get(scale)}"] * (scale in by)]
+    steps += [f"{filled:,} missing value(s) counted as the mean"] * bool(filled)
+    return "; ".join(steps + [f"{empty_columns:,} column(s) with no value"] * bool(empty_columns))

@@ -69,6 +69,14 @@ class Source:
         jobs.sort(key=lambda job: job.boxes[0].corner)
         return replace(self, shape=self.shape[::-1], jobs=jobs)
 
+    def unmasked(self, *, has_masks: bool) -> "Source":
+        """With NaN for masked entries. A lazy array may have some though its `meta` does not."""
+        jobs = [
+            replace(job, make=_Unmasked(job.make), transient=job.transient or has_masks)
+            for job in self.jobs
+        ]
+        return replace(self, jobs=jobs)
+
     def located(self, locations: Mapping[Key, Location]) -> "Source":
         """With each job's home, given where the data in the workers' memory lies."""
         data, inputs = dict(self.data), {}
@@ -97,6 +105,14 @@ class _Mirror:
 
     def __call__(self, *inputs: Any) -> list[Block]:
         return [arrays.plain(block).T for block in (self.make(*inputs) if self.make else inputs)]
+
+
+@dataclass(frozen=True)
+class _Unmasked:
+    make: Callable[..., Sequence[Any]] | None
+
+    def __call__(self, *inputs: Any) -> list[Block]:
+        return list(map(arrays.unmasked, self.make(*inputs) if self.make else inputs))
 
 
 def tiles_of(job: Job, values: Mapping[Key, Any]) -> list[Tile]:

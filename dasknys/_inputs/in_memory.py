@@ -15,7 +15,7 @@ from dasknys._graphs.source import SharedTask, Source
 from dasknys._planning.boxes import Box, Share, split
 from dasknys._planning.jobs import Job
 
-_MESSAGE_BYTES = 128 << 20
+_MESSAGE_BYTES, _COPIED_ENTRIES = 128 << 20, 1 << 21
 
 
 def from_memory(
@@ -35,6 +35,16 @@ def from_memory(
             data[node.key] = node
             jobs.append(Job((box,), (node.key,)))
     return Source(A.shape, dtype, jobs, data)
+
+
+def in_small_parts(shares: Sequence[Share], *, by_rows: bool) -> list[Share]:
+    """For blocks that are copied as they are used."""
+    parts = []
+    for box, rank in shares:
+        long = box.rows if by_rows else box.cols
+        for span in split(long, min(len(long), math.ceil(box.size / _COPIED_ENTRIES))):
+            parts.append(Share(Box(span, box.cols) if by_rows else Box(box.rows, span), rank))
+    return parts
 
 
 def tile_rows(n: int, workers: int, threads: int) -> list[range]:

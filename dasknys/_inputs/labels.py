@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
+from dasknys._display.views import some
+
 Labels: TypeAlias = Sequence[Hashable] | None
 
 
@@ -29,6 +31,28 @@ def require_same(name: str, labels: Labels, expected: Labels, whose: str = "A's 
             f"{name} has other labels than {whose}, such as {one!r} beside {other!r}. "
             "Correct them, or pass .to_numpy() to pair them by position."
         )
+
+
+def matched(name: str, labels: Labels, expected: Labels) -> list[int] | None:
+    """Where each of X's columns is among these. None if they are to be paired by position."""
+    if labels is None or expected is None:
+        return None
+    ours, theirs = _as_text(labels), _as_text(expected)
+    places = {label: k for k, label in enumerate(ours)}
+    if ours == theirs:
+        return None
+    if len(places) == len(ours) == len(theirs) and places.keys() == set(theirs):
+        return [places[label] for label in theirs]
+    if only_counts(labels) or only_counts(expected):
+        return None
+    known = set(theirs)
+    lacking = [repr(label) for label in theirs if label not in places]
+    extra = [repr(label) for label in ours if label not in known]
+    faults = [f"lacks {some(lacking)}"] * bool(lacking) + [f"has {some(extra)}"] * bool(extra)
+    raise ValueError(
+        f"{name} has other columns than X: it {' and '.join(faults) or 'repeats a name'}. Give it "
+        "X's columns, or pass a bare array to pair them by position."
+    )
 
 
 def require_same_order(columns: Labels, rows: Labels) -> None:

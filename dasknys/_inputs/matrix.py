@@ -55,6 +55,9 @@ class Origin:
     file: Mapping[str, Any] | None = None
     # Whether its blocks are CuPy's, though its `meta` is not: this process may have no GPU.
     on_gpu: bool = False
+    column_labels: Labels = None
+    # The share of a sparse matrix's entries that are stored.
+    density: float | None = None
 
     def attach(self, A: da.Array) -> da.Array:
         vars(dask_arrays.identity_of(A))[_TAG] = self
@@ -68,11 +71,17 @@ class Origin:
 class Matrix:
     """`array` is a Dask array or an array in this process; `dtype` is what products are done in."""
 
-    def __init__(self, A: MatrixLike, name: str = "A") -> None:
+    # For those that were pickled without them.
+    _takes_masks, _density = False, None
+
+    def __init__(self, A: MatrixLike, name: str = "A", *, masked: bool = False) -> None:
+        """With `masked`, masked entries are taken for NaN, and not refused."""
         marked = dask_arrays.identity_of(A) if isinstance(A, da.Array) else None
         origin: Origin = getattr(marked, "__dict__", {}).get(_TAG) or Origin()
-        self.array: Any = as_array(A, name)
-        self.labels, self.column_labels = origin.labels or labels.of(A), labels.of(A, "columns")
+        self.array: Any = A if masked and np.ma.is_masked(A) else as_array(A, name)
+        self.labels = origin.labels or labels.of(A)
+        self.column_labels = origin.column_labels or labels.of(A, "columns")
+        self._takes_masks, self._density = masked, origin.density
         self.file, self.kernel = origin.file, origin.kernel
         # For the kernel of one set of points against itself.
         self.points: Matrix | None = None
@@ -103,6 +112,11 @@ class Matrix:
         self.on_gpu: bool = origin.on_gpu or arrays.is_cupy(self.like)
         self.on_gpu |= bool(origin.data and origin.data.on_gpu)
         self.futures = list(futures_of(self.array)) if self.is_dask else []
+
+    @property
+    def density(self) -> float | None:
+        """Of a sparse matrix, if it is known without making its blocks."""
+        return self._density if self.is_dask else self.array.nnz / math.prod(self.shape)
 
     def require_square(self, remedy: str) -> int:
         if self.shape[0] != self.shape[1]:
@@ -179,7 +193,7 @@ class Matrix:
         iterated: bool = False,
     ) -> Source:
         """With `factored`, a kernel matrix opens as its points, in row blocks."""
-        workers = len(runner.workers)
+        workers, has_masks = len(runner.workers), np.ma.isMaskedArray(self.like)
         if self.kernel and self._pair:
             (X, handles), (Y, more) = (points.open_in_rows(runner) for points in self._pair)
             source, handles = in_memory.from_pair(self.kernel, X, Y), handles | more
@@ -194,8 +208,12 @@ class Matrix:
             shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
             # With no client, pieces serve only to show progress, and a sparse one is a copy.
             is_whole = runner.client is None and (iterated or arrays.is_sparse(self.array))
+            if has_masks:
+                shares = in_memory.in_small_parts(shares, by_rows=self.shape[0] >= self.shape[1])
             source = in_memory.from_memory(self.array, self.dtype, shares, whole=is_whole)
             handles = {}
+        if self._takes_masks and (has_masks or self.is_dask):
+            source = source.unmasked(has_masks=has_masks)
         return source.located(runner.locate(source.data.values(), handles))
 
     @property

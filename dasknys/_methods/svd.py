@@ -30,7 +30,7 @@ def svd(
 ) -> SingularTriplets:
     """The k largest singular values of A and their vectors, by the route that costs least.
 
-    Use it in place of `randomized_svd`, `svds` or `svd_compressed`, and with `center` for PCA.
+    Use it in place of `randomized_svd`, `svds` or `svd_compressed`. For PCA, see `pca`.
     By default each value is good to 1e-4 of itself, or to the rounding of the largest. If that or
     `tol` is not reached, a `ConvergenceWarning` says so.
 

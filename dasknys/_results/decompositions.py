@@ -37,7 +37,7 @@ class Parts(NamedTuple):
 
 
 class Decomposition(Summarised):
-    """What the three have in common."""
+    """What they have in common, with that of `pca`."""
 
     _KIND: ClassVar[str]
     _TITLE: ClassVar[str]
@@ -71,7 +71,7 @@ class Decomposition(Summarised):
 
     @property
     def labels(self) -> Labels:
-        """Those of A's rows, if it was a DataFrame or a file that has them."""
+        """Those of A's rows, if it had any."""
         labels = self._parts.subject.labels
         return None if labels is None else list(labels)
 
@@ -83,9 +83,11 @@ class Decomposition(Summarised):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr store that `load` opens, as `Sketch.save` does."""
-        held = self._parts.vectors
-        matrices = {name: each.array() for name, each in zip("UV", held, strict=False)}
-        store.write(path, matrices, self._description(), held[0].client, overwrite=overwrite)
+        client = self._parts.vectors[0].client
+        store.write(path, self._matrices(), self._description(), client, overwrite=overwrite)
+
+    def _matrices(self) -> dict[str, da.Array]:
+        return {name: each.array() for name, each in zip("UV", self._parts.vectors, strict=False)}
 
     def _values(self) -> np.ndarray:
         return self._reached.values.astype(self._dtype)
@@ -164,6 +166,12 @@ class SingularTriplets(_Unpacks):
     def Vt(self) -> da.Array:
         return self._parts.vectors[1].array().T
 
+    @property
+    def column_labels(self) -> Labels:
+        """Those of A's columns, and so of Vt's."""
+        labels = self._parts.subject.column_labels
+        return None if labels is None else list(labels)
+
 
 class Eigenpairs(_Unpacks):
     """The result of `eigh`. It unpacks as `w, U`, with A U ≈ U diag(w).
@@ -229,9 +237,9 @@ class PrincipalCoordinates(Decomposition):
 
     def plot(self, ax: "Axes | None" = None, **scatter: object) -> "Axes":
         """Plot the first two axes. `scatter` goes to Matplotlib's, as in `c=groups`."""
-        return plots.plot_coordinates(
-            axes(ax), self._points(), self.explained, self.labels, scatter
-        )
+        ax = plots.plot_coordinates(axes(ax), self._points(), self.explained, self.labels, scatter)
+        ax.set_title(self._TITLE)
+        return ax
 
     def _points(self) -> np.ndarray:
         return self._parts.vectors[0].gathered()

@@ -109,9 +109,9 @@ class HeldMatrix:
         rows = range(max(box.rows.stop for box in self.boxes))
         return assemble(Box(rows, range(1)), launch.run(work, self.client))
 
-    def gathered(self) -> np.ndarray:
-        """All of a small matrix, in this process and on the host."""
-        return np.array(to_host(self.array()).compute(scheduler=self.client or "sync"))
+    def gathered(self, columns: int | None = None) -> np.ndarray:
+        """A small matrix, or its first columns, in this process and on the host."""
+        return np.array(to_host(self.array()[:, :columns]).compute(scheduler=self.client or "sync"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a deep copy has the blocks themselves, and needs no cluster."""

@@ -29,11 +29,13 @@ class Subject:
     kernel: Kernel | None = None
     # Those that new points are compared with: all of X for a sketch, or the chosen ones.
     points: Matrix | None = None
+    column_labels: Labels = None
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Subject":
+    def of(cls, matrix: Matrix, *, with_columns: bool = False) -> "Subject":
         """With no points."""
-        return cls(matrix.labels, matrix.file, matrix.kernel)
+        columns = matrix.column_labels if with_columns else None
+        return cls(matrix.labels, matrix.file, matrix.kernel, column_labels=columns)
 
     def with_points(self, points: Block, like: Matrix | None = None) -> "Subject":
         matrix = Matrix(points, "X")
@@ -44,6 +46,8 @@ class Subject:
         found: dict[str, Any] = {}
         if self.labels is not None:
             found["labels"] = list(map(str, self.labels))
+        if self.column_labels is not None:
+            found["column_labels"] = list(map(str, self.column_labels))
         if self.file:
             found["input"] = dict(self.file)
         if self.kernel:
@@ -57,9 +61,10 @@ class Subject:
 
     def rows(self) -> dict[str, str]:
         """For a summary."""
-        return rows_of_saved(
-            replace(self, labels=self.labels and self.labels[: SHOWN_LABELS + 1]).description()
+        rows, columns = (
+            each and each[: SHOWN_LABELS + 1] for each in (self.labels, self.column_labels)
         )
+        return rows_of_saved(replace(self, labels=rows, column_labels=columns).description())
 
     def matrices(self) -> dict[str, da.Array]:
         """For a store. Sparse points become rows of (row, column, value)."""
@@ -77,7 +82,8 @@ class Subject:
     def __reduce__(self) -> tuple[Any, ...]:
         """The points themselves and not their futures; and a kernel that may be a lambda."""
         points = self.points and _in_memory(self.points)
-        return _unpickled, (self.labels, self.file, cloudpickle.dumps(self.kernel), points)
+        kernel = cloudpickle.dumps(self.kernel)
+        return _unpickled, (self.labels, self.file, kernel, points, self.column_labels)
 
 
 def from_saved(
@@ -89,8 +95,8 @@ def from_saved(
         kernel = Kernel(function or name, np.dtype(description["dtype"]), **saved)
     if function and (kernel is None or name != CUSTOM):
         raise ValueError("This result was not made with a kernel function. Leave kernel= out.")
-    labels = description.get("labels")
-    subject = Subject(labels and tuple(labels), description.get("input"), kernel)
+    rows, columns = (tuple(description.get(key, ())) or None for key in ("labels", "column_labels"))
+    subject = Subject(rows, description.get("input"), kernel, column_labels=columns)
     if points is None:
         return subject
     if not description["points"]["sparse"]:
@@ -110,5 +116,7 @@ def _in_memory(points: Matrix) -> Matrix:
     return Matrix(blocks[0, 0].compute(scheduler=client), "X").with_columns_of(points)
 
 
-def _unpickled(labels: Labels, file: Any, kernel: bytes, points: Matrix | None) -> Subject:
-    return Subject(labels, file, cloudpickle.loads(kernel), points)
+def _unpickled(
+    labels: Labels, file: Any, kernel: bytes, points: Matrix | None, columns: Labels = None
+) -> Subject:
+    return Subject(labels, file, cloudpickle.loads(kernel), points, columns)
