@@ -1,7 +1,8 @@
-"""What `svd`, `eigh` and `pcoa` share: check, plan, build and run a solver."""
+"""What `svd`, `pca`, `eigh` and `pcoa` share: check, plan, build and run a solver."""
 
 import math
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, positive, warn
-from dasknys._graphs.graph import Graph, pieces_in
+from dasknys._graphs.graph import Graph, Step, pieces_in
 from dasknys._graphs.source import Source
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
@@ -33,7 +34,7 @@ from dasknys._results.report import KeptReport
 from dasknys._results.sketch import holders_of
 from dasknys._results.subject import Subject
 from dasknys._running.memory import available_bytes, require_room
-from dasknys._running.runner import Runner
+from dasknys._running.runner import Outcome, Runner
 
 _MOST_PASSES = 300
 # That of a sparse matrix whose blocks have yet to be made.
@@ -60,57 +61,90 @@ class Wanted:
 
 
 def decompose(call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> Parts:
-    given, goal = call.matrix, _checked_goal(wanted, call.matrix)
-    seed = checked_omega(wanted.seed, wanted.distribution, goal.k).seed
-    # The solvers see a tall matrix. Vectors of its short side travel, and the others stay.
-    transposed = given.shape[0] < given.shape[1]
-    form = Form(form.rows, form.columns) if transposed else form
-    dense = not arrays.is_sparse(given.like)
-    # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
-    matrix = given.in_double() if form.squared or (any(form) and not dense) else given
+    task = Decomposing(call, wanted, form, symmetric=symmetric)
 
     def work(runner: Runner) -> Parts:
-        source, choice = _planned(
-            runner, matrix, _facts(runner, given, goal, symmetric), wanted.method, form
-        )
-        where, solver = choice.where, choice.best.solver
-        omega = checked_omega(seed, wanted.distribution, solver.width).widened(solver.width)
-        settings = Settings(
-            goal=goal, form=form, omega=omega, solver=solver, dense=dense, transposed=transposed
-        )
-
-        if solver.slack:
-            # Rounding in the products would use it up at once.
-            source = replace(source, dtype=arrays.DOUBLE)
-
+        source, choice = task.planned(runner)
         graph = Graph()
-        members = iterate(Pass(graph, source), where, "decompose", _solve, settings)
+        members = iterate(
+            Pass(graph, source), choice.where, "decompose", _solve, task.settings(choice)
+        )
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "account")])
-        reached, taken, tally = outcome.fetched[0]
-        if not abs(reached.values).max() <= np.finfo(given.dtype).max:
-            raise ValueError(checks.TOO_LARGE)
-
-        sides = {"U": where.B} if symmetric else {"U": where.B, "V": traffic.column_groups(where)}
-        vectors = []
-        for name, groups in sides.items():
-            pieces = pieces_in(members, with_width(groups, goal.k), name)
-            vectors.append(
-                HeldMatrix.of(f"{name}-{graph.token}", pieces, outcome, given.meta(), runner.client)
-            )
-        plan = replace(choice.plan(tally, reached.passes, taken), tasks=outcome.tasks)
-        kept = KeptReport(call.report(plan, runner), holders_of(pieces_in(members, []), runner))
-        vectors = vectors[::-1] if transposed else vectors
-        return Parts(reached, vectors, given.shape, omega, kept, Subject.of(given))
+        return task.parts(runner, choice, members, outcome)
 
     parts = call.run(work)
-    if not parts.reached.converged:
-        warn(_obstacle(parts.reached, goal), ConvergenceWarning)
+    task.warn_unless_converged(parts.reached)
     return parts
 
 
-def _solve(A: Operator, settings: Settings) -> dict[str, Any]:
-    result = _LOOPS[settings.solver.name](A, settings)
+class Decomposing:
+    """The steps of a call. The solvers see a tall matrix, of which only the short side travels."""
+
+    def __init__(self, call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> None:
+        self._call, self._wanted, self._symmetric = call, wanted, symmetric
+        self.goal = _checked_goal(wanted, call.matrix)
+        self._seed = checked_omega(wanted.seed, wanted.distribution, self.goal.k).seed
+        self.transposed = call.matrix.shape[0] < call.matrix.shape[1]
+        self._form = Form(form.rows, form.columns) if self.transposed else form
+        self._dense = not arrays.is_sparse(call.matrix.like)
+
+    def planned(self, runner: Runner, *, spare_passes: int = 0) -> tuple[Source, Choice]:
+        given, form = self._call.matrix, self._form
+        # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
+        matrix = given.in_double() if form.squared or (any(form) and not self._dense) else given
+        facts = _facts(runner, given, self.goal, self._symmetric)
+        facts = replace(facts, most_passes=facts.most_passes - spare_passes)
+        source, choice = _planned(runner, matrix, facts, self._wanted.method, form)
+        # Rounding in float32 products would use up any slack at once.
+        return replace(source, dtype=arrays.DOUBLE) if choice.best.solver.slack else source, choice
+
+    def settings(self, choice: Choice) -> Settings:
+        solver = choice.best.solver
+        omega = checked_omega(self._seed, self._wanted.distribution, solver.width)
+        return Settings(
+            goal=replace(self.goal, k=len(choice.facts.problem.cols)),
+            form=self._form,
+            omega=omega.widened(solver.width),
+            solver=solver,
+            dense=self._dense,
+            signed_by="V" if self.transposed else "U",
+        )
+
+    def parts(
+        self, runner: Runner, choice: Choice, members: Mapping[int, Step], outcome: Outcome
+    ) -> Parts:
+        """The first thing fetched is the `account`."""
+        (reached, taken, tally), given, where = outcome.fetched[0], self._call.matrix, choice.where
+        if not abs(reached.values).max() <= np.finfo(given.dtype).max:
+            raise ValueError(checks.TOO_LARGE)
+        sides = {"U": where.B} | ({} if self._symmetric else {"V": traffic.column_groups(where)})
+        vectors, token = [], uuid.uuid4().hex
+        for name, groups in sides.items():
+            pieces = pieces_in(members, with_width(groups, len(reached.values)), name)
+            held = HeldMatrix.of(f"{name}-{token}", pieces, outcome, given.meta(), runner.client)
+            vectors.append(held)
+        plan = replace(choice.plan(tally, reached.passes, taken), tasks=outcome.tasks)
+        holders = holders_of(pieces_in(members, []), runner)
+        return Parts(
+            reached=reached,
+            vectors=vectors[::-1] if self.transposed else vectors,
+            shape=given.shape,
+            omega=self.settings(choice).omega,
+            report=KeptReport(self._call.report(plan, runner), holders),
+            subject=Subject.of(given, with_columns=not self._symmetric),
+        )
+
+    def warn_unless_converged(self, reached: Reached) -> None:
+        if not reached.converged:
+            warn(_obstacle(reached, self.goal), ConvergenceWarning)
+
+
+def with_account(A: Operator, result: dict[str, Any]) -> dict[str, Any]:
     return result | {"account": (result["reached"], result["taken"], A.tally)}
+
+
+def _solve(A: Operator, settings: Settings) -> dict[str, Any]:
+    return with_account(A, _LOOPS[settings.solver.name](A, settings))
 
 
 def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts:
@@ -125,7 +159,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
     )
     density = None
     if arrays.is_sparse(matrix.like):
-        density = _USUAL_DENSITY if matrix.is_dask else matrix.array.nnz / math.prod(matrix.shape)
+        density = _USUAL_DENSITY if matrix.density is None else matrix.density
     itemsize = matrix.stored_dtype.itemsize
     return Facts(
         problem=problem,

@@ -139,6 +139,15 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
     return Choice(facts, method, best, others)
 
 
+def for_another_k(choice: Choice, k: int, method: Method) -> Choice | None:
+    """On the layout that has been chosen. None if nothing fits with ease."""
+    problem = replace(choice.facts.problem, cols=range(k))
+    facts, room = replace(choice.facts, problem=problem), _BY_CHOICE * problem.available
+    options = [each for each in _options(facts, method, [choice.where]) if each.memory <= room]
+    options.sort(key=lambda option: option.seconds)
+    return Choice(facts, choice.method, options[0], options[1:]) if options else None
+
+
 def _best(options: Sequence[_Option]) -> _Option:
     """A moves only if that is clearly faster, or moves less in the end."""
     quickest = min(options, key=lambda option: option.seconds)

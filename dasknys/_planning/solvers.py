@@ -58,6 +58,11 @@ class Solver:
     slack: float = 0.0
 
 
+def width_for(k: int) -> int:
+    """Beyond k, a block's columns widen the gap that sets the rate of convergence."""
+    return k + max(10, 3 * k // 10)
+
+
 class Costing:
     def __init__(self, facts: Facts, where: Placement) -> None:
         self.where, self.traffic, self._facts = where, Traffic(where), facts
@@ -73,9 +78,8 @@ class Costing:
         self._long, self._short = max(rows.values()), math.ceil(self._n / self._ranks)
 
     def solver(self, name: Name) -> Solver:
-        """Beyond k, a block's columns widen the gap that sets the rate of convergence."""
         k, is_sparse = self._k, self._facts.density is not None
-        width = k + max(10, 3 * k // 10)
+        width = width_for(k)
         if name == "one-sided" and is_sparse and not self._facts.on_gpu:
             # The sparse product takes whole vectors of 32 in any case.
             width = 32 * math.ceil((k + max(10, k // 5)) / 32)
