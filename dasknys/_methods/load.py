@@ -12,6 +12,7 @@ from dasknys._methods.distribute import hold
 from dasknys._results import decompositions, new_points, store, subject
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
+from dasknys._results.components import PrincipalComponents, treatment_in
 from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
 from dasknys._results.factors import Factors
 from dasknys._results.report import KeptReport, from_saved
@@ -26,7 +27,14 @@ def load(
     *,
     kernel: KernelFunction | None = None,
     client: Client | None = None,
-) -> NystromApproximation | Sketch | SingularTriplets | Eigenpairs | PrincipalCoordinates:
+) -> (
+    NystromApproximation
+    | Sketch
+    | SingularTriplets
+    | Eigenpairs
+    | PrincipalCoordinates
+    | PrincipalComponents
+):
     """The result that `save` wrote, read into the workers' memory.
 
     Use it to go on with a result later, or on another cluster, without A. If it was made with a
@@ -51,10 +59,14 @@ def load(
     held_points = None if points is None else hold(points, None, client).array()
     about = subject.from_saved(description, held_points, kernel)
 
-    if kind := decompositions.KINDS.get(description["kind"]):
-        vectors = [hold(matrix, None, client) for matrix in matrices.values()]
+    if "U" in matrices:
+        vectors = [hold(matrices[name], None, client) for name in "UV" if name in matrices]
         reached, shape = decompositions.reached_in(description), tuple(description["shape"])
-        return kind(decompositions.Parts(reached, vectors, shape, omega, report, about))
+        parts = decompositions.Parts(reached, vectors, shape, omega, report, about)
+        if description["kind"] != "pca":
+            return decompositions.KINDS[description["kind"]](parts)
+        table = matrices["columns"].compute(scheduler="sync")
+        return PrincipalComponents(parts, table, treatment_in(description))
 
     side = description["side"]
     tall = matrices["B"].T if side == "left" else matrices["B"]

@@ -26,7 +26,7 @@ from dasknys._inputs import dask_arrays
 from dasknys._readers.binary.on_disk import Window, lazy_array
 
 # The newest that can be read. A store claims version 1 unless its description needs more.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CHUNK_BYTES = 16 << 20
 
 
@@ -231,7 +231,8 @@ def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, ...] | None]
     """Of the arrays that must be there, where the description tells."""
     n1, n2 = description["shape"]
     if k := description.get("k"):
-        return {"U": (n1, k)} | ({"V": (n2, k)} if description["kind"] == "svd" else {})
+        names = {"svd": ["U", "V"], "pca": ["U", "V", "columns"]}.get(description["kind"], ["U"])
+        return {name: {"U": (n1, k), "V": (n2, k), "columns": (n2, 3)}[name] for name in names}
     r = description["r"]
     if description["kind"] == "sketch":
         return {"B": (r, n2) if description["side"] == "left" else (n1, r)}

@@ -1,0 +1,120 @@
+"""One member's part in `pca`: survey the columns, decompose, and shape the result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dasknys._algorithms.components.survey import Columns, Survey, Treatment
+from dasknys._algorithms.decompositions import golub_kahan, short_side
+from dasknys._algorithms.decompositions.gram import count_beyond
+from dasknys._algorithms.decompositions.settings import Reached, Settings
+from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.orientation import orient
+from dasknys._blocks import allowance, arrays
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._collectives.tiles import Tile, blocks_of
+from dasknys._graphs.graph import FIRST
+from dasknys._planning.boxes import spans
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    treatment: Treatment
+    # Whether A is Xᵀ.
+    transposed: bool
+    share: float | None
+    # For a share, with ever more components. Each is tried unless it is sure to fall short.
+    attempts: Sequence[Settings]
+
+
+def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
+    """As a decomposition's, with the scores for X's side. Also the attempt, and the columns."""
+    survey = Survey(A, analysis.treatment, transposed=analysis.transposed)
+    A.observer, columns, scalings, passes = survey.add, None, None, 0
+    if analysis.treatment.needs_a_pass:
+        with allowance.thread_pool(), allowance.timed(FIRST):
+            for _ in A.batches():
+                pass
+        columns = survey.columns(scales)
+        scalings, passes = survey.scalings(columns), 1
+
+    attempt: int | None = 0
+    while attempt is not None:
+        settings, last = analysis.attempts[attempt], attempt
+        goal = replace(settings.goal, passes=settings.goal.passes - passes)
+        route = golub_kahan if settings.solver.name == "two-sided" else short_side
+        result = None  # or it would stay beside the next
+        result = route.triplets(A, replace(settings, goal=goal, scalings=scalings))
+        columns = columns or survey.columns(scales)
+        passes += result["reached"].passes
+        reached = result["reached"]._replace(passes=passes, trace=columns.total)
+        attempt = _next_attempt(analysis, attempt, reached)
+
+    assert result is not None and columns is not None  # noqa: PT018
+    if analysis.share:
+        k = count_beyond(reached.values**2, analysis.share * reached.trace) if reached.trace else 1
+        reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
+    table = np.column_stack([columns.mean, columns.scale, columns.present])
+    vectors = _as_components(A, analysis, result, reached, columns)
+    return result | vectors | {"reached": reached, "attempt": last, "columns": table}
+
+
+def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | None:
+    squares, later = reached.values**2, range(attempt + 1, len(analysis.attempts))
+    lacking = (analysis.share or 0) * reached.trace - squares.sum()
+    has_passes = reached.passes + short_side.PASSES_TO_GO_ON <= analysis.attempts[0].goal.passes
+    if lacking < 0 or not later or not has_passes or not squares[-1]:
+        return None
+    # No later value is larger than the last, and most are much smaller.
+    fewest = len(squares) + 1.5 * lacking / squares[-1]
+    return next((each for each in later if analysis.attempts[each].goal.k >= fewest), later[-1])
+
+
+def _as_components(
+    A: Operator, analysis: Analysis, result: dict[str, Any], reached: Reached, columns: Columns
+) -> dict[str, list[Block]]:
+    values, k = reached.values, len(reached.values)
+    U, V = (
+        _tiles(A, result.pop(name), runs, k) for name, runs in [("U", A.rows), ("V", A.columns)]
+    )
+    loadings, scores = (U, V) if analysis.transposed else (V, U)
+    eps = float(np.finfo(analysis.attempts[0].goal.dtype).eps)
+    _clear_idle_columns(A, loadings, columns, has_variance=values > 100 * eps * values[0])
+    # scikit-learn's rule, but that only rounding does not decide a tie.
+    orient(A.total, loadings, k, scores, nearly=1 - 10 * eps**0.9)
+    for _, block in scores:
+        with arrays.quietly():
+            block *= arrays.cast_like(arrays.to_device(values, block), block)
+    return {"U": blocks_of(U), "V": blocks_of(V)}
+
+
+def _tiles(A: Operator, blocks: Sequence[Block], runs: Sequence[range], k: int) -> list[Tile]:
+    cut = [each if each.shape[1] == k else arrays.copy(each[:, :k]) for each in blocks]
+    return [A.tiles(block, [run])[0] for block, run in zip(cut, runs, strict=True)]
+
+
+def _clear_idle_columns(
+    A: Operator, loadings: Sequence[Tile], columns: Columns, *, has_variance: np.ndarray
+) -> None:
+    """An iteration leaves a trace of its random start in a constant or an empty column.
+
+    A component with no variance may need a constant column, to be orthogonal to the others.
+    """
+    lost = np.zeros(len(has_variance))
+    for (_, block), own in zip(loadings, spans(len(box.rows) for box, _ in loadings), strict=True):
+        for rows in arrays.slabs(block):
+            varies, present = (
+                each[own.start :][rows] for each in (columns.varies, columns.present)
+            )
+            if not varies.all():
+                cleared = ~varies[:, None] & (has_variance | (present[:, None] == 0))
+                gone = block[rows, :] * arrays.cast_like(arrays.to_device(cleared, block), block)
+                lost += arrays.to_host(arrays.squared_lengths(arrays.cast(gone, DOUBLE).T))
+                block[rows, :] -= gone
+    kept = 1 - A.total(lost)
+    if (kept < 1).any():
+        factors = np.where(kept > 1e-4, 1 / np.sqrt(np.maximum(kept, 1e-4)), 0)
+        for _, block in loadings:
+            block *= arrays.cast_like(arrays.to_device(factors, block), block)
