@@ -1,4 +1,4 @@
-"""Low-rank approximation on Dask: sketches, Nyström, SVD, eigenpairs and principal coordinates.
+"""Low-rank approximation on Dask: PCA, SVD, sketches, Nyström, eigenpairs and PCoA.
 
 Only the names in `__all__` are supported. They are imported on first use, so that the command
 line answers at once and nothing touches CUDA or MPI before it is asked to.
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dasknys._methods.kernel_matrix import kernel_matrix
     from dasknys._methods.load import load
     from dasknys._methods.nystrom import nystrom
+    from dasknys._methods.pca import pca
     from dasknys._methods.pcoa import pcoa
     from dasknys._methods.random_matrix import random_matrix
     from dasknys._methods.relative_error import relative_error
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from dasknys._planning.planner import plan_nystrom, plan_sketch
     from dasknys._readers.read import read_labels, read_matrix
     from dasknys._results.approximation import NystromApproximation
+    from dasknys._results.components import PrincipalComponents
     from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
     from dasknys._results.report import Report
     from dasknys._results.sketch import Sketch
@@ -42,6 +44,7 @@ __all__ = [
     "Eigenpairs",
     "NystromApproximation",
     "Plan",
+    "PrincipalComponents",
     "PrincipalCoordinates",
     "Report",
     "SingularTriplets",
@@ -53,6 +56,7 @@ __all__ = [
     "load",
     "mpi_client",
     "nystrom",
+    "pca",
     "pcoa",
     "plan_nystrom",
     "plan_sketch",
@@ -73,6 +77,7 @@ _MODULES = {
     "Eigenpairs": "_results.decompositions",
     "NystromApproximation": "_results.approximation",
     "Plan": "_planning.plan",
+    "PrincipalComponents": "_results.components",
     "PrincipalCoordinates": "_results.decompositions",
     "Report": "_results.report",
     "SingularTriplets": "_results.decompositions",

@@ -125,6 +125,7 @@ class _Cases:
                 lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol, method="krylov").s,
                 lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
             ),
+            "pca": self._pca(tol),
             "eigh": (lambda: dn.eigh(put(A), _K, tol=tol).w, self._eigenvalues),
             "pcoa": (
                 lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),
@@ -143,6 +144,20 @@ class _Cases:
             lambda: dn.sketch(self._put(self._A), _R, seed=1, distribution=distribution).B,
             lambda: self._A @ omega.compute(),
         )
+
+    def _pca(self, tol: float) -> tuple[Callable[[], Any], Callable[[], np.ndarray]]:
+        X = self._A[:, ::2].copy()
+        X[::7, ::3] = np.nan
+
+        def ours() -> np.ndarray:
+            result = dn.pca(self._put(X), _K, scale=True, missing="mean", tol=tol)
+            return np.linalg.norm(_fetched(result.transform(self._put(X))), axis=0)
+
+        def numpys() -> np.ndarray:
+            filled = np.nan_to_num(X - np.nanmean(X, axis=0))
+            return np.linalg.svd(filled / filled.std(axis=0, ddof=1), compute_uv=False)[:_K]
+
+        return ours, numpys
 
     def _of_kernel(self, **options: Any) -> dn.NystromApproximation:
         return dn.nystrom(dn.kernel_matrix(self._put(self._X), sigma=1), _R, seed=0, **options)

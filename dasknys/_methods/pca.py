@@ -1,0 +1,175 @@
+"""Principal component analysis."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+from distributed import Client
+
+from dasknys._algorithms.components.analysis import Analysis, components
+from dasknys._algorithms.components.survey import Treatment
+from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.iteration import iterate, runs_by_rank
+from dasknys._algorithms.operator import Operator
+from dasknys._blocks import arrays
+from dasknys._errors import ConvergenceWarning, choice, names_its_options, positive, warn
+from dasknys._graphs.graph import ByRank, Graph
+from dasknys._graphs.streaming import Pass
+from dasknys._inputs import labels
+from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
+from dasknys._methods.call import Call
+from dasknys._methods.decompose import Decomposing, Wanted, with_account
+from dasknys._planning import route_choice, traffic
+from dasknys._planning.route_choice import Choice, Method
+from dasknys._results.components import PrincipalComponents
+from dasknys._results.decompositions import Parts
+from dasknys._running.runner import Runner
+
+# For a share: the k by which the layout and the route are chosen, and that of a first iteration.
+_TYPICAL, _FIRST = 48, 16
+
+
+@names_its_options
+def pca(
+    X: MatrixLike,
+    k: int | float,
+    *,
+    scale: bool | Literal["binomial"] | VectorsLike = False,
+    missing: Literal["error", "mean"] = "error",
+    method: Method = "auto",
+    tol: float | None = None,
+    passes: int | None = None,
+    seed: int | None = None,
+    client: Client | None = None,
+    progress: bool | None = None,
+) -> PrincipalComponents:
+    """The principal components of the samples in X's rows.
+
+    Use it in place of scikit-learn's `PCA`, R's `prcomp` or scanpy's `pp.pca`. X is centred, scaled
+    and filled as it is read: it is never copied, and a sparse one stays sparse.
+
+    Parameters
+    ----------
+    X : an array of any kind, a DataFrame, a DataArray, an AnnData object, or from `read_matrix`.
+    k : how many components. Or a share between 0 and 1, for the fewest that explain more than it.
+    scale : True divides each column by its standard deviation (n - 1); "binomial" divides allele
+        counts by sqrt(2p(1 - p)); an array divides by its entries. A constant column stays zero.
+    missing : with "mean", NaN and masked entries count as their column's mean. A column with no
+        value gets zero loadings and a mean of NaN.
+    method, tol, passes, seed, client, progress : as for `svd`. `scale` or `missing` takes one of
+        the passes.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> result = dn.pca([[1, 10], [2, 30], [3, 20]], 0.7, scale=True)
+    >>> result.explained.round(6), result.scores.compute().round(3).ravel()
+    (array([0.75]), array([-1.414,  0.707,  0.707]))
+    """
+    call = Call("pca", Matrix(X, "X", masked=True), client, progress)
+    m, n = call.matrix.shape
+    if m == 1:
+        raise ValueError("X has only 1 sample, and so no variance. Put a sample in each row.")
+    choice("method", method, get_args(Method))
+    choice("missing", missing, ["error", "mean"])
+    kind, scales = _checked_scale(scale, call.matrix)
+    treatment = Treatment(scale=kind, fills=missing == "mean")
+    if treatment.needs_a_pass and passes is not None and positive("passes", passes) < 3:
+        raise ValueError("passes must be at least 3, since scale and missing take one of them.")
+    share = _share(k)
+    count: Any = min(_TYPICAL, m, n) if share else k
+    wanted = Wanted(k=count, tol=tol, passes=passes, seed=seed, distribution="auto", method=method)
+    task = Decomposing(call, wanted, Form(columns=True), symmetric=False)
+
+    def work(runner: Runner) -> tuple[Parts, np.ndarray]:
+        source, first = task.planned(runner, spare_passes=treatment.needs_a_pass)
+        choices = _for_a_share(first, min(m, n)) if share else [first]
+        attempts = [replace(task.settings(each), signed_by=None) for each in choices]
+        attempts = [replace(each, goal=replace(each.goal, share=share)) for each in attempts]
+        analysis = Analysis(
+            treatment=treatment, transposed=task.transposed, share=share, attempts=attempts
+        )
+        where, graph = first.where, Graph()
+        runs = runs_by_rank(where.B if task.transposed else traffic.column_groups(where))
+        own_scales = _sent(graph, scales, runs, list(where.work))
+        members = iterate(Pass(graph, source), where, "pca", _member, analysis, own_scales)
+
+        answers = [graph.on_root(members, name) for name in ("account", "attempt")]
+        answers += [graph.on_root(members, "columns", root=rank) for rank in runs]
+        outcome = runner.run(graph, list(members.values()), answers)
+        _, attempt, *tables = outcome.fetched
+        columns = np.empty((n, 3))
+        columns[_indices([run for own in runs.values() for run in own])] = np.vstack(tables)
+        parts = task.parts(runner, choices[attempt], members, outcome)
+        return parts, columns
+
+    parts, columns = call.run(work)
+    task.warn_unless_converged(parts.reached)
+    result = PrincipalComponents(parts, columns, treatment)
+    if share and len(result.explained) < min(m, n) and 0 < result.explained.sum() < share - 1e-6:
+        warn(
+            f"{len(result.explained):,} components explain only {result.explained.sum():.2%}, and "
+            "the passes or the memory allow no more. Raise passes, or use more workers or memory.",
+            ConvergenceWarning,
+        )
+    return result
+
+
+def _member(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
+    return with_account(A, components(A, analysis, scales))
+
+
+def _share(k: object) -> float | None:
+    if not isinstance(k, numbers.Real) or isinstance(k, numbers.Integral):
+        return None
+    if not 0 < float(k) < 1:
+        raise ValueError(
+            f"k is a whole number of components, or a share between 0 and 1; got {k!r}. For all "
+            "of them, pass k=min(X.shape)."
+        )
+    return float(k)
+
+
+def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
+    if isinstance(scale, bool | np.bool_):
+        return "deviation" if scale else "none", None
+    if isinstance(scale, str) or not np.ndim(scale):
+        choice("scale", scale, ["binomial"], ", True, False or a number for each column")
+        return scale, None
+    scales = np.asarray(arrays.to_host(arrays.plain(scale, "scale")))
+    if scales.shape not in [(X.shape[1],), (1, X.shape[1])] or scales.dtype.kind not in "iuf":
+        raise ValueError(
+            f"scale must have a number for each of X's {X.shape[1]:,} columns; got shape "
+            f"{scales.shape} of {scales.dtype}."
+        )
+    if np.isinf(scales).any() or (scales < 0).any():
+        raise ValueError("scale has a negative or an infinite entry. Pass positive numbers.")
+    order = labels.matched("scale", labels.of(scale), X.column_labels)
+    return "given", scales.ravel().astype(float)[slice(None) if order is None else order]
+
+
+def _for_a_share(typical: Choice, most: int) -> list[Choice]:
+    """The Gram matrix serves any k that fits. An iteration has to start again with a larger one."""
+    is_gram = typical.best.solver.name == "gram"
+    method = "gram" if is_gram else typical.method
+    counts = sorted({min(_FIRST << j, most) for j in range(most.bit_length())})
+    choices = [route_choice.for_another_k(typical, k, method) for k in counts]
+    fitting = [each for each in choices if each] or [typical]
+    grams = [each for each in fitting if each.best.solver.name == "gram"]
+    return [*fitting[: fitting.index(grams[0])], grams[-1]] if grams else fitting
+
+
+def _sent(
+    graph: Graph, scales: np.ndarray | None, runs: Mapping[int, Sequence[range]], ranks: list[int]
+) -> ByRank | None:
+    """To each member, those of its own columns."""
+    if scales is None:
+        return None
+    own = {rank: scales[_indices(runs.get(rank, ()))] for rank in ranks}
+    return ByRank({rank: graph.send("input", rank, own[rank]) for rank in ranks})
+
+
+def _indices(runs: Sequence[range]) -> np.ndarray:
+    return np.concatenate([np.arange(0), *(np.arange(run.start, run.stop) for run in runs)])
