@@ -1,0 +1,49 @@
+"""PCA in plain NumPy, and matrices to try it on."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.sparse
+
+
+def table(m, n, seed=0):
+    """Columns in different units and far from zero, with a few clear components."""
+    rng = np.random.default_rng(seed)
+    strong = rng.normal(size=(m, 6)) * 0.7 ** np.arange(6) @ rng.normal(size=(6, n))
+    return (strong + 0.05 * rng.normal(size=(m, n)) + 3) * rng.uniform(1, 4, n)
+
+
+def with_gaps(X, seed=0):
+    """Scattered ones, an empty column and a constant one."""
+    X = np.where(np.random.default_rng(seed).random(X.shape) < 0.05, np.nan, X)
+    X[:, 1], X[::2, 2], X[1::2, 2] = np.nan, 0.1, np.nan
+    return X
+
+
+def by_numpy(X, k, scale=False):
+    X = np.array(X.toarray() if scipy.sparse.issparse(X) else X, float)
+    present = ~np.isnan(X)
+    mean = np.nansum(X, axis=0) / np.maximum(present.sum(axis=0), 1)
+    Z = np.where(present, X - mean, 0)
+    Z[:, ~(np.fmax.reduce(X) > np.fmin.reduce(X))] = 0
+    if isinstance(scale, bool):
+        scale = Z.std(axis=0, ddof=1) if scale else np.ones(len(mean))
+    elif isinstance(scale, str):
+        scale = np.sqrt(2 * (mean / 2) * (1 - mean / 2))
+    scale = np.where(scale > 0, scale, 1)
+    _, s, Vt = np.linalg.svd(Z / scale, full_matrices=False)
+    Vt = Vt[:k] * np.sign(Vt[np.arange(k), abs(Vt[:k]).round(12).argmax(axis=1)])[:, None]
+    return SimpleNamespace(
+        mean=np.where(present.any(axis=0), mean, np.nan),
+        scale=scale,
+        variances=s[:k] ** 2 / (len(X) - 1),
+        explained=s[:k] ** 2 / np.sum(s**2),
+        components=Vt,
+        scores=Z / scale @ Vt.T,
+    )
+
+
+def assert_same(result, expected, rtol=1e-6):
+    for name, values in vars(expected).items():
+        size = np.nanmax(abs(values))
+        np.testing.assert_allclose(getattr(result, name), values, 0, rtol * size, err_msg=name)

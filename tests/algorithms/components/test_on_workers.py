@@ -1,0 +1,66 @@
+"""`pca` on real workers, in each layout."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+
+import dasknys as dn
+from tests.algorithms.components.reference import assert_same, by_numpy, table, with_gaps
+from tests.helpers import bytes_off_the_wire
+
+LAYOUTS = {
+    "sent": lambda X: X,
+    "masked": np.ma.masked_invalid,
+    "rows": dn.distribute,
+    "columns": lambda X: dn.distribute(X, (1, 3, 1)),
+    "lazy": lambda X: da.from_array(X, (70, 45)) + 0,
+    "one chunk": lambda X: da.from_array(X, -1) + 0,
+    "sparse": lambda X: dn.distribute(scipy.sparse.csr_array(X)),
+}
+
+
+@pytest.mark.parametrize("method", ["gram", "krylov", "two-sided"])
+@pytest.mark.parametrize("shape", [(200, 61), (61, 200)])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_it_agrees_with_numpy(client, layout, shape, method):
+    X, scale = with_gaps(table(*shape)), np.linspace(1, 3, shape[1]) if layout == "rows" else True
+    given = LAYOUTS[layout](X)
+    result = dn.pca(given, 3, scale=scale, missing="mean", method=method, tol=1e-9)
+    assert_same(result, by_numpy(X, 3, scale))
+    if method == "gram":
+        assert np.allclose(result.transform(given), result.scores)
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": True, "missing": "mean"}])
+@pytest.mark.parametrize("method", ["gram", "krylov", "two-sided"])
+@pytest.mark.parametrize("shape", [(900, 90), (90, 900)])
+def test_the_plans_words_are_those_on_the_wire(client, shape, method, options):
+    X = dn.distribute(table(*shape))
+    with bytes_off_the_wire(client) as received:
+        report = dn.pca(X, 0.9995, method=method, **options).report
+    assert report.plan.words == report.words == max(received.values()) // 8
+
+
+def test_more_workers_than_columns(client):
+    X = table(30, 2)
+    assert_same(dn.pca(X, 2, scale=[1, 2]), by_numpy(X, 2, np.array([1, 2])))
+    assert_same(dn.pca(X.T, 1, missing="mean"), by_numpy(X.T, 1))
+
+
+def test_an_error_on_one_worker_is_the_calls(client):
+    X = table(90, 30)
+    X[70] = np.nan
+    with pytest.raises(ValueError, match="row 70, column 0"):
+        dn.pca(X, 2)
+    with pytest.raises(ValueError, match="Row 70 of X"):
+        dn.pca(dn.distribute(X, (1, 3, 1)), 2, missing="mean", method="two-sided")
+
+
+def test_saved_and_loaded_by_the_workers(client, tmp_path):
+    X = with_gaps(table(90, 30))
+    dn.pca(X, 3, scale=True, missing="mean").save(tmp_path / "a.zarr")
+    loaded = dn.load(tmp_path / "a.zarr")
+    assert_same(loaded, by_numpy(X, 3, True))
+    back = loaded.inverse_transform(loaded.scores).compute()
+    assert np.allclose(back, loaded.inverse_transform(loaded.transform(X)), equal_nan=True)
