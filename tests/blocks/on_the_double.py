@@ -19,6 +19,7 @@ from dasknys._cli.main import main
 from dasknys._graphs import source
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning.boxes import Box
+from tests.algorithms.components.reference import by_numpy, table, with_gaps
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
 from tests.helpers import assert_product, cluster, rbf, reference_omega
 
@@ -174,6 +175,23 @@ def test_sparse_blocks():
         s = dn.svd(M, 3, center=True, method=method).s
         assert np.allclose(s, np.linalg.svd(centred)[1][:3], rtol=1e-4)
     assert dn.nystrom(dn.kernel_matrix(M, "linear"), 20, columns="pivoted").error < 1
+
+
+@pytest.mark.parametrize("kind", [cupy.asarray, lazily, csr_matrix])
+@pytest.mark.parametrize("method", ["gram", "krylov", "two-sided"])
+@pytest.mark.parametrize("shape", [(150, 40), (40, 150)])
+def test_principal_components(kind, method, shape):
+    def host(result):
+        return (result.compute() if isinstance(result, da.Array) else result).get()
+
+    M = with_gaps(table(*shape))
+    result = dn.pca(kind(M), 3, scale=True, missing="mean", method=method, tol=1e-9)
+    expected = by_numpy(M, 3, True)
+    assert np.allclose(host(result.scores), expected.scores)
+    assert np.allclose(host(result.transform(kind(M))), expected.scores)
+    assert np.allclose(result.transform(M), expected.scores)
+    back = host(result.inverse_transform(result.scores))
+    assert np.allclose(back, result.inverse_transform(expected.scores), equal_nan=True)
 
 
 def test_a_result_knows_that_it_is_on_a_gpu_though_its_meta_does_not():

@@ -13,6 +13,7 @@ import pytest
 from distributed import futures_of, wait
 
 import dasknys as dn
+from tests.algorithms.components.reference import assert_same, by_numpy, table, with_gaps
 from tests.helpers import (
     assert_matches_numpy,
     cluster,
@@ -110,6 +111,15 @@ def test_a_worker_is_killed_during_a_solve(client, tmp_path):
     with held(client, tmp_path, "communication", *arguments, approx=False) as (call, _, pid):
         os.kill(pid, signal.SIGKILL)
     assert np.allclose(call.result().x, np.linalg.solve(A + 100 * np.eye(640), A[0]), atol=1e-8)
+
+
+def test_a_worker_is_killed_during_a_pca(client, tmp_path):
+    X, options = with_gaps(table(640, 50)), {"scale": True, "missing": "mean"}
+    stored = dn.distribute(da.from_array(X, (100, -1)))
+    with held(client, tmp_path, "communication", dn.pca, stored, 3, **options) as (call, _, pid):
+        os.kill(pid, signal.SIGKILL)
+    assert call.result().report.recovered
+    assert_same(call.result(), by_numpy(X, 3, True))
 
 
 @pytest.mark.parametrize(("method", "rows"), [("krylov", 640), ("gram", 30)])

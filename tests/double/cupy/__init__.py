@@ -192,11 +192,12 @@ _FUNCTIONS = {
     "min": "a, axis=None, out=None, keepdims=False",
     "sort": "a, axis=-1, kind=None",
     "nonzero": "a",
+    "count_nonzero": "a, axis=None",
     "triu": "m, k=0",
     "tril": "m, k=0",
     "clip": "a, a_min, a_max, out=None",
     "where": "condition, x=None, y=None",
-    **dict.fromkeys(["exp", "sqrt", "isfinite"], "x, /"),
+    **dict.fromkeys(["exp", "sqrt", "isfinite", "isnan"], "x, /"),
     **dict.fromkeys(["maximum", "add", "subtract", "multiply", "divide"], "x, y, /"),
 }
 globals().update({name: _like_numpys(getattr(np, name), own) for name, own in _FUNCTIONS.items()})
