@@ -1,0 +1,143 @@
+"""Matrices in a group of HDF5 or Zarr, as Dask arrays whose blocks the workers read."""
+
+import contextlib
+import itertools
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from dask.task_spec import Task
+
+from dasknys._extras import require
+from dasknys._inputs import dask_arrays
+
+# Gives the root group, for as long as the file is open.
+Opener = Callable[[], contextlib.AbstractContextManager[Any]]
+# A block's stored entries: at most the first, and enough blocks to share unless below the second.
+_MOST_ENTRIES, _FEWEST_ENTRIES, _ENOUGH_BLOCKS = 1 << 21, 1 << 17, 64
+
+
+@dataclass(frozen=True)
+class Hdf5File:
+    """An `Opener`. Unlike an open file, it can be sent to a worker."""
+
+    path: Path
+
+    def __call__(self) -> Any:
+        h5py = require("h5py", "files", "Reading HDF5")
+        if not self.path.exists():
+            raise FileNotFoundError(
+                f"A worker cannot see {self.path}. Keep it in place, on a shared file system."
+            )
+        try:
+            return h5py.File(self.path, "r")
+        except BlockingIOError:
+            # The caller has it open for writing, as AnnData's backed="r+" does.
+            return h5py.File(self.path, "r", locking=False)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """What `da.from_array` needs of a dataset."""
+
+    opener: Opener
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with self.opener() as root:
+            return root[self.name][index]
+
+    def lazy(self) -> da.Array:
+        chunks = math.ceil(2 * _MOST_ENTRIES / max(1, self.shape[-1])), -1
+        meta = np.empty((0, 0), self.dtype)
+        return da.from_array(self, chunks, name=False, meta=meta, fancy=False, inline_array=True)
+
+
+class LazySparse(NamedTuple):
+    array: da.Array
+    density: float
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """A group with the `data`, `indices` and `indptr` of compressed rows or columns."""
+
+    opener: Opener
+    name: str
+    shape: tuple[int, int]
+    by_rows: bool
+
+    def lazy(self) -> LazySparse:
+        """In blocks of whole rows, or whole columns, with about as many entries in each."""
+        with self.opener() as root:
+            group = root[self.name]
+            starts, dtype = self._checked_starts(group), _for_scipy(group["data"].dtype)
+        entries, lines = int(starts[-1]), len(starts) - 1
+        step = min(_MOST_ENTRIES, max(_FEWEST_ENTRIES, entries // _ENOUGH_BLOCKS))
+        cuts = sorted({0, *np.searchsorted(starts, np.arange(0, entries, step)).tolist(), lines})
+
+        name, layer = f"read-{uuid.uuid4().hex}", {}
+        for k, (first, stop) in enumerate(itertools.pairwise(cuts)):
+            key = (name, k, 0) if self.by_rows else (name, 0, k)
+            layer[key] = Task(key, self.block, first, stop)
+        chunks = self._turned(tuple(np.diff(cuts).tolist()), (self._across,))
+        array = dask_arrays.from_graph(layer, name, chunks, self._kind((0, 0), dtype=dtype))
+        return LazySparse(array, entries / max(1, math.prod(self.shape)))
+
+    def block(self, first: int, stop: int) -> Any:
+        with self.opener() as root:
+            group = root[self.name]
+            starts = np.asarray(group["indptr"][first : stop + 1], np.int64)
+            entries = slice(int(starts[0]), int(starts[-1]))
+            data, indices = (np.asarray(group[part][entries]) for part in ("data", "indices"))
+        # SciPy trusts them, and would read out of bounds.
+        if indices.size and not 0 <= indices.min() <= indices.max() < self._across:
+            raise ValueError(
+                f"the sparse matrix {self.name!r} has an index outside its shape {self.shape}. "
+                "The file is damaged: copy or write it again."
+            )
+        narrow = np.int32 if max(self._across, len(indices)) < 2**31 else np.int64
+        parts = (
+            data.astype(_for_scipy(data.dtype), copy=False),
+            indices.astype(narrow, copy=False),
+            (starts - starts[0]).astype(narrow),
+        )
+        return self._kind(parts, self._turned(stop - first, self._across))
+
+    @property
+    def _kind(self) -> Any:
+        return scipy.sparse.csr_array if self.by_rows else scipy.sparse.csc_array
+
+    @property
+    def _across(self) -> int:
+        return self.shape[self.by_rows]
+
+    def _turned(self, along: Any, across: Any) -> tuple[Any, Any]:
+        return (along, across) if self.by_rows else (across, along)
+
+    def _checked_starts(self, group: Any) -> np.ndarray:
+        if group["indptr"].shape == (self.shape[not self.by_rows] + 1,):
+            starts = np.asarray(group["indptr"][...], np.int64)
+            held = min(group[part].shape[0] for part in ("data", "indices"))
+            if starts[0] == 0 and starts[-1] <= held and (starts[1:] >= starts[:-1]).all():
+                return starts
+        raise ValueError(
+            f"the indptr of the sparse matrix {self.name!r} does not fit its shape {self.shape} "
+            "and its entries. The file is damaged: copy or write it again."
+        )
+
+
+def _for_scipy(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32) if dtype.str[1:] == "f2" else dtype.newbyteorder("=")
