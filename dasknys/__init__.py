@@ -12,6 +12,7 @@ from dasknys import _moved
 if TYPE_CHECKING:
     from dasknys._errors import ClusterError, ConvergenceWarning
     from dasknys._inputs.devices import to_gpu, to_host
+    from dasknys._methods.as_array import as_array
     from dasknys._methods.distribute import distribute
     from dasknys._methods.eigh import eigh
     from dasknys._methods.kernel_matrix import kernel_matrix
@@ -50,6 +51,7 @@ __all__ = [
     "SingularTriplets",
     "Sketch",
     "Solution",
+    "as_array",
     "distribute",
     "eigh",
     "kernel_matrix",

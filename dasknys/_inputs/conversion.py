@@ -11,7 +11,7 @@ from dasknys._blocks import arrays
 from dasknys._inputs import labels
 
 
-def as_array(A: Any, name: str) -> Any:
+def plain_array(A: Any, name: str) -> Any:
     if isinstance(A, da.Array):
         # Assignment changes a Dask array in place, so keep to the graph that it has now.
         return copy.copy(A)
@@ -26,8 +26,8 @@ def as_array(A: Any, name: str) -> Any:
         raise TypeError(f"{name} is a result, not a matrix. Pass its .B, or its .to_dask().")
     if hasattr(A, "__dask_graph__") and A.__dask_graph__() is not None:
         raise TypeError(
-            f"{name} is a {type(A).__name__}, not a Dask array. Convert it first, for instance "
-            "with .to_dask_array(lengths=True) or .data."
+            f"{name} is a {type(A).__name__}, not a Dask array. Convert it to one, or to a "
+            "Dask DataFrame."
         )
     if hasattr(A, "chunks") and hasattr(A, "dtype") and not hasattr(A, "dims"):
         return da.from_array(A, name=False)  # Zarr or HDF5, which should not be loaded whole
@@ -35,7 +35,7 @@ def as_array(A: Any, name: str) -> Any:
         return arrays.plain(A) if A.ndim == 2 else A
     if isinstance(A, np.ndarray) and not np.ma.is_masked(A):
         return np.asarray(A)
-    if labels.of(A) is not None:
+    if labels.is_from(A, "pandas") and hasattr(A, "index"):
         A = _numbers_of_pandas(A)
     elif isinstance(A, list | tuple):
         A = _from_lists(A, name)

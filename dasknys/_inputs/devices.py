@@ -1,5 +1,7 @@
 """Move a matrix between the host and the workers' GPUs."""
 
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 
@@ -7,7 +9,7 @@ from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._errors import names_its_options
 from dasknys._extras import require
-from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
+from dasknys._inputs.matrix import Matrix, MatrixLike
 
 _BLOCK_ENTRIES = 1 << 25
 
@@ -28,7 +30,7 @@ def to_gpu(A: MatrixLike) -> da.Array:
     height = max(1, _BLOCK_ENTRIES // matrix.shape[1])
     blocks = A if isinstance(A, da.Array) else matrix.in_row_blocks(height)
     moved = blocks.map_blocks(_to_gpu, meta=np.empty((0, 0), blocks.dtype))
-    return Origin(labels=matrix.labels, file=matrix.file, on_gpu=True).attach(moved)
+    return replace(matrix.origin(), labels=matrix.labels, on_gpu=True).attach(moved)
 
 
 @names_its_options

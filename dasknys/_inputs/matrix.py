@@ -19,8 +19,9 @@ from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._graphs.source import Source
 from dasknys._inputs import dask_arrays, in_memory, labels, lazy
-from dasknys._inputs.conversion import as_array
-from dasknys._inputs.labels import Labels
+from dasknys._inputs.containers import contents
+from dasknys._inputs.conversion import plain_array
+from dasknys._inputs.labels import Coordinates, Labels
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans
 from dasknys._running.runner import Runner
 
@@ -28,7 +29,7 @@ _TAG = "_dasknys_origin"
 
 
 class Shaped(Protocol):
-    """An array of any library: CuPy, SciPy sparse, pandas, Zarr, HDF5 or the array API."""
+    """An array of any library: CuPy, SciPy, pandas, xarray, AnnData, Zarr, HDF5, and so on."""
 
     @property
     def shape(self) -> tuple[Any, ...]: ...
@@ -76,12 +77,13 @@ class Matrix:
 
     def __init__(self, A: MatrixLike, name: str = "A", *, masked: bool = False) -> None:
         """With `masked`, masked entries are taken for NaN, and not refused."""
+        A, rows, columns, density = contents(A, name)
         marked = dask_arrays.identity_of(A) if isinstance(A, da.Array) else None
         origin: Origin = getattr(marked, "__dict__", {}).get(_TAG) or Origin()
-        self.array: Any = A if masked and np.ma.is_masked(A) else as_array(A, name)
-        self.labels = origin.labels or labels.of(A)
-        self.column_labels = origin.column_labels or labels.of(A, "columns")
-        self._takes_masks, self._density = masked, origin.density
+        self.array: Any = A if masked and np.ma.is_masked(A) else plain_array(A, name)
+        self.labels = rows or origin.labels
+        self.column_labels = columns or origin.column_labels
+        self._takes_masks, self._density = masked, density or origin.density
         self.file, self.kernel = origin.file, origin.kernel
         # For the kernel of one set of points against itself.
         self.points: Matrix | None = None
@@ -117,6 +119,11 @@ class Matrix:
     def density(self) -> float | None:
         """Of a sparse matrix, if it is known without making its blocks."""
         return self._density if self.is_dask else self.array.nnz / math.prod(self.shape)
+
+    def origin(self) -> Origin:
+        """For another array of the same entries, so that labels follow it."""
+        rows, columns = (each and Coordinates([each]) for each in (self.labels, self.column_labels))
+        return Origin(labels=rows, column_labels=columns, file=self.file, on_gpu=self.on_gpu)
 
     def require_square(self, remedy: str) -> int:
         if self.shape[0] != self.shape[1]:

@@ -9,13 +9,15 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._inputs import labels
-from dasknys._inputs.conversion import as_array
+from dasknys._inputs.containers import contents
+from dasknys._inputs.conversion import plain_array
 from dasknys._inputs.labels import Labels
 
 
 def checked_vectors(name: str, given: Any, n: int, rows: Labels = None) -> Any:
     """A dense array of n rows. The values of a Dask array are checked when it is computed."""
-    x = as_array(given, name)
+    inside = contents(given, name)
+    x = plain_array(inside.array, name)
     if isinstance(x.dtype, np.dtype):
         if x.dtype.kind == "c":
             raise TypeError(f"{name} is complex. Pass its real and imaginary parts as two columns.")
@@ -25,11 +27,11 @@ def checked_vectors(name: str, given: Any, n: int, rows: Labels = None) -> Any:
         raise ValueError(f"{name} has unknown chunk sizes. Call .compute_chunk_sizes() first.")
     if x.ndim not in (1, 2) or x.shape[0] != n:
         raise ValueError(f"{name} must have shape ({n},) or ({n}, m); got {x.shape}.")
-    labels.require_same(name, labels.of(given), rows)
+    labels.require_same(name, inside.labels, rows)
     if not isinstance(x, da.Array):
         return _checked_block(x, name)
     if not isinstance(given, da.Array):
-        return _checked_block(x.compute(), name)  # from Zarr or HDF5
+        return _checked_block(x.compute(), name)  # from a file or a container
     like = da.utils.meta_from_array(x)
     meta = arrays.zeros((0,) * x.ndim, x.dtype, like if arrays.is_cupy(like) else None)
     return x.map_blocks(_checked_block, name, meta=meta)

@@ -1,6 +1,7 @@
 """Lay a matrix out on the workers."""
 
 import math
+from dataclasses import replace
 
 import dask.array as da
 from distributed import Client
@@ -9,7 +10,7 @@ from dasknys._blocks import arrays
 from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.matrix import MatrixLike
+from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._methods.call import Call
 from dasknys._planning import grids
 from dasknys._planning.boxes import Box, Grid, on_grid
@@ -26,8 +27,8 @@ def distribute(
     """Persist A in the layout of a processor grid, by default one row block on each worker.
 
     Use it when A serves several calls, or to run a named grid for exactly the paper's words.
-    Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype,
-    and the result shares no memory with an array that was passed.
+    Other calls do not need it: they multiply each block wherever it lies. A keeps its dtype
+    and its labels, and the result shares no memory with an array that was passed.
 
     Examples
     --------
@@ -36,10 +37,12 @@ def distribute(
     >>> dn.distribute(np.ones((6, 4)), (2, 2, 1)).chunks
     ((3, 3), (2, 2))
     """
-    return hold(A, grid, client).array()
+    matrix = Matrix(A)
+    held = hold(matrix, grid, client)
+    return replace(matrix.origin(), on_gpu=held.on_gpu).attach(held.array())
 
 
-def hold(A: MatrixLike, grid: Grid | None, client: Client | None) -> HeldMatrix:
+def hold(A: MatrixLike | Matrix, grid: Grid | None, client: Client | None) -> HeldMatrix:
     call = Call("distribute", A, client)
     matrix = call.matrix
     limits = {"rows of A": matrix.shape[0], "columns of A": matrix.shape[1]}

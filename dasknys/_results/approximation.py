@@ -16,7 +16,7 @@ from dasknys._errors import choice, positive
 from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
-from dasknys._inputs.conversion import as_array
+from dasknys._inputs.conversion import plain_array
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._results import lazy_products, new_points, plots
@@ -152,7 +152,7 @@ class NystromApproximation(Sketch):
         return self._apply(self._factors.F, self._factors.signs, x)
 
     def __rmatmul__(self, x: VectorsLike) -> Block:
-        columns = x.T if hasattr(x, "T") else as_array(x, "x").T
+        columns = x.T if hasattr(x, "T") else plain_array(x, "x").T
         if columns.shape[:1] != self.shape[:1]:
             n = self.shape[0]
             raise ValueError(f"x must have shape ({n},) or (m, {n}); got {columns.shape[::-1]}.")
