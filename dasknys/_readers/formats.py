@@ -10,7 +10,7 @@ from typing import Any
 from dasknys._errors import choice
 from dasknys._readers.binary import hdf5, matlab, netcdf, npy, npz, raw, zarr
 from dasknys._readers.fields import libsvm, matrix_market
-from dasknys._readers.found import Candidates, Found, choose
+from dasknys._readers.found import Candidates, Found, open_one
 from dasknys._readers.options import Options
 from dasknys._readers.tables import delimited, excel, pairs, parquet
 from dasknys._readers.text.lines import Text
@@ -35,16 +35,16 @@ class Format:
     # It gets a `Text` if `is_text`, and else the path.
     read: Callable[[Any, Options], Found]
     signs: Signs
-    # Beyond shape, chunks and encoding, which are never refused.
+    # Beyond shape, chunks, encoding, missing and transpose, which are never refused.
     options: Sequence[str] = ()
     is_text: bool = False
 
 
-def _one_of(matrices: Callable[[Path, Any], Candidates]) -> Callable[[Path, Options], Found]:
+def _one_of(matrices: Callable[[Path, Options], Candidates]) -> Callable[[Path, Options], Found]:
     """The reader of a format whose files can hold several."""
 
     def read(path: Path, options: Options) -> Found:
-        return choose(matrices(path, options.chunks), options.key, options.shape).open()
+        return open_one(matrices(path, options), options.key, options.shape)
 
     return read
 

@@ -1,7 +1,7 @@
 """What a reader gives back, and the choice among the matrices of one file."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,15 +9,22 @@ import numpy as np
 
 from dasknys._display.views import some
 
+BOUNDS = ("_bnds", "_bounds")
+
 
 @dataclass
 class Found:
     # A NumPy, sparse or Dask array.
     matrix: Any
-    labels: Sequence[str] | None = None
+    labels: Sequence[Hashable] | None = None
     # What was taken for what. Guesses are those of the notes that draw a warning.
     notes: list[str] = field(default_factory=list)
     guesses: list[str] = field(default_factory=list)
+    column_labels: Sequence[Hashable] | None = None
+    # Whether the format says so, as that of 10x Genomics does.
+    has_samples_in_columns: bool = False
+    # Of a sparse Dask array.
+    density: float | None = None
 
 
 class Candidate(NamedTuple):
@@ -25,12 +32,36 @@ class Candidate(NamedTuple):
     open: Callable[[], Found]
     # Whether it is the file's main matrix by the format's own rules.
     is_main: bool = False
+    # Whether it only describes another array, as coordinates, their bounds and a mask of land do.
+    is_auxiliary: bool = False
 
 
 Candidates = dict[str, Candidate]
 
 
-def choose(candidates: Candidates, key: str | None, shape: tuple[int, int] | None) -> Candidate:
+def open_one(candidates: Candidates, key: str | None, shape: tuple[int, int] | None) -> Found:
+    chosen = _choose(candidates, key, shape)
+    found = chosen.open()
+    if len(chosen.shape) > 2:
+        axes = " x ".join(map(str, chosen.shape))
+        found.notes.append(f"its {axes} array is taken as its first axis by the rest")
+    elif key is None and not chosen.is_main:
+        cubes = (name for name, each in candidates.items() if _is_a_cube_of_data(each))
+        if names := list(map(repr, cubes)):
+            found.guesses.append(f"the 2-D array is taken, and not {some(names)} (key= picks)")
+    return found
+
+
+def flattened(shape: Sequence[int]) -> tuple[int, int]:
+    """The first axis by the rest."""
+    return shape[0], math.prod(shape[1:])
+
+
+def _is_a_cube_of_data(candidate: Candidate) -> bool:
+    return len(candidate.shape) > 2 and not candidate.is_auxiliary
+
+
+def _choose(candidates: Candidates, key: str | None, shape: tuple[int, int] | None) -> Candidate:
     """With a square `shape`, a condensed vector of distances counts as a matrix."""
 
     def listed(names: Collection[str]) -> str:
@@ -39,7 +70,7 @@ def choose(candidates: Candidates, key: str | None, shape: tuple[int, int] | Non
 
     def is_matrix(size: tuple[int, ...]) -> bool:
         condensed = shape is not None and condensed_side(size) == shape[0]
-        return condensed or (len(size) == 2 and all(size))
+        return condensed or (len(size) >= 2 and all(size))
 
     matrices = [name for name, found in candidates.items() if is_matrix(found.shape)]
     spellings = [] if key is None else [key, key.strip("/"), key.strip("/").replace("/", ".")]
@@ -59,17 +90,24 @@ def choose(candidates: Candidates, key: str | None, shape: tuple[int, int] | Non
         if not is_matrix(main[0].shape):
             raise ValueError(f"its main matrix is absent. Pick with key= from {listed(matrices)}.")
         return main[0]
-    # MATLAB stores scalars and vectors as matrices too, and NetCDF the bounds of its axes.
+    data = [name for name in matrices if not candidates[name].is_auxiliary]
+    if not data:
+        raise ValueError(
+            f"its only 2-D arrays are coordinates or bounds: {listed(matrices)}. If one of them "
+            "is wanted, name it with key=."
+        )
+    # MATLAB stores scalars and vectors as matrices too.
     proper = [
         name
-        for name in matrices
-        if min(candidates[name].shape) > 1 and not name.endswith(("_bnds", "_bounds"))
+        for name in data
+        if min(flattened(candidates[name].shape)) > 1 and not name.endswith(BOUNDS)
     ]
-    if len(proper or matrices) > 1:
+    best = [name for name in proper if len(candidates[name].shape) <= 2] or proper or data
+    if len(best) > 1:
         raise ValueError(
-            f"it holds several matrices: {listed(proper or matrices)}. Pick one with key=."
+            f"it holds several matrices: {listed(proper or data)}. Pick one with key=."
         )
-    return candidates[(proper or matrices)[0]]
+    return candidates[best[0]]
 
 
 def condensed_side(shape: Sequence[int]) -> int | None:

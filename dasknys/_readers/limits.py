@@ -39,13 +39,19 @@ def require_memory(nbytes: float, what: str) -> None:
 
 
 def require_indexable(shape: tuple[int, ...], entries: int) -> None:
+    require_sides(shape, entries)
+    require_memory(16 * (max(shape) + entries), "its entries")
+
+
+def require_sides(shape: tuple[int, ...], entries: int) -> None:
+    """Of a sparse matrix."""
     if max(shape) > max(_ALWAYS_INDEXED, _MOST_ROWS_PER_ENTRY * entries):
         raise TooLargeError(
             f"it claims to be {shape[0]:,} x {shape[-1]:,}, with {entries:,} entries. The limit "
             f"for a side is {_ALWAYS_INDEXED:,}, or {_MOST_ROWS_PER_ENTRY} for each entry. Check "
             "its shape, or drop the empty rows and columns."
         )
-    require_memory(16 * (max(shape) + entries), "its entries")
+    require_memory(16 * max(shape), "its index")
 
 
 def require_held(claimed: int, held: int) -> None:

@@ -16,7 +16,7 @@ from scipy.spatial.distance import squareform
 
 from dasknys._readers import formats, limits, unpacking
 from dasknys._readers.formats import RAW, TEXT, Format
-from dasknys._readers.found import Found, condensed_advice, condensed_side
+from dasknys._readers.found import Found, condensed_advice, condensed_side, flattened
 from dasknys._readers.options import Options
 from dasknys._readers.text.lines import Text, decoded
 
@@ -44,7 +44,8 @@ def find_matrix(file: Path, options: Options) -> Found:
     if not file.exists():
         raise FileNotFoundError(f"There is no file {file}. Check the path.")
     try:
-        return _in_its_shape(_found(file, named, options), options.shape)
+        found = _in_its_shape(_found(file, named, options), options.shape)
+        return _oriented(found, options.transpose)
     except PermissionError:
         raise
     except ValueError as error:
@@ -104,7 +105,9 @@ def _from_text(data: bytes, kind: Format, options: Options) -> Found:
 
 
 def _in_its_shape(found: Found, shape: tuple[int, int] | None) -> Found:
-    """Expand a condensed vector if `shape` asks for that."""
+    """Flatten a cube; and expand a condensed vector if `shape` asks for that."""
+    if found.matrix.ndim > 2:
+        found.matrix = found.matrix.reshape(flattened(found.matrix.shape))
     own, side = found.matrix.shape, condensed_side(found.matrix.shape)
     if not all(own):
         raise ValueError(f"its matrix is empty, with shape {own}.")
@@ -116,6 +119,17 @@ def _in_its_shape(found: Found, shape: tuple[int, int] | None) -> Found:
     if side and side > 3 and not shape and not found.labels and not found.notes:
         found.guesses.append(f"there is only a vector. {condensed_advice(side).rstrip('.')}")
     return found
+
+
+def _oriented(found: Found, transpose: bool | str) -> Found:
+    if not (found.has_samples_in_columns if transpose == "auto" else transpose):
+        if found.has_samples_in_columns:
+            found.guesses.append("the samples lie in columns (transpose=True puts them in rows)")
+        return found
+    found.notes.append("it is transposed")
+    return replace(
+        found, matrix=found.matrix.T, labels=found.column_labels, column_labels=found.labels
+    )
 
 
 def _in_memory(matrix: da.Array | np.ndarray) -> np.ndarray:

@@ -28,6 +28,12 @@ class Options:
     diagonal: bool | None = None
     skip_rows: int | None = None
     encoding: str | None = None
+    missing: str = "error"
+    transpose: bool | str = False
+
+    @property
+    def keeps_gaps(self) -> bool:
+        return self.missing == "keep"
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -38,11 +44,20 @@ class Options:
         for name, allowed in [("order", "CF"), ("decimal", ".,")]:
             if (value := getattr(self, name)) is not None:
                 choice(name, value, tuple(allowed))
+        choice("missing", self.missing, ["error", "keep"])
+        if not isinstance(self.transpose, bool | np.bool_):
+            choice("transpose", self.transpose, ["auto"], ", True or False")
         if self.delimiter is not None and len(self.delimiter) != 1:
             raise ValueError(
                 f"delimiter is one character, ' ' for any spaces; got {self.delimiter!r}."
             )
-        return replace(self, shape=self._shape(), dtype=self._dtype(), columns=self._columns())
+        return replace(
+            self,
+            shape=self._shape(),
+            chunks=self._chunks(),
+            dtype=self._dtype(),
+            columns=self._columns(),
+        )
 
     def given(self) -> dict[str, Any]:
         """For a saved result, so as plain JSON."""
@@ -50,7 +65,7 @@ class Options:
         return {
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in values.items()
-            if value is not None and name != "chunks"
+            if name != "chunks" and value != getattr(Options, name)
         }
 
     def _shape(self) -> tuple[int, int] | None:
@@ -59,6 +74,14 @@ class Options:
         if np.shape(self.shape) != (2,):
             raise ValueError(f"shape= is (rows, columns); got {self.shape!r}.")
         return positive("shape[0]", self.shape[0]), positive("shape[1]", self.shape[1])
+
+    def _chunks(self) -> Any:
+        """Of the matrix as it is stored."""
+        if self.transpose == "auto" or not self.transpose:
+            return self.chunks
+        if isinstance(self.chunks, dict):
+            return {(1 - axis) % 2: size for axis, size in self.chunks.items()}
+        return tuple(self.chunks[::-1]) if isinstance(self.chunks, tuple | list) else self.chunks
 
     def _dtype(self) -> str | None:
         if self.dtype is None:

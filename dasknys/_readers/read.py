@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from dasknys._errors import names_its_options, warn
 from dasknys._inputs.arguments import Chunks
+from dasknys._inputs.labels import Coordinates
 from dasknys._inputs.matrix import Matrix, Origin
 from dasknys._readers.opening import find_matrix
 from dasknys._readers.options import Options
@@ -34,14 +36,17 @@ def read_matrix(
     diagonal: bool | None = None,
     skip_rows: int | None = None,
     encoding: str | None = None,
+    missing: Literal["error", "keep"] = "error",
+    transpose: bool | Literal["auto"] = False,
 ) -> da.Array:
     """Open the matrix in a file as a lazy Dask array. Sparse ones stay sparse. Never unpickles.
 
-    Use it to pass a file to the other calls. Its row labels go with it, into their results.
+    Use it to pass a file to the other calls. Its labels go with it, into their results.
 
-    `.npy`, raw, Zarr and dense HDF5 files are read block by block on the workers, which must see
-    `path`. The other formats, and compressed files, are read now, by this process. A warning says
-    so if columns are left out, or numbers taken as labels.
+    `.npy`, raw, Zarr and HDF5 files, sparse AnnData too, are read block by block on the workers,
+    which must see `path`. The other formats, and compressed files, are read now, by this process.
+    An array of three or more axes opens as its first axis by the rest. A warning says so if
+    columns are left out, or numbers taken as labels.
 
     Parameters
     ----------
@@ -56,6 +61,9 @@ def read_matrix(
     header, index : whether a table has column labels and row labels. By default detected.
     diagonal : whether a triangle has it. By default detected.
     skip_rows : how many lines at the top of a table to ignore.
+    missing : with "keep", empty cells, NA and the like, and fill values become NaN.
+    transpose : by default a file opens as it is stored. "auto" puts the samples in rows where the
+        format says which they are.
 
     Examples
     --------
@@ -71,18 +79,21 @@ def read_matrix(
     found = find_matrix(file, options)
     if found.guesses:
         warn(f"In {file}, {'; '.join(found.guesses)}.")
-    labels = tuple(found.labels) if found.labels else None
-    source = {"name": file.name, "options": options.given(), "notes": found.notes + found.guesses}
+    origin = Origin(
+        labels=tuple(found.labels) if found.labels else None,
+        column_labels=Coordinates([found.column_labels]) if found.column_labels else None,
+        file={"name": file.name, "options": options.given(), "notes": found.notes + found.guesses},
+        density=found.density,
+    )
     A = found.matrix
-    if isinstance(A, da.Array):
-        return Origin(labels=labels, file=source).attach(A)
-    matrix = Matrix(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A)
-    # For a sparse matrix, `size` counts the stored entries.
-    rows, entries = matrix.shape[0], max(1, matrix.array.size)
-    blocks = matrix.in_row_blocks(max(256, (rows << 24) // entries, rows // 1024))
-    if chunks is None:
-        return Origin(matrix, labels=labels, file=source).attach(blocks)
-    return Origin(labels=labels, file=source).attach(blocks.rechunk(chunks, method="tasks"))
+    if not isinstance(A, da.Array):
+        matrix = Matrix(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A)
+        # For a sparse matrix, `size` counts the stored entries.
+        rows, entries = matrix.shape[0], max(1, matrix.array.size)
+        A = matrix.in_row_blocks(max(256, (rows << 24) // entries, rows // 1024))
+        if chunks is None:
+            return replace(origin, data=matrix).attach(A)
+    return origin.attach(A if chunks is None else A.rechunk(chunks, method="tasks"))
 
 
 @names_its_options
@@ -103,10 +114,13 @@ def read_labels(
     diagonal: bool | None = None,
     skip_rows: int | None = None,
     encoding: str | None = None,
+    missing: Literal["error", "keep"] = "error",
+    transpose: bool | Literal["auto"] = False,
+    axis: Literal[0, 1] = 0,
 ) -> list[str] | None:
     """The labels of the rows that `read_matrix` gives for the same arguments, or None.
 
-    Use it to name the rows of a result.
+    Use it to name the rows of a result; or with `axis=1`, the columns.
 
     Examples
     --------
@@ -115,7 +129,12 @@ def read_labels(
     >>> _ = Path("table.csv").write_text("tree,height,girth\\nash,20,1.5\\nyew,9,2.5\\n")
     >>> dn.read_labels("table.csv")
     ['ash', 'yew']
+    >>> dn.read_labels("table.csv", axis=1)
+    ['height', 'girth']
     """
     options = Options.of(locals())
-    labels = find_matrix(Path(path).expanduser().absolute(), options).labels
-    return list(labels) if labels else None
+    if axis not in (0, 1):
+        raise ValueError(f"axis is 0 for the rows' labels, or 1 for the columns'; got {axis!r}.")
+    found = find_matrix(Path(path).expanduser().absolute(), options)
+    labels = found.column_labels if axis else found.labels
+    return list(map(str, labels)) if labels else None

@@ -1,32 +1,49 @@
 """What HDF5 and Zarr share: groups of arrays, and what AnnData and xarray lay on top of them."""
 
-import contextlib
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 
+from dasknys._blocks import arrays
+from dasknys._inputs.stored import Compressed, Opener
 from dasknys._readers import limits
-from dasknys._readers.binary.on_disk import Window, checked_sparse, lazy_array
-from dasknys._readers.binary.packing import Unpacked
-from dasknys._readers.found import Candidate, Candidates, Found, as_labels
+from dasknys._readers.binary import coordinates, cubes
+from dasknys._readers.binary.on_disk import Window, lazy_array
+from dasknys._readers.binary.packing import Packing, Unpacked
+from dasknys._readers.found import Candidate, Candidates, Found, as_labels, flattened
 
 # Up to this size, missing values are looked for at once, and not by the workers.
 _CHECKED_NOW = 16 << 20
-# Gives the root group, for as long as the file is open.
-Opener = Callable[[], contextlib.AbstractContextManager[Any]]
+# A sparse matrix with no more entries than this is not worth sending the workers to.
+_READ_NOW = 1 << 15
+_LABELS_AT_A_TIME = 1 << 16
 
 
-def lazily(read: Unpacked, shape: Any, dtype: np.dtype, stored_chunks: Any, chunks: Any) -> Any:
+class Stored(NamedTuple):
+    """A dense array on disk."""
+
+    read: Callable[[Any], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: Any = None
+
+
+def lazily(array: Stored, packing: Packing, name: str, chunks: Any) -> Any:
+    read, shape, dtype, stored_chunks = array
     if len(shape) == 1:
         limits.require_memory(shape[0] * dtype.itemsize, "its vector")
-        return read.read(slice(None))  # type: ignore[arg-type]
-    if read.packing.marks_gaps and math.prod(shape) * dtype.itemsize <= _CHECKED_NOW:
-        read(all_of(shape))
-    return lazy_array(read, shape, read.packing.dtype(dtype), stored_chunks, chunks)
+        return read(slice(None))
+    unpacked_dtype = packing.dtype(dtype)
+    if len(shape) > 2:
+        read = cubes.Flattened(read, shape)
+        chunks = chunks or cubes.default_chunks(shape, stored_chunks, unpacked_dtype.itemsize)
+    unpacked, size = Unpacked(read, packing, name), flattened(shape)
+    is_small = math.prod(size) * dtype.itemsize <= _CHECKED_NOW
+    if packing.marks_gaps and not packing.keeps_gaps and is_small:
+        unpacked(all_of(size))
+    return lazy_array(unpacked, size, unpacked_dtype, stored_chunks, chunks)
 
 
 def all_of(shape: tuple[int, ...]) -> Window:
@@ -50,10 +67,15 @@ def sparse_group(opener: Opener, name: str, group: Any) -> Candidates:
 
     def sparse() -> Found:
         with opener() as root:
-            limits.require_indexable(shape, root[name]["data"].shape[0])
-            parts = tuple(whole(root[name][part]) for part in ("data", "indices", "indptr"))
-        kind = scipy.sparse.csr_array if "csr" in layout else scipy.sparse.csc_array
-        return Found(checked_sparse(kind(parts, shape)), labels_of(opener, name, None, shape[0]))
+            entries = root[name]["data"].shape[0]
+            is_10x = "barcodes" in root[name]
+        by_rows = "csr" in layout
+        limits.require_sides(shape, entries)
+        stored = Compressed(opener, name, (shape[0], shape[1]), by_rows)
+        array, density = stored.lazy()
+        matrix = array if entries > _READ_NOW else stored.block(0, shape[not by_rows])
+        found = Found(matrix, has_samples_in_columns=is_10x, density=density)
+        return labelled(found, opener, name, shape)
 
     return {name: Candidate(shape, sparse)}
 
@@ -69,16 +91,53 @@ def with_the_main_one(found: Candidates, root: Any) -> Candidates:
     return found
 
 
-def labels_of(opener: Opener, name: str, axis: str | None, count: int) -> list[str] | None:
-    """Of a matrix's rows: AnnData's observations, or the coordinates of the axis so named."""
+def labelled(
+    found: Found, opener: Opener, name: str, shape: Sequence[int], axes: Sequence[str | None] = ()
+) -> Found:
+    """With the labels of AnnData or 10x Genomics, or else the coordinates of the axes so named."""
     with opener() as root:
         if _is_anndata(root):
-            table = "var" if name.startswith(("varm/", "varp/")) else "obs"
-            axis = f"{table}/{root[table].attrs.get('_index', '_index')}"
-            # Newer releases keep text that may be missing as a group.
-            axis = f"{axis}/values" if f"{axis}/values" in root else axis
-        item = root.get(axis) if axis else None
-        is_blank = item is None or "not a netCDF variable" in str(item.attrs.get("NAME"))
-        return (
-            None if is_blank or getattr(item, "shape", ()) != (count,) else as_labels(whole(item))
+            axes = [table and _index_of(root, table) for table in _tables_for(name)]
+        elif found.has_samples_in_columns:
+            genes = f"{name}/features/name" if "features" in root[name] else f"{name}/gene_names"
+            axes = [genes, f"{name}/barcodes"]
+        places = [*axes, *[None] * len(shape)]
+        rows, *others = (
+            _axis(root, place, side) for place, side in zip(places, shape, strict=False)
         )
+        found.labels = _as_text(rows)
+        if len(others) == 1:
+            found.column_labels = _as_text(others[0])
+        else:
+            values = [None if each is None else whole(each) for each in others]
+            found.column_labels = coordinates.crossed(values, shape[1:])
+    return found
+
+
+def _tables_for(name: str) -> tuple[str, str | None]:
+    """Those of AnnData that describe the rows and the columns of one of its matrices."""
+    var, kind = "raw/var" if name.startswith("raw/") else "var", name.removeprefix("raw/")
+    tables = {"X": ("obs", var), "layers": ("obs", var), "obsp": ("obs", "obs"), "varp": (var, var)}
+    return tables.get(kind.partition("/")[0], (var if kind.startswith("varm/") else "obs", None))
+
+
+def _index_of(root: Any, table: str) -> str | None:
+    if table not in root:
+        return None
+    index = f"{table}/{root[table].attrs.get('_index', '_index')}"
+    # Newer releases keep text that may be missing as a group.
+    return f"{index}/values" if f"{index}/values" in root else index
+
+
+def _axis(root: Any, place: str | None, count: int) -> Any:
+    item = root.get(place) if place else None
+    is_blank = item is None or "not a netCDF variable" in str(item.attrs.get("NAME"))
+    return None if is_blank or getattr(item, "shape", ()) != (count,) else item
+
+
+def _as_text(axis: Any) -> list[str] | None:
+    if axis is None:
+        return None
+    limits.require_memory(64 * axis.shape[0], "its labels")
+    runs = arrays.runs(axis.shape[0], _LABELS_AT_A_TIME)
+    return [label for run in runs for label in as_labels(axis[run])]

@@ -9,37 +9,45 @@ import scipy.io
 import scipy.sparse
 
 from dasknys._extras import require
+from dasknys._inputs.stored import Hdf5File
 from dasknys._readers import limits
-from dasknys._readers.binary.groups import labels_of, lazily, sparse_group, whole, with_the_main_one
+from dasknys._readers.binary.coordinates import Variable, with_auxiliaries_marked
+from dasknys._readers.binary.groups import (
+    Stored,
+    labelled,
+    lazily,
+    sparse_group,
+    whole,
+    with_the_main_one,
+)
 from dasknys._readers.binary.on_disk import NUMBERS, Hdf5Dataset, checked_sparse
-from dasknys._readers.binary.packing import Packing, Unpacked
+from dasknys._readers.binary.packing import Packing
 from dasknys._readers.found import Candidate, Candidates, Found
+from dasknys._readers.options import Options
 
 START = b"\x89HDF\r\n"
 
 
-def matrices(path: Path, chunks: Any) -> Candidates:
+def matrices(path: Path, options: Options) -> Candidates:
     """MATLAB's v7.3 files are HDF5 too, with every array transposed."""
     h5py = require("h5py", "files", "Reading HDF5, NetCDF-4, AnnData or MATLAB v7.3")
-    opener, found = partial(h5py.File, path, "r"), {}
+    opener, found, variables = Hdf5File(path), {}, {}
 
     def dense(name: str, transposed: bool) -> Found:
         with opener() as file:
             item, order = file[name], -1 if transposed else 1
             if item.nbytes > 1 << 30 and not item.is_virtual and not item.id.get_storage_size():
                 limits.require_held(item.nbytes, 0)
-            is_netcdf = "DIMENSION_LIST" in item.attrs
-            packing = Packing.of(item.attrs, item.dtype, is_netcdf=is_netcdf)
+            axes = _axes_of(item)
+            packing = Packing.of(
+                item.attrs, item.dtype, is_netcdf=bool(axes), keeps_gaps=options.keeps_gaps
+            )
             if item.ndim == 1:
                 return Found(whole(item))
-            scales = list(item.dims[0].values()) if is_netcdf else []
-            read = Unpacked(
-                Hdf5Dataset(path, name, transposed), packing, f"{name!r} of {path.name}"
-            )
-            shape, stored = item.shape[::order], item.chunks and item.chunks[::order]
-            matrix = lazily(read, shape, item.dtype, stored, chunks)
-            axis = scales[0].name if scales else None
-        return Found(matrix, labels_of(opener, name, axis, shape[0]))
+            shape, chunks = item.shape[::order], item.chunks and item.chunks[::order]
+            stored = Stored(Hdf5Dataset(path, name, transposed), shape, item.dtype, chunks)
+        matrix = lazily(stored, packing, f"{name!r} of {path.name}", options.chunks)
+        return labelled(Found(matrix), opener, name, shape, axes)
 
     def from_matlab(name: str, shape: tuple[int, int]) -> Found:
         with opener() as file:
@@ -62,7 +70,17 @@ def matrices(path: Path, chunks: Any) -> Candidates:
             found[key] = Candidate(
                 shape, partial(dense, name, kind is not None), key == "Problem.A"
             )
+            if axes := _axes_of(item):
+                variables[key] = Variable(axes, item.attrs)
 
     with opener() as file:
         file.visititems(visit)
-        return with_the_main_one(found, file)
+        return with_the_main_one(with_auxiliaries_marked(found, variables), file)
+
+
+def _axes_of(item: Any) -> list[str]:
+    """NetCDF's dimensions, by the datasets that hold their coordinates."""
+    if "DIMENSION_LIST" in item.attrs:
+        return [axis[0].name if len(axis) else "" for axis in item.dims]
+    # The coordinates themselves have no such list, and may name their bounds.
+    return [item.name] if item.ndim == 1 and item.is_scale else []

@@ -13,12 +13,13 @@ from dasknys._readers import limits
 from dasknys._readers.binary import hdf5
 from dasknys._readers.binary.on_disk import NUMBERS, checked_sparse
 from dasknys._readers.found import Candidate, Candidates, Found
+from dasknys._readers.options import Options
 
 # FSL, Octave and phylogenetic tools give the extension to text.
 IMPOSTOR = rb"(?!MATLAB)[\t\n\r -~]+"
 
 
-def matrices(path: Path, chunks: Any) -> Candidates:
+def matrices(path: Path, options: Options) -> Candidates:
     def walk(name: str, value: Any) -> Iterator[tuple[str, Candidate]]:
         is_main = name == "Problem.A"
         if scipy.sparse.issparse(value):
@@ -30,7 +31,7 @@ def matrices(path: Path, chunks: Any) -> Candidates:
                 yield from walk(f"{name}.{field}", value[field].item())
 
     if scipy.io.matlab.matfile_version(str(path), appendmat=False)[0] == 2:
-        return hdf5.matrices(path, chunks)
+        return hdf5.matrices(path, options)
     claimed = scipy.io.whosmat(str(path), appendmat=False)
     dense = (shape for _, shape, kind in claimed if kind not in ("sparse", "logical"))
     limits.require_memory(8 * sum(map(math.prod, dense)), "its variables")

@@ -1,49 +1,80 @@
-"""NetCDF-3, by SciPy."""
+"""NetCDF-3, by SciPy. A file is mapped, so that a header's claims allocate nothing.
+
+No view of it may outlive the open file, so the functions that see its variables return copies.
+"""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.sparse
 
 from dasknys._readers import limits
 from dasknys._readers.binary import hdf5
-from dasknys._readers.binary.groups import all_of
+from dasknys._readers.binary.coordinates import Variable, crossed, with_auxiliaries_marked
+from dasknys._readers.binary.groups import Stored, all_of, lazily
 from dasknys._readers.binary.packing import Packing
 from dasknys._readers.found import Candidate, Candidates, Found, as_labels
+from dasknys._readers.options import Options
 from dasknys._readers.unpacking import start_of
 
 
-def matrices(path: Path, chunks: Any) -> Candidates:
+@dataclass(frozen=True)
+class _Reader:
+    path: Path
+    name: str
+
+    def __call__(self, index: Any) -> np.ndarray:
+        with scipy.io.netcdf_file(self.path, mmap=True) as file:
+            return _native(file.variables[self.name].data[index])
+
+
+def matrices(path: Path, options: Options) -> Candidates:
     if start_of(path).startswith(hdf5.START):  # as version 4 does
-        return hdf5.matrices(path, chunks)
+        return hdf5.matrices(path, options)
+    with scipy.io.netcdf_file(path, mmap=True) as file:
+        arrays, variables = _contents(path, file.variables)
 
-    # Mapped, so that a header's claims allocate nothing. No view may outlive the open file.
-    opener = partial(scipy.io.netcdf_file, path, mmap=True)
-
-    def copied(every: Mapping[str, Any], name: str) -> tuple[np.ndarray, dict[str, Any], Any]:
-        variable, axis = every[name], every[name].dimensions[0]
-        attributes = {key: value for key, value in vars(variable).items() if key != "data"}
-        labels = every[axis].data.copy() if axis in every and axis != name else None
-        return np.atleast_2d(variable.data.copy()), attributes, labels
+    def coordinates(axis: str, count: int) -> np.ndarray | None:
+        if axis not in arrays or arrays[axis].shape[:1] != (count,):
+            return None
+        values = arrays[axis].read(...)
+        if values.ndim == 2 and values.dtype.kind == "S":
+            return np.array([b"".join(characters) for characters in values])
+        return values if values.ndim == 1 else None
 
     def dense(name: str) -> Found:
-        limits.require_memory(16 * math.prod(shapes[name]), f"its variable {name!r}")
-        with opener() as file:
-            stored, attributes, labels = copied(file.variables, name)
-        stored = stored.astype(stored.dtype.newbyteorder("="))
-        packing = Packing.of(attributes, stored.dtype, is_netcdf=True)
-        matrix = packing.unpack(stored, all_of(stored.shape), repr(name))
-        if labels is not None and labels.ndim == 2:
-            labels = np.array([b"".join(characters) for characters in labels])
-        return Found(matrix, None if labels is None else as_labels(labels))
+        array, (axes, attributes) = arrays[name], variables[name]
+        packing = Packing.of(attributes, array.dtype, is_netcdf=True, keeps_gaps=options.keeps_gaps)
+        rows, *others = map(coordinates, axes, array.shape)
+        if len(array.shape) > 2:
+            matrix = lazily(array, packing, repr(name), options.chunks)
+        else:
+            limits.require_memory(16 * math.prod(array.shape), f"its variable {name!r}")
+            stored = np.atleast_2d(array.read(...))
+            matrix = packing.unpack(stored, all_of(stored.shape), repr(name))
+        labels = None if rows is None else as_labels(rows)
+        return Found(matrix, labels, column_labels=crossed(others, array.shape[1:]))
 
-    with opener() as file:
-        shapes = {
-            name: each.shape for name, each in file.variables.items() if each.typecode() != "c"
-        }
-    return {name: Candidate(shape, partial(dense, name)) for name, shape in shapes.items()}
+    numeric = (name for name, array in arrays.items() if array.dtype.kind != "S")
+    found = {name: Candidate(arrays[name].shape, partial(dense, name)) for name in numeric}
+    return with_auxiliaries_marked(found, variables)
+
+
+def _contents(
+    path: Path, every: Mapping[str, Any]
+) -> tuple[dict[str, Stored], dict[str, Variable]]:
+    arrays, variables = {}, {}
+    for name, each in every.items():
+        arrays[name] = Stored(_Reader(path, name), each.shape, each.data.dtype.newbyteorder("="))
+        attributes = {key: value for key, value in vars(each).items() if key != "data"}
+        variables[name] = Variable(each.dimensions, attributes)
+    return arrays, variables
+
+
+def _native(view: np.ndarray) -> np.ndarray:
+    return view.astype(view.dtype.newbyteorder("="))

@@ -7,8 +7,10 @@ from typing import IO, Any
 import numpy as np
 
 from dasknys._readers import limits
+from dasknys._readers.binary import cubes
 from dasknys._readers.binary.on_disk import NUMBERS, RawFile, lazy_array
-from dasknys._readers.found import Candidate, Candidates, Found
+from dasknys._readers.found import Candidate, Candidates, Found, flattened
+from dasknys._readers.options import Options
 
 
 def header_of(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -21,12 +23,20 @@ def header_of(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dty
     return shape, column_major, dtype
 
 
-def matrices(path: Path, chunks: Any) -> Candidates:
+def matrices(path: Path, options: Options) -> Candidates:
     with path.open("rb") as file:
         shape, column_major, dtype = header_of(file, path.stat().st_size)
         offset = file.tell()
     if dtype.kind not in NUMBERS:
         raise ValueError(f"it holds {dtype} data, and pickles are never loaded. Save numbers.")
-    size: Any = (1, *shape)[-2:]
-    read = RawFile(path, offset, size, dtype, column_major)
-    return {"": Candidate(shape, lambda: Found(lazy_array(read, size, dtype, None, chunks)))}
+
+    def opened() -> Found:
+        size, chunks = flattened(shape) if len(shape) > 1 else (1, shape[0]), options.chunks
+        read: Any = RawFile(path, offset, size, dtype, column_major)
+        if len(shape) > 2:
+            chunks = chunks or cubes.default_chunks(shape, None, dtype.itemsize)
+            if column_major:
+                read = cubes.Flattened(cubes.ColumnMajor(path, offset, shape, dtype), shape)
+        return Found(lazy_array(read, size, dtype, None, chunks))
+
+    return {"": Candidate(shape, opened)}

@@ -5,7 +5,6 @@ import zipfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.io
@@ -15,13 +14,14 @@ from dasknys._readers import limits
 from dasknys._readers.binary.npy import header_of
 from dasknys._readers.binary.on_disk import NUMBERS, checked_sparse
 from dasknys._readers.found import Candidate, Candidates, Found
+from dasknys._readers.options import Options
 
 
 def is_one(members: Sequence[str]) -> bool:
     return all(name.endswith(".npy") for name in members)
 
 
-def matrices(path: Path, chunks: Any) -> Candidates:
+def matrices(path: Path, options: Options) -> Candidates:
     def member(name: str) -> np.ndarray:
         limits.require_memory(2 * sizes[name], f"its array {name!r}")
         with np.load(path, allow_pickle=False) as archive:

@@ -10,12 +10,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dasknys._extras import require
+from dasknys._inputs.stored import Hdf5File
 from dasknys._readers import limits
 
 Window = tuple[slice, slice]
 NUMBERS = "biufc"
-_BLOCK_BYTES = 32 << 20
+BLOCK_BYTES = 32 << 20
 
 
 def lazy_array(
@@ -29,7 +29,7 @@ def lazy_array(
     if chunks is None:
         unit_rows, unit_cols = stored_chunks or (1, 1)
         rows = math.ceil(min(4096, max(256, shape[0] / 64)) / unit_rows) * unit_rows
-        cols = max(1, _BLOCK_BYTES // (rows * dtype.itemsize * unit_cols)) * unit_cols
+        cols = max(1, BLOCK_BYTES // (rows * dtype.itemsize * unit_cols)) * unit_cols
         chunks = rows, cols
     if isinstance(chunks, tuple) and all(isinstance(side, int) and side > 0 for side in chunks):
         limits.require_few_blocks(shape, chunks)
@@ -94,8 +94,8 @@ class Hdf5Dataset:
     name: str
     transposed: bool
 
-    def __call__(self, window: Window) -> np.ndarray:
-        with require("h5py", "files", "Reading HDF5").File(self.path, "r") as file:
+    def __call__(self, window: tuple[slice, ...]) -> np.ndarray:
+        with Hdf5File(self.path)() as file:
             return file[self.name][window[::-1]].T if self.transposed else file[self.name][window]
 
 

@@ -20,9 +20,13 @@ class Packing:
     fills: tuple[Any, ...]
     valid: tuple[Any, Any]
     unsigned: bool
+    # Whether a missing value becomes NaN, and is no error.
+    keeps_gaps: bool = False
 
     @classmethod
-    def of(cls, attributes: Mapping[str, Any], dtype: np.dtype, *, is_netcdf: bool) -> "Packing":
+    def of(
+        cls, attributes: Mapping[str, Any], dtype: np.dtype, *, is_netcdf: bool, keeps_gaps: bool
+    ) -> "Packing":
         def values(name: str) -> list[Any]:
             value = attributes.get(name)
             if isinstance(value, str) and name == "_FillValue" and len(value) == 12:
@@ -43,7 +47,12 @@ class Packing:
         # NaN says by itself that it is missing.
         fills = [fill for fill in fills if not np.isnan(fill)]
         return cls(
-            one("scale_factor"), one("add_offset"), tuple(fills), (valid[0], valid[-1]), unsigned
+            scale=one("scale_factor"),
+            offset=one("add_offset"),
+            fills=tuple(fills),
+            valid=(valid[0], valid[-1]),
+            unsigned=unsigned,
+            keeps_gaps=keeps_gaps,
         )
 
     @property
@@ -53,6 +62,8 @@ class Packing:
     def dtype(self, stored: np.dtype) -> np.dtype:
         if self.scale is not None or self.offset is not None:
             return np.dtype(np.float32 if stored == np.float32 else np.float64)
+        if self.keeps_gaps and self.marks_gaps and stored.kind != "f":
+            return np.dtype(np.float64)
         return np.dtype(f"u{stored.itemsize}") if self.unsigned else stored
 
     def unpack(self, block: np.ndarray, window: Window, name: str) -> np.ndarray:
@@ -64,17 +75,18 @@ class Packing:
                 missing |= is_beyond(
                     block, np.array(limit).astype(block.dtype) if self.unsigned else limit
                 )
-        if missing.any():
+        if missing.any() and not self.keeps_gaps:
             place = np.unravel_index(missing.argmax(), missing.shape)
             row, col = (span.start + k + 1 for span, k in zip(window, place, strict=True))
             raise ValueError(
                 f"{name} has missing values: row {row}, column {col} holds {block[place]}, "
-                "which its attributes mark so. Fill them in, as with xarray's fillna, and save it."
+                "which its attributes mark so. Pass missing='keep' to read them as NaN."
             )
         if self.scale is not None:
             block = block * np.float64(self.scale)
         if self.offset is not None:
             block = block + np.float64(self.offset)
+        block = np.where(missing, np.nan, block) if missing.any() else block
         return block.astype(dtype, copy=False)
 
 

@@ -1,28 +1,32 @@
 """Zarr stores, of one array or of many."""
 
 import contextlib
+import posixpath
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dasknys._extras import require
 from dasknys._readers import limits
+from dasknys._readers.binary.coordinates import Variable, with_auxiliaries_marked
 from dasknys._readers.binary.groups import (
-    labels_of,
+    Stored,
+    labelled,
     lazily,
     sparse_group,
     with_the_main_one,
 )
 from dasknys._readers.binary.on_disk import NUMBERS
-from dasknys._readers.binary.packing import Packing, Unpacked
+from dasknys._readers.binary.packing import Packing
 from dasknys._readers.found import Candidate, Candidates, Found
+from dasknys._readers.options import Options
 
 
 def is_one(folder: Path) -> bool:
     return any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def matrices(path: Path, chunks: Any) -> Candidates:
+def matrices(path: Path, options: Options) -> Candidates:
     library = require("zarr", "files", "Reading Zarr")
     root = library.open(path, mode="r")
     opener = partial(contextlib.nullcontext, root)
@@ -31,20 +35,31 @@ def matrices(path: Path, chunks: Any) -> Candidates:
         if array.nbytes > 1 << 30 and not array.nchunks_initialized:
             limits.require_held(array.nbytes, 0)
         attributes = dict(array.attrs)
-        axes = attributes.get("_ARRAY_DIMENSIONS")
-        if axes:
+        if attributes.get("_ARRAY_DIMENSIONS"):
             # For Zarr 2, xarray keeps its mark of a missing value there.
             attributes.setdefault("_FillValue", array.fill_value)
-        axes = axes or getattr(array.metadata, "dimension_names", None) or [None]
-        packing = Packing.of(attributes, array.dtype, is_netcdf=False)
-        read = Unpacked(array.__getitem__, packing, f"{Path(path.name, name)}")
-        matrix = lazily(read, array.shape, array.dtype, array.chunks, chunks)
-        return Found(matrix, name and labels_of(opener, name, axes[0], array.shape[0]))
+        packing = Packing.of(
+            attributes, array.dtype, is_netcdf=False, keeps_gaps=options.keeps_gaps
+        )
+        stored = Stored(array.__getitem__, array.shape, array.dtype, array.chunks)
+        found = Found(lazily(stored, packing, f"{Path(path.name, name)}", options.chunks))
+        return labelled(found, opener, name, array.shape, _axes_of(name, array)) if name else found
 
     found: Candidates = {}
+    variables = {}
     for name, item in [("", root)] if isinstance(root, library.Array) else root.members(None):
         if not isinstance(item, library.Array):
             found |= sparse_group(opener, name, item)
         elif item.dtype.kind in NUMBERS:
             found[name] = Candidate(item.shape, partial(dense, name, item))
-    return found if isinstance(root, library.Array) else with_the_main_one(found, root)
+            if axes := _axes_of(name, item):
+                variables[name] = Variable(axes, item.attrs)
+    if isinstance(root, library.Array):
+        return found
+    return with_the_main_one(with_auxiliaries_marked(found, variables), root)
+
+
+def _axes_of(name: str, array: Any) -> list[str]:
+    """The paths at which their coordinates would be."""
+    axes = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    return [posixpath.join(posixpath.dirname(name), axis) if axis else "" for axis in axes or ()]

@@ -44,7 +44,10 @@ def read(text: Text, options: Options) -> Found:
     require(flags(pc.match_substring_regex(written, r"^\d{1,15}:")), "and not index:value")
     halves = pc.split_pattern(written, ":", max_splits=1)
     indices, values = (cells.floats(pc.list_element(halves, k), ".") for k in (0, 1))
-    require(np.isfinite(values), "whose value is not a finite number")
+    if not np.isfinite(values).all():
+        are_gaps = cells.are_gaps(pc.list_element(halves, 1))
+        require(np.isfinite(values) | are_gaps, "whose value is not a finite number")
+        require(~are_gaps | options.keeps_gaps, "a missing value (missing='keep' makes it NaN)")
 
     indices = indices.astype(np.int64) - (indices.min() > 0)
     shape = options.shape or (len(sheet), int(indices.max()) + 1)

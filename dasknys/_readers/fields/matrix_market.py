@@ -5,6 +5,7 @@ That one takes "1,5" for 1, ignores extra fields, and allocates whatever a heade
 
 import contextlib
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,13 +42,13 @@ def is_one(text: Text) -> bool:
 
 
 def read(text: Text, options: Options) -> Found:
-    return Found(_matrix(text.data))
+    return Found(_matrix(text.data, options))
 
 
-def _matrix(data: bytes) -> Any:
+def _matrix(data: bytes, options: Options) -> Any:
     data = data.replace("\xa0".encode(), b" ") if b"\xa0" in data else data
     header = _header(data)
-    fields = _as_most_write_them(data, header) or _with_a_careful_look(data, header)
+    fields = _as_most_write_them(data, header) or _with_a_careful_look(data, header, options)
     values = fields[-1] if len(fields) % 2 else np.ones(header.entries)
     if header.symmetry == "general":
         if header.is_sparse:
@@ -126,7 +127,7 @@ def _as_most_write_them(data: bytes, header: _Header) -> list[np.ndarray] | None
     return None
 
 
-def _with_a_careful_look(data: bytes, header: _Header) -> list[np.ndarray]:
+def _with_a_careful_look(data: bytes, header: _Header, options: Options) -> list[np.ndarray]:
     sheet = Sheet(lines_of(data, data.count(10, 0, header.end) + 1), WHITESPACE)
     rows, width = sheet.plain, len(header.kinds)
     if (ragged := rows[sheet.counts[rows] != width]).size:
@@ -147,12 +148,14 @@ def _with_a_careful_look(data: bytes, header: _Header) -> list[np.ndarray]:
     fields = []
     for col, kind in enumerate(header.kinds):
         cells = sheet.cells(rows, col)
-        pattern = r"^[+-]?\d{1,18}$" if kind is int else r"^[-+.\deEdD]+$"
+        pattern = r"^[+-]?\d{1,18}$" if kind is int else r"^([-+.\deEdD]+|-?(?i:nan|na))$"
         problem = "which is not a number of the declared kind"
         require(flags(pc.match_substring_regex(cells, pattern)), col, problem)
         whole = pc.ascii_ltrim(cells, "+").cast(pa.int64()).to_numpy() if kind is int else None
-        fields.append(sheet.numbers(rows, col, ".") if whole is None else whole)
-    for col, good in enumerate(_allowed(fields, header)):
+        fields.append(
+            sheet.numbers(rows, col, replace(options, decimal=".")) if whole is None else whole
+        )
+    for col, good in enumerate(_allowed(fields, header)[: 2 * header.is_sparse]):
         require(good, col, "which is out of bounds")
     return fields
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from dasknys._readers.text.names import (
     order_among,
     share_labels,
 )
-from dasknys._readers.text.sheet import Sheet
+from dasknys._readers.text.sheet import KEEP, Sheet
 
 
 def read(text: Text, options: Options) -> Found:
@@ -33,7 +34,11 @@ def read(text: Text, options: Options) -> Found:
     is_named = options.columns is None and options.format is None and pairs.are_named(sheet)
     if is_named or options.format in ("pairs", "edges"):
         return pairs.from_sheet(sheet, options)
-    found = triangles.read(sheet, options) or _table(sheet, options)
+    if not (found := triangles.read(sheet, options)):
+        is_short = sheet.counts.min() < sheet.counts.max() or len(sheet) < len(lines.text)
+        if options.keeps_gaps and is_short:
+            sheet = Sheet(lines, sheet.delimiter, padded=True)
+        found = _table(sheet, options)
     if options.columns is None and options.format is None and pairs.may_be_numbered(found.matrix):
         found.guesses.append(
             "it is read as a table of three columns. If it lists pairs, pass format='pairs'"
@@ -61,13 +66,13 @@ def _table(sheet: Sheet, options: Options) -> Found:
     if not cols:
         raise ValueError("it has labels, but no column of numbers. Check delimiter= and index=.")
     _require_whole_rows(sheet, body, width, max(cols))
-    found = Found(sheet.numbers(body[:, None], np.array(cols), options.decimal))
+    found = Found(sheet.numbers(body[:, None], np.array(cols), options))
 
     others = {_called(names, j): sheet.column(body, j) for j in left_out}
     if has_index:
-        found.labels = layout.labels_of(body)
-        _require_no_total(found, sheet, body[-1])
-        is_a_guess = names[0] and options.index is None and not is_mostly(is_text, found.labels)
+        found.labels = labels = layout.labels_of(body)
+        _require_no_total(found.matrix, labels, sheet, body[-1])
+        is_a_guess = names[0] and options.index is None and not is_mostly(is_text, labels)
         (found.guesses if is_a_guess else found.notes).append(
             f"{_called(names, 0)} is taken as labels"
         )
@@ -84,7 +89,7 @@ def _called(names: Sequence[str], j: int) -> str:
 
 def _note_the_others(found: Found, others: dict[str, list[str]], *, may_label: bool) -> None:
     """The columns that are left out. The first with no repeats may serve as the labels."""
-    texts = [cells for cells in (found.labels, *others.values()) if cells]
+    texts: list[Any] = [cells for cells in (found.labels, *others.values()) if cells]
     for name, cells in others.items() if may_label else ():
         if len(set(cells)) == len(cells) > 1 and all(cells):
             found.labels = others.pop(name)
@@ -101,11 +106,12 @@ def left_out_note(names: Sequence[str]) -> str:
 
 
 def align_columns(found: Found, names: Sequence[str]) -> None:
-    """If a square table's columns have its rows' labels, put them in the same order."""
-    labels = found.labels or ()
+    """Label the columns. If a square table's have its rows' labels, put them in the same order."""
+    labels: Any = found.labels or ()
+    found.column_labels = list(names)
     order = order_among(names, labels)
     if order is not None and (np.diff(order) < 0).any():
-        found.matrix = found.matrix[:, order]
+        found.matrix, found.column_labels = found.matrix[:, order], [names[j] for j in order]
         found.guesses.append("the columns are put in the order of the rows, by their labels")
     elif order is None and len(names) == len(labels):
         shared = set(names) & set(labels)
@@ -141,6 +147,8 @@ def _require_whole_rows(sheet: Sheet, body: np.ndarray, width: int, last_wanted:
         ):
             continue
         hint = " If it holds column labels, pass header=True." if k == 0 else ""
+        if count < width <= line.count(sheet.delimiter) + 1 and sheet.delimiter != " ":
+            hint += f" {KEEP}."
         raise ValueError(
             f"line {sheet.lines.numbers[body[k]]} has {count} cells where the other rows have "
             f"{width}: column {min(count, width) + 1} is "
@@ -148,8 +156,7 @@ def _require_whole_rows(sheet: Sheet, body: np.ndarray, width: int, last_wanted:
         )
 
 
-def _require_no_total(found: Found, sheet: Sheet, last: int) -> None:
-    matrix, labels = found.matrix, found.labels or [""]
+def _require_no_total(matrix: np.ndarray, labels: list[str], sheet: Sheet, last: int) -> None:
     is_called_so = len(matrix) > 2 and re.fullmatch(r"(grand )?total|sum", labels[-1], re.I)
     if is_called_so and np.allclose(matrix[:-1].sum(axis=0), matrix[-1], rtol=1e-3):
         line = sheet.lines.numbers[last]

@@ -53,12 +53,18 @@ def read(path: Path, options: Options) -> Found:
 
 def _as_text(sheet: Any, packed: int) -> tuple[bytes, bool]:
     """And whether a cell held a number."""
-    out, has_numbers = io.StringIO(), False
+    out, has_numbers, widths = io.StringIO(), False, []
     writer = csv.writer(out, delimiter="\t", lineterminator="\n")
     # Its stated size is often wrong, and would be padded out.
     sheet.reset_dimensions()
     for row in sheet.iter_rows(values_only=True):
         has_numbers = has_numbers or any(isinstance(cell, int | float) for cell in row)
         writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
+        widths.append(max(1, len(row)))
         limits.require_unpackable(8 * out.tell(), packed)
-    return out.getvalue().encode(), has_numbers
+    # As Excel writes a table, so that a row's empty last cells show as such.
+    widest = max(widths, default=0)
+    limits.require_unpackable(8 * widest * len(widths), packed)
+    lines = zip(out.getvalue().split("\n"), widths, strict=False)
+    padded = (line + "\t" * (widest - width) + "\n" for line, width in lines)
+    return "".join(padded).encode(), has_numbers

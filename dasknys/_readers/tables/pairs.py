@@ -44,12 +44,13 @@ def read(text: Text, options: Options) -> Found:
 
 def from_sheet(sheet: Sheet, options: Options) -> Found:
     rows, cols = _body(sheet, options)
-    values = sheet.numbers(rows, cols[2], options.decimal)
+    values = sheet.numbers(rows, cols[2], options)
     labels, i, j = _numbered(sheet.cells(rows, cols[0]), sheet.cells(rows, cols[1]))
     n = len(labels)
 
     keys, firsts, inverse = np.unique(i * n + j, return_index=True, return_inverse=True)
-    if (differing := np.flatnonzero(values != values[firsts][inverse])).size:
+    agree = np.isclose(values, values[firsts][inverse], rtol=0, atol=0, equal_nan=True)
+    if (differing := np.flatnonzero(~agree)).size:
         again = differing[0]
         lines = sheet.lines.numbers[rows[[firsts[inverse[again]], again]]]
         raise ValueError(f"lines {lines[0]} and {lines[1]} give one pair two values. Remove one.")
@@ -57,20 +58,24 @@ def from_sheet(sheet: Sheet, options: Options) -> Found:
     # A pair that is given one way round stands for the other too.
     alone = ~np.isin(j * n + i, keys)
     i, j, values = np.r_[i, j[alone]], np.r_[j, i[alone]], np.r_[values, values[alone]]
-    matrix = scipy.sparse.csr_array((values, (i, j)), (n, n))
     if options.format == "edges":
-        return Found(matrix, labels, ["it lists edges"])
+        matrix = scipy.sparse.csr_array((values, (i, j)), (n, n))
+        return Found(matrix, labels, ["it lists edges"], column_labels=labels)
 
     partners = np.bincount(i[i != j], minlength=n)
-    if partners.min() < n - 1:
+    if partners.min() < n - 1 and not options.keeps_gaps:
         item = partners.argmin()
         other = np.setdiff1d(np.arange(n), [item, *j[i == item]])[0]
         raise ValueError(
             f"it lists pairs, but {labels[item]!r} with {labels[other]!r} is missing. Add every "
-            "pair; or pass format='edges' if the others are zeros, or format='text' for a table."
+            "pair; or pass format='edges' if the others are zeros, missing='keep' if they are NaN, "
+            "or format='text' for a table."
         )
     limits.require_memory(8 * n * n, "its square matrix")
-    return Found(matrix.toarray(), labels, ["it lists pairs"])
+    square = np.full((n, n), np.nan)
+    np.fill_diagonal(square, 0)
+    square[i, j] = values
+    return Found(square, labels, ["it lists pairs"], column_labels=labels)
 
 
 def _body(sheet: Sheet, options: Options) -> tuple[np.ndarray, list[int]]:

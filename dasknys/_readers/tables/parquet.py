@@ -14,6 +14,7 @@ from dasknys._readers.options import Options
 from dasknys._readers.tables import delimited
 from dasknys._readers.text.lines import flags
 from dasknys._readers.text.names import names_identifiers, names_labels
+from dasknys._readers.text.sheet import KEEP
 
 
 def is_one(folder: Path) -> bool:
@@ -52,7 +53,9 @@ def read(path: Path, options: Options) -> Found:
         raise ValueError(f"it has no column of numbers among {some(list(map(repr, names)))}.")
 
     table = source.to_table(list(dict.fromkeys([*wanted, *[label] * bool(label)])))
-    found.matrix = np.hstack([_numbers(table[name].combine_chunks(), name) for name in wanted])
+    found.matrix = np.hstack(
+        [_numbers(table[name].combine_chunks(), name, options) for name in wanted]
+    )
     if label and options.index is not False:
         found.labels = list(map(str, table[label].to_pylist()))
         is_a_guess = label in others and _is_numeric(schema.field(label).type) and not options.index
@@ -85,7 +88,7 @@ def _can_label(source: Any, name: str) -> bool:
     return (name == source.schema.names[0] and not _is_numeric(kind)) or _is_unique(source, name)
 
 
-def _numbers(column: pa.Array, name: str) -> np.ndarray:
+def _numbers(column: pa.Array, name: str, options: Options) -> np.ndarray:
     if not _is_numeric(column.type):
         raise ValueError(f"column {name!r} holds {column.type}, not numbers. Correct columns=.")
     count = len(column)
@@ -93,10 +96,14 @@ def _numbers(column: pa.Array, name: str) -> np.ndarray:
         if len(pc.list_value_length(column).unique()) > 1:
             raise ValueError(f"the lists in column {name!r} differ in length. Make them alike.")
         column = column.flatten()
-    if column.null_count:
+    is_nested = pa.types.is_nested(column.type)
+    if column.null_count and (is_nested or not options.keeps_gaps):
         row = flags(column.is_null()).argmax() * count // len(column) + 1
         raise ValueError(
             f"row {row} of column {name!r} is missing. Fill it in, or pick others with columns=."
+            + f" {KEEP}." * (not is_nested)
         )
-    values = flags(column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column)
+    has_no_nan = column.null_count and not pa.types.is_floating(column.type)
+    widened = has_no_nan or pa.types.is_decimal(column.type)
+    values = flags(column.cast(pa.float64(), safe=False) if widened else column)
     return values.reshape(count, len(values) // max(1, count))

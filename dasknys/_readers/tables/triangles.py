@@ -32,7 +32,7 @@ def read(sheet: Sheet, options: Options, *, is_phylip: bool = False) -> Found | 
         return None
 
     lengths = sheet.filled[rows] - labelled
-    values = sheet.numbers(*sheet.runs(rows, sheet.counts[rows] - lengths), options.decimal)
+    values = sheet.numbers(*sheet.runs(rows, sheet.counts[rows] - lengths), options)
     limits.require_memory(9 * (len(rows) + 1) ** 2, "its square matrix")
     side = int(lengths.max())
     triangle = np.zeros((side, side))
@@ -53,7 +53,7 @@ def read(sheet: Sheet, options: Options, *, is_phylip: bool = False) -> Found | 
             # The item that has no row of its own is named, if at all, in the header.
             others = sorted(set(names[-len(triangle) :]) - set(firsts), key=names.index) or [""]
             found.labels = [others[-1], *firsts] if step > 0 else [*firsts, others[-1]]
-    found.matrix = triangle + np.tril(triangle, -1).T
+    found.matrix, found.column_labels = triangle + np.tril(triangle, -1).T, found.labels
     return found
 
 

@@ -13,9 +13,8 @@ import pyarrow.compute as pc
 T = TypeVar("T")
 WHITESPACE = " "
 _EXPONENT = r"(?:[eEdD][+\-−]?[0-9]+)?"
-_MISSING = re.compile(
-    r"|[+-]?(nan|inf|infinity)|na|n/a|null|none|[-?.]|#(n/a|div/0!|value!|ref!|num!|name\?)", re.I
-)
+_GAP = r"|[+-]?nan|na|<na>|n/a|null|none|[-?.]|#(n/a|div/0!|value!|ref!|num!|name\?)"
+_MISSING = re.compile(f"{_GAP}|[+-]?(inf|infinity)", re.I)
 _GROUPED = r"[+\-−]?[1-9][0-9]{0,2},[0-9]{3}"
 
 
@@ -36,6 +35,11 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
+
+
+def are_gaps(cells: pa.Array) -> np.ndarray:
+    """Missing, and not infinite."""
+    return _matches(cells, f"(?i:{_GAP})").to_numpy(zero_copy_only=False)
 
 
 def is_text(cell: str) -> bool:

@@ -190,7 +190,8 @@ class Layout:
         if padded and len(names) > self.width:
             raise ValueError(
                 f"{self._sheet.place(self._rows[0], self.full_width)} is empty, though line "
-                f"{self._sheet.lines.numbers[k]} names that column. Fill it in, or remove it."
+                f"{self._sheet.lines.numbers[k]} names that column. Fill it in, or remove it; or "
+                "pass missing='keep'."
             )
 
     def _is_damaged_row(self, cells: Sequence[str], fits: bool) -> bool:

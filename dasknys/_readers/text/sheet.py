@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dasknys._blocks import arrays
+from dasknys._readers.options import Options
 from dasknys._readers.text import cells as cell
 from dasknys._readers.text.cells import WHITESPACE, is_missing, is_number
 from dasknys._readers.text.lines import Lines, flags
@@ -17,6 +18,7 @@ from dasknys._readers.text.lines import Lines, flags
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _COMMENT = r"^\s*(#|%|//|```)"
 _BATCH = 1 << 20
+KEEP = "Pass missing='keep' to read missing values as NaN"
 
 
 class Row(NamedTuple):
@@ -31,19 +33,24 @@ class Row(NamedTuple):
 class Sheet:
     """Row k has `counts[k]` cells, from `values[starts[k]]` on, less empty ones at its end."""
 
-    def __init__(self, lines: Lines, delimiter: str | None = None) -> None:
+    def __init__(self, lines: Lines, delimiter: str | None = None, *, padded: bool = False) -> None:
+        """With `padded`, the rows of a table keep those too, as far as the table is wide."""
         if len(lines.text) and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines.at(0), re.I)):
             delimiter, lines = delimiter or declared[1], lines.only(slice(1, None))
         self.delimiter: str = delimiter or _best_delimiter(lines)
         values, starts, stops = _split(lines, self.delimiter)
         filled = np.flatnonzero(flags(pc.binary_length(values)))
         first, end = np.searchsorted(filled, starts), np.searchsorted(filled, stops)
-        kept = end > first
+        counts, leading, is_used = np.zeros_like(starts), np.zeros_like(starts), end > first
+        counts[is_used] = filled[end[is_used] - 1] + 1 - starts[is_used]
+        leading[is_used] = filled[first[is_used]] - starts[is_used]
+        if padded:
+            _pad(counts, values, starts, stops)
+        kept = counts > 0
         self.lines = lines if kept.all() else lines.only(kept)
-        self._values, self.starts = values, starts[kept]
-        self.counts = filled[end[kept] - 1] + 1 - self.starts
+        self._values, self.starts, self.counts = values, starts[kept], counts[kept]
         # Of a row's cells, how many are not empty, and how many empty ones come before them.
-        self.filled, self.leading = (end - first)[kept], filled[first[kept]] - self.starts
+        self.filled, self.leading = (end - first)[kept], leading[kept]
         self.is_comment = flags(pc.match_substring_regex(self.lines.text, _COMMENT)).copy()
         marked = np.flatnonzero(self.is_comment)
         self.is_comment[marked] = [not is_missing(each) for each in self.column(marked, 0)]
@@ -72,17 +79,22 @@ class Sheet:
     def column(self, rows: np.ndarray, cols: np.ndarray | int) -> list[str]:
         return self.cells(rows, cols).to_pylist()
 
-    def numbers(self, rows: np.ndarray, cols: np.ndarray | int, decimal: str | None) -> np.ndarray:
-        """Likewise, as finite floats."""
+    def numbers(self, rows: np.ndarray, cols: np.ndarray | int, options: Options) -> np.ndarray:
+        """Likewise, as finite floats; and NaN for gaps, if those are kept."""
+        decimal = options.decimal
         rows, cols = np.broadcast_arrays(rows, cols)
         out = np.empty(rows.shape)
         if decimal is None and pc.any(pc.match_substring(self._values, ",")).as_py():
             batches = (self.cells(rows[part], cols[part]) for part in _batches(rows.shape))
             decimal = cell.find_decimal(batches, self.delimiter)
         for part in _batches(rows.shape):
-            values = cell.floats(self.cells(rows[part], cols[part]), decimal or ".")
-            if not np.isfinite(values).all():
-                bad = np.isfinite(values).argmin()
+            cells = self.cells(rows[part], cols[part])
+            values = cell.floats(cells, decimal or ".")
+            others = np.flatnonzero(~np.isfinite(values))
+            if len(others) and options.keeps_gaps:
+                others = others[~cell.are_gaps(cells.take(others))]
+            if len(others):
+                bad = others[0]
                 raise self._not_a_number(rows[part].flat[bad], cols[part].flat[bad], decimal or ".")
             out[part] = values.reshape(out[part].shape)
         return out
@@ -100,7 +112,9 @@ class Sheet:
         [text] = self.column(np.array([row]), col)
         problem = f"holds {text[:40]!r}, which is not a finite number" if text else "is empty"
         remedy = "Correct the cell, or pick other columns with columns="
-        if is_number(text):
+        if cell.are_gaps(pa.array([text]))[0]:
+            remedy = f"{KEEP}; or correct the cell, or pick other columns with columns="
+        elif is_number(text):
             remedy = (
                 f"Correct the cell (the decimal mark is taken to be {decimal!r}; decimal= sets it)"
             )
@@ -119,6 +133,20 @@ class Sheet:
         self.starts, self.counts = self.starts + shifts, self.counts - shifts
         self.leading = self.leading - shifts
         return indent
+
+
+def _pad(counts: np.ndarray, values: pa.Array, starts: np.ndarray, stops: np.ndarray) -> None:
+    """From the first row with a number to the last. Titles and footnotes stay short."""
+
+    def has_a_number(k: int) -> bool:
+        return any(is_number(each.as_py()) for each in values.slice(starts[k], counts[k]))
+
+    rows = range(len(counts))
+    top, bottom = (next(filter(has_a_number, order), 0) for order in (rows, rows[::-1]))
+    body, written = slice(top, bottom + 1), stops - starts
+    # The header may name a column that is empty throughout.
+    width = counts[max(0, top - 1) : bottom + 1].max(initial=0)
+    counts[body] = np.minimum(written[body], width)
 
 
 def _batches(shape: Sequence[int]) -> list[slice]:
