@@ -41,6 +41,7 @@ def iterate(
             shape=shape,
             dtype=A.source.dtype,
             jobs=jobs[rank],
+            spooled=placement.spooled,
             row_groups=row_groups[rank],
             column_groups=column_groups.get(rank, ()),
             rows=own_rows.get(rank, ()),

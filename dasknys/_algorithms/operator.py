@@ -7,7 +7,7 @@ members. It gets an `Operator`, and must branch only on what `total`, `decide` a
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -27,6 +27,7 @@ from dasknys._graphs import delivery, local
 from dasknys._graphs.delivery import Delivery
 from dasknys._graphs.graph import FIRST, LOAD
 from dasknys._graphs.source import in_batches
+from dasknys._graphs.spool import Spool
 from dasknys._graphs.streaming import Repeatable
 from dasknys._planning.boxes import (
     Box,
@@ -50,6 +51,8 @@ class OwnPart:
     dtype: np.dtype
     # Its jobs, for every pass; or its part in bringing A, once, to where it is then held.
     jobs: Repeatable | Delivery
+    # Whether that is on its disk.
+    spooled: bool
     # The runs of A's rows and of its columns in which it has tiles, and its shares of them.
     row_groups: Sequence[Group]
     column_groups: Sequence[Group]
@@ -83,8 +86,11 @@ class Operator:
         # It is shown the tiles of the next pass, as they are read.
         self.observer: Callable[[list[Tile]], None] | None = None
         self._begun: Iterator[list[Tile]] | None = None
-        if isinstance(part.jobs, Delivery):
-            with allowance.timed(LOAD):
+        with allowance.timed(LOAD):
+            if isinstance(part.jobs, Delivery) and part.spooled:
+                assert part.jobs.share is not None
+                self._spool = Spool(part.jobs.share, delivery.in_rounds(peers, part.jobs, inputs))
+            elif isinstance(part.jobs, Delivery):
                 self._held = delivery.held_tiles(peers, part.jobs, inputs)
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
@@ -230,13 +236,18 @@ class Operator:
         return begun or self._read()
 
     def _read(self) -> Iterator[list[Tile]]:
-        jobs, observer, self.observer = self._part.jobs, self.observer, None
-        for tiles in [list(self._held)] if isinstance(jobs, Delivery) else self._made(jobs):
+        observer, self.observer = self.observer, None
+        for tiles in self._tiles():
             if self.like is None:
                 self.like = arrays.zeros((0, 0), self.dtype, tiles[0].block)
             if observer:
                 observer(tiles)
             yield tiles
+
+    def _tiles(self) -> Iterable[list[Tile]]:
+        if isinstance(self._part.jobs, Repeatable):
+            return self._made(self._part.jobs)
+        return self._spool.batches() if self._part.spooled else [list(self._held)]
 
     def _made(self, repeatable: Repeatable) -> Iterator[list[Tile]]:
         values = dict(zip(repeatable.keys, self._inputs, strict=True))

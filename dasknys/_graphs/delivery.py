@@ -1,8 +1,8 @@
 """Bring A into a grid's layout. A block that lies elsewhere is made and cut at its home."""
 
 import itertools
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +24,8 @@ class Delivery:
     share: Box | None = None
     # The jobs that it does, by the rank that they are for.
     making: dict[int, list[Job]] = field(default_factory=dict)
-    senders: set[int] = field(default_factory=set)
+    # How many jobs each rank does for it.
+    senders: Counter[int] = field(default_factory=Counter)
 
     @property
     def jobs(self) -> list[Job]:
@@ -39,7 +40,7 @@ def parts(work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> dict[in
         for job in jobs:
             maker = rank if job.home is None else job.home
             found[maker].making.setdefault(rank, []).append(job)
-            found[rank].senders.add(maker)
+            found[rank].senders[maker] += 1
     return dict(found)
 
 
@@ -59,7 +60,21 @@ def collect(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> Block:
 
 def held_tiles(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> list[Tile]:
     """This rank's share as it comes, in order, for many passes. Each job is done only once."""
+    tiles = _delivered(peers, part, dict(zip(keys_of(part.jobs), inputs, strict=True)))
+    gpus.use_device_of(tiles[0].block)
+    return sorted(tiles, key=lambda tile: tile.box.corner)
+
+
+def in_rounds(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> Iterator[Tile]:
+    """The same for a share that is too large to hold. In a round, each rank does one job."""
     values = dict(zip(keys_of(part.jobs), inputs, strict=True))
+    for k in range(max([*map(len, part.making.values()), *part.senders.values()])):
+        making = {rank: [jobs[k]] for rank, jobs in part.making.items() if k < len(jobs)}
+        senders = Counter(rank for rank, count in part.senders.items() if k < count)
+        yield from _delivered(peers, Delivery(part.share, making, senders), values)
+
+
+def _delivered(peers: Peers, part: Delivery, values: Mapping[Key, Any]) -> list[Tile]:
     wanted: dict[tuple[Box, ...], list[tuple[int, Job]]] = defaultdict(list)
     for rank, jobs in part.making.items():
         for job in jobs:
@@ -78,9 +93,7 @@ def held_tiles(peers: Peers, part: Delivery, inputs: Sequence[Any]) -> list[Tile
     with allowance.thread_pool():
         for rank, tile in itertools.chain(*allowance.each(parts_of, wanted.values())):
             by_rank[rank].append(tile)
-    tiles = by_rank.pop(peers.rank, []) + _exchange(peers, part, by_rank.pop)
-    gpus.use_device_of(tiles[0].block)
-    return sorted(tiles, key=lambda tile: tile.box.corner)
+    return by_rank.pop(peers.rank, []) + _exchange(peers, part, by_rank.pop)
 
 
 def assemble_share(

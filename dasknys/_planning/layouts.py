@@ -62,12 +62,26 @@ def moved(jobs: Sequence[Job], shape: tuple[int, int], grid: Grid) -> Placement:
     where = placement.on_a_grid(jobs, shape, _ONE_COLUMN, grid)
     makers = Counter(job.boxes for own in where.work.values() for job in own if job.home is None)
     if max(makers.values(), default=0) > (_MAKERS_FOR_BLOCKS if grid[1] > 1 else _MAKERS_FOR_ROWS):
-        homes = iter(placement.spread([job for job in jobs if job.home is None], math.prod(grid)))
-        jobs = [job if job.home is not None else replace(job, home=next(homes)) for job in jobs]
-        where = placement.on_a_grid(jobs, shape, _ONE_COLUMN, grid)
+        where = placement.on_a_grid(_with_homes(jobs, math.prod(grid)), shape, _ONE_COLUMN, grid)
     parts = "whole rows of the long side" if grid[1] == 1 else f"{grid[0]} x {grid[1]} blocks"
     how = "copied" if placement.leaves_home(where.work) else "made"
     return replace(where, note=f"A is {how} once into {parts}, which the workers hold.")
+
+
+def is_read_by_columns(jobs: Sequence[Job], shape: tuple[int, int]) -> bool:
+    """Whether any whole row takes every job, as in a tall file of compressed columns."""
+    return len(jobs) > 1 and all(
+        job.transient and job.home is None and [len(box.rows) for box in job.boxes] == [shape[0]]
+        for job in jobs
+    )
+
+
+def spooled(jobs: Sequence[Job], shape: tuple[int, int], workers: int) -> Placement:
+    """Each job is done once, and each worker keeps its rows of a sparse A on its disk."""
+    count = min(workers, shape[0])
+    where = placement.on_a_grid(_with_homes(jobs, count), shape, _ONE_COLUMN, (count, 1, 1))
+    note = "A is read once, and sorted into whole rows of the long side on the workers' disks."
+    return replace(where, note=note, spooled=True)
 
 
 def arriving(where: Placement, entry_bytes: float, itemsize: int) -> Counter[int]:
@@ -89,6 +103,11 @@ def widest_strip(where: Placement) -> float:
     for job in () if where.A else jobs:
         made[job.boxes[0].rows] += job.size * job.transient
     return max(made.values(), default=0)
+
+
+def _with_homes(jobs: Sequence[Job], workers: int) -> list[Job]:
+    homes = iter(placement.spread([job for job in jobs if job.home is None], workers))
+    return [job if job.home is not None else replace(job, home=next(homes)) for job in jobs]
 
 
 def _in_squares(strips: Sequence[list[Job]], count: int, workers: int) -> list[Job]:

@@ -23,6 +23,8 @@ class Placement:
     note: str = ""
     # For A = XXᵀ, the d x r matrix XᵀΩ and the ranks that sum it.
     inner: Group | None = None
+    # Whether the ranks keep their shares of A on their disks.
+    spooled: bool = False
 
     @property
     def summed(self) -> bool:

@@ -30,6 +30,8 @@ _TITLES = {
 # The shares of a worker's memory that whole rows of a lazy A may take, and all that a call holds
 # once it has chosen to hold more than it must.
 _FOR_A_STRIP, _BY_CHOICE = 1 / 8, 0.6
+# A sparse A of more bytes is not held whole for the sake of its rows.
+_WORTH_A_SPOOL = 64 << 20
 
 
 class _Option(NamedTuple):
@@ -112,7 +114,9 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
     problem = facts.problem
     shape, workers = problem.shape, problem.workers
     in_place, held = [as_it_is], []
-    if not as_it_is.inner:
+    if _needs_a_spool(facts, method, jobs):
+        in_place, held = [], [layouts.spooled(jobs, shape, workers)]
+    elif not as_it_is.inner:
         in_place += layouts.recut(jobs, shape, workers)
         grids = [
             grid for grid in layouts.grids_for(shape, workers) if layouts.may_be_held(jobs, grid)
@@ -146,6 +150,15 @@ def for_another_k(choice: Choice, k: int, method: Method) -> Choice | None:
     options = [each for each in _options(facts, method, [choice.where]) if each.memory <= room]
     options.sort(key=lambda option: option.seconds)
     return Choice(facts, choice.method, options[0], options[1:]) if options else None
+
+
+def _needs_a_spool(facts: Facts, method: Method, jobs: Sequence[Job]) -> bool:
+    """Without one, all of A or a basis of its long side would have to be held."""
+    if facts.density is None or facts.on_gpu or facts.symmetric or method == "two-sided":
+        return False
+    shape = facts.problem.shape
+    is_large = math.prod(shape) * facts.entry_bytes > _WORTH_A_SPOOL
+    return is_large and layouts.is_read_by_columns(jobs, shape)
 
 
 def _best(options: Sequence[_Option]) -> _Option:

@@ -148,7 +148,7 @@ class Costing:
         n, width, facts = self._n, solver.width, self._facts
         # A share that is moved may have been cut out, as a copy, by its sender.
         copies = bool(self.where.A) + leaves_home(self.where.work)
-        held = copies * self._load * facts.entry_bytes
+        held = 0 if self.where.spooled else copies * self._load * facts.entry_bytes
         result = self._long * self._k * facts.problem.itemsize
         if solver.name == "gram":
             strip = layouts.widest_strip(self.where) * facts.entry_bytes

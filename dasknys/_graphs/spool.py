@@ -1,0 +1,123 @@
+"""Sparse tiles that come by columns, kept on a worker's disk by rows.
+
+A pass wants whole rows. When every tile spans all of them, the only other way is to hold all of A.
+"""
+
+import errno
+import itertools
+import math
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, NamedTuple
+
+import dask
+import numpy as np
+import scipy.sparse
+
+from dasknys._blocks import allowance, arrays
+from dasknys._collectives.tiles import Tile
+from dasknys._graphs.graph import LOAD
+from dasknys._planning.boxes import Box
+
+# A tile's entries are sorted only into this many bands of rows, which takes one sweep.
+_BANDS = 4096
+_STRIP_ENTRIES = 1 << 21
+
+
+class _Run(NamedTuple):
+    """One tile's entries in a file, band after band."""
+
+    offset: int
+    dtype: np.dtype
+    starts: np.ndarray
+
+
+class _Strip(NamedTuple):
+    rows: range
+    offset: int
+    # The type and length of its `data`, `indices` and `indptr`.
+    parts: Sequence[tuple[np.dtype, int]]
+
+
+class Spool:
+    """Its files have no names, so they vanish with it, or with its process."""
+
+    def __init__(self, share: Box, tiles: Iterable[Tile]) -> None:
+        self._share, self._height = share, math.ceil(len(share.rows) / _BANDS)
+        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        try:
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+            with tempfile.TemporaryFile(dir=folder) as unsorted:
+                runs = [self._add(tile, unsorted) for tile in tiles]
+                self._strips = [self._merge(runs, bands, unsorted) for bands in _in_strips(runs)]
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise OSError(
+                f"{folder} has no room to sort A's entries by its long side, which takes 3 times "
+                "its size. Set Dask's temporary-directory to a larger disk, or store A transposed."
+            ) from None
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+    def batches(self) -> Iterator[list[Tile]]:
+        """A strip for each thread."""
+        for run in arrays.runs(len(self._strips), allowance.current().threads):
+            with allowance.timed(LOAD):
+                tiles = list(map(self._tile, self._strips[run]))
+            yield tiles
+            tiles.clear()
+
+    def _add(self, tile: Tile, file: IO[bytes]) -> _Run:
+        entries = scipy.sparse.coo_array(tile.block)
+        index = np.int32 if max(self._share.shape) < 2**31 else np.int64
+        rows = entries.row.astype(index) + (tile.box.rows.start - self._share.rows.start)
+        bands = (rows // self._height).astype(np.uint16)
+        order = np.argsort(bands, kind="stable")
+        records = np.empty(len(order), [("row", index), ("col", index), ("value", entries.dtype)])
+        records["row"], records["value"] = rows[order], entries.data[order]
+        records["col"] = entries.col[order].astype(index) + tile.box.cols.start
+        starts = np.r_[0, np.bincount(bands, minlength=_BANDS).cumsum()]
+        run = _Run(file.tell(), records.dtype, starts.astype(np.min_scalar_type(len(order))))
+        file.write(records.data)
+        return run
+
+    def _merge(self, runs: Sequence[_Run], bands: range, file: IO[bytes]) -> _Strip:
+        pieces = []
+        for offset, dtype, starts in runs:
+            first, stop = int(starts[bands.start]), int(starts[bands.stop])
+            file.seek(offset + first * dtype.itemsize)
+            pieces.append(_read(file, dtype, stop - first))
+        values, i, j = (
+            np.concatenate([piece[name] for piece in pieces]) for name in ("value", "row", "col")
+        )
+        top = bands.start * self._height
+        rows = self._share.rows[top : bands.stop * self._height]
+        block = scipy.sparse.csr_array((values, (i - top, j)), (len(rows), self._share.shape[1]))
+        parts = block.data, block.indices, block.indptr
+        strip = _Strip(rows, self._file.tell(), [(part.dtype, len(part)) for part in parts])
+        self._file.writelines(part.data for part in parts)
+        self._file.flush()
+        return strip
+
+    def _tile(self, strip: _Strip) -> Tile:
+        box = Box(strip.rows, self._share.cols)
+        self._file.seek(strip.offset)
+        parts = tuple(_read(self._file, *part) for part in strip.parts)
+        return Tile(box, scipy.sparse.csr_array(parts, box.shape))
+
+
+def _in_strips(runs: Sequence[_Run]) -> list[range]:
+    """Runs of bands with about as many entries each. The last takes the empty ones at the end."""
+    starts = sum((run.starts for run in runs), np.zeros(_BANDS + 1, np.int64))
+    wanted = np.arange(_STRIP_ENTRIES, starts[-1], _STRIP_ENTRIES)
+    cuts = np.searchsorted(starts, wanted, side="right") - 1
+    return [range(*pair) for pair in itertools.pairwise(sorted({0, *cuts.tolist(), _BANDS}))]
+
+
+def _read(file: IO[bytes], dtype: np.dtype, count: int) -> np.ndarray:
+    values = np.empty(count, dtype)
+    file.readinto(values.view(np.uint8))  # type: ignore[attr-defined]
+    return values
