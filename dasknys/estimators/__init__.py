@@ -1,7 +1,7 @@
 """scikit-learn estimators, with its parameter names. They need the `sklearn` extra.
 
-Each chooses columns of the kernel matrix by pivoting, and keeps only the chosen points. A Dask X
-stays on the workers, and `transform` and `predict` then return lazy Dask arrays.
+A kernel estimator chooses columns of its matrix by pivoting, and keeps only the chosen points.
+A Dask X stays on the workers, and `transform` and `predict` then return lazy Dask arrays.
 """
 
 from dasknys._extras import require
@@ -11,5 +11,7 @@ require("sklearn", "sklearn", "dasknys.estimators")
 from dasknys.estimators._kernel_pca import KernelPCA  # noqa: E402
 from dasknys.estimators._kernel_ridge import KernelRidge  # noqa: E402
 from dasknys.estimators._nystroem import Nystroem  # noqa: E402
+from dasknys.estimators._pca import PCA  # noqa: E402
+from dasknys.estimators._truncated_svd import TruncatedSVD  # noqa: E402
 
-__all__ = ["KernelPCA", "KernelRidge", "Nystroem"]
+__all__ = ["PCA", "KernelPCA", "KernelRidge", "Nystroem", "TruncatedSVD"]

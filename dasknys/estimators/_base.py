@@ -1,4 +1,4 @@
-"""What the estimators share: scikit-learn's kernels, and a model that is linear in some columns."""
+"""What the kernel estimators share: scikit-learn's kernels, and a model linear in some columns."""
 
 import numbers
 from collections.abc import Callable
@@ -14,11 +14,10 @@ from dask.delayed import Delayed
 from sklearn.base import BaseEstimator
 from sklearn.metrics.pairwise import PAIRWISE_KERNEL_FUNCTIONS, pairwise_kernels
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 import dasknys as dn
+from dasknys.estimators._inputs import Array, checked, like, unwrapped
 
-Array: TypeAlias = Any
 KernelChoice: TypeAlias = str | Callable[..., float]
 RandomState: TypeAlias = int | np.random.RandomState | None
 Columns: TypeAlias = Literal["pivoted", "uniform"]
@@ -45,15 +44,7 @@ class KernelModel(BaseEstimator):
         return tags
 
     def _checked(self, X: Array, *, reset: bool) -> Array:
-        if not reset:
-            check_is_fitted(self)
-        if not isinstance(X, da.Array):
-            return validate_data(self, X, reset=reset, **ACCEPTED)
-        if X.ndim != 2:
-            raise ValueError(f"X must be 2-D, with a sample in each row; got shape {X.shape}.")
-        if np.isnan(X.shape).any():
-            X = X.copy().compute_chunk_sizes()
-        return validate_data(self, X, reset=reset, skip_check_array=True)
+        return checked(self, unwrapped(X, "anndata"), reset=reset, **ACCEPTED)
 
     def _fit_features(self, X: Array, rank: int, width: int | None = None) -> da.Array:
         """Choose the columns, and return the samples' features."""
@@ -117,11 +108,6 @@ def count(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}.")
     return int(value)
-
-
-def like(result: da.Array, X: Array, **options: Any) -> Array:
-    """Lazy only if X is."""
-    return result if isinstance(X, da.Array) else result.compute(**options)
 
 
 def summed(function: Callable[..., np.ndarray], F: da.Array, *others: Array) -> np.ndarray:

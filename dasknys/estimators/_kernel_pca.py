@@ -10,15 +10,14 @@ from sklearn.exceptions import NotFittedError
 
 from dasknys.estimators._base import (
     DEFAULT_RANK,
-    Array,
     Columns,
     KernelChoice,
     KernelModel,
     RandomState,
     count,
-    like,
     summed,
 )
+from dasknys.estimators._inputs import Array, like
 from dasknys.estimators._kernel_ridge import KernelRidge
 
 

@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_array, validate_data
 from dasknys.estimators._base import (
     ACCEPTED,
     DEFAULT_RANK,
-    Array,
     Columns,
     KernelChoice,
     KernelModel,
@@ -18,6 +17,7 @@ from dasknys.estimators._base import (
     count,
     summed,
 )
+from dasknys.estimators._inputs import Array, unwrapped
 
 
 class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
@@ -55,6 +55,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         self.rank, self.columns, self.random_state = rank, columns, random_state
 
     def fit(self, X: Array, y: Array, sample_weight: Array = None) -> Self:
+        X = unwrapped(X, "anndata")
         if isinstance(X, da.Array) or isinstance(y, da.Array):
             X = self._checked(X, reset=True)
             y = _per_sample("y", y, X.shape[0])

@@ -6,14 +6,13 @@ from typing import Any, Self
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dasknys.estimators._base import (
-    Array,
     Columns,
     KernelChoice,
     KernelModel,
     RandomState,
     count,
-    like,
 )
+from dasknys.estimators._inputs import Array, like
 
 
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):

@@ -11,7 +11,7 @@ import pickle
 import dask.array as da, numpy as np, scipy.sparse
 import dasknys as dn
 from dasknys._cli.main import main
-from dasknys.estimators import KernelPCA, KernelRidge, Nystroem
+from dasknys.estimators import PCA, KernelPCA, KernelRidge, Nystroem, TruncatedSVD
 from tests.helpers import cluster, rbf
 
 def uses():
@@ -41,6 +41,9 @@ def uses():
         for kind in (KernelPCA, Nystroem):
             found = kind(kernel="rbf", n_components=3).fit(given).transform(points)
             assert found.compute().shape == (200, 3)
+    for model in (PCA(2), TruncatedSVD(2)):
+        scores = model.fit(points).transform(points)
+        assert np.allclose(model.inverse_transform(scores).compute(), X)
     assert main("pcoa D.csv -o axes.csv --overwrite".split()) == 0
 
 if __name__ == "__main__":
