@@ -16,13 +16,14 @@ from typing import Any
 import dask.array as da
 
 import dasknys as dn
-from dasknys._cli import clusters, outputs, trials
+from dasknys._cli import clusters, outputs, pictures, trials
 from dasknys._cli.export import table_of
 from dasknys._cli.printing import show
 from dasknys._display.descriptions import description_of
 from dasknys._display.views import as_text
 from dasknys._results.store import check_destination, read_description
 
+_OMEGA = "seed", "distribution"
 _READING = (
     "format",
     "key",
@@ -37,6 +38,7 @@ _READING = (
     "diagonal",
     "skip_rows",
     "encoding",
+    "transpose",
 )
 
 
@@ -62,6 +64,10 @@ def nystrom(options: Namespace) -> None:
 
 def sketch(options: Namespace) -> None:
     _run(options, lambda A, **common: dn.sketch(A, options.r, side=options.side, **common))
+
+
+def pca(options: Namespace) -> None:
+    _decompose(options, dn.pca, scale=options.scale, missing=options.missing)
 
 
 def svd(options: Namespace) -> None:
@@ -154,17 +160,22 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         # Under MPI only one rank gets past this line. Otherwise mistakes come before any cluster.
         client = stack.enter_context(clusters.mpi(options)) if options.mpi else None
         to_store, tables = _store_wanted(options), _tables_wanted(options)
+        if options.plot:
+            pictures.check_destination(options.plot, options.overwrite)
         A = _read(options)
         client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
             A = dn.to_gpu(A)
         if options.kernel:
             A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma)
-        result = compute(A, seed=options.seed, distribution=options.distribution, client=client)
+        omega = {name: value for name, value in vars(options).items() if name in _OMEGA}
+        result = compute(A, client=client, **omega)
         if to_store:
             result.save(options.output, overwrite=options.overwrite)
         for path, what in tables:
             outputs.write(path, table_of(result, what))
+        if options.plot:
+            pictures.write(options.plot, result)
         show(description_of(result), options.json, output=options.output)
 
 
@@ -172,6 +183,7 @@ def _read(options: Namespace) -> da.Array:
     reading = {name: getattr(options, name) for name in _READING}
     reading["delimiter"] = "\t" if options.delimiter == r"\t" else options.delimiter
     reading["chunks"] = options.chunks and tuple(options.chunks)
+    reading["missing"] = "keep" if options.missing == "mean" else "error"
     return dn.read_matrix(options.file, columns=options.table_columns, **reading)
 
 
@@ -196,7 +208,8 @@ def _store_wanted(options: Namespace) -> bool:
 def _tables_wanted(options: Namespace) -> list[tuple[str, str | None]]:
     """Each path, checked, and what goes there."""
     main = None if _goes_to_a_store(options) else options.output
-    flags = [(main, options.what), (options.values, "values"), (options.right, "right")]
+    others = ((getattr(options, what), what) for what in ("values", "right", "loadings"))
+    flags = [(main, options.what), *others]
     wanted: list[tuple[str, str | None]] = [(path, what) for path, what in flags if path]
     for path, _ in wanted:
         outputs.check_destination(path, options.overwrite)

@@ -25,11 +25,18 @@ def table_of(result: Any, what: str | None, k: int | None = None) -> Table:
 
 def _tables(result: Any, k: int | None) -> dict[str, Callable[[], Table]]:
     labels = result.labels
+    if isinstance(result, dn.PrincipalComponents):
+        return {
+            "scores": lambda: Table(result.scores, "PC", labels),
+            "loadings": lambda: Table(result.components.T, "PC", result.column_labels),
+            "values": lambda: _columns(variance=result.variances, explained=result.explained),
+        }
     if isinstance(result, dn.SingularTriplets):
         return {
             "vectors": lambda: Table(result.U, "U", labels),
             "scores": lambda: Table(dn.to_host(result.U) * result.s, "PC", labels),
             "right": lambda: Table(result.Vt.T, "V"),
+            "loadings": lambda: Table(result.Vt.T, "V", result.column_labels),
             "values": lambda: _columns(value=result.s),
         }
     if isinstance(result, dn.Eigenpairs):

@@ -18,6 +18,13 @@ def _columns(text: str) -> list[str | int]:
     return [int(each) if each.isdecimal() else each.strip("'\"") for each in text.split(",")]
 
 
+def _count_or_share(text: str) -> int | float:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a count nor a share") from None
+
+
 class _Either(argparse.Action):
     """`nystrom` has a `columns` of its own, beside that of `read_matrix`."""
 
@@ -64,6 +71,18 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     group.add_argument("--diagonal", action=either, help="the triangle has its diagonal")
     group.add_argument("--skip-rows", type=int, metavar="N", help="lines to ignore at the top")
     group.add_argument("--encoding", help="of a text file")
+    group.add_argument(
+        "--transpose",
+        nargs="?",
+        const=True,
+        default="auto" if name == "pca" else False,
+        choices=["auto"],
+        help="swap rows and columns; with auto, only if the format has its samples in columns"
+        + " (the default)" * (name == "pca"),
+    )
+    group.add_argument(
+        "--no-transpose", dest="transpose", action="store_false", help="take FILE as it is stored"
+    )
 
 
 def _add_mpi(group: Any) -> None:
@@ -74,9 +93,8 @@ def _add_mpi(group: Any) -> None:
 
 def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary)
-    parser.add_argument(
-        "file", metavar="FILE", help="the matrix; with --kernel, a point in each row"
-    )
+    rows = "a sample in each row" if name == "pca" else "with --kernel, a point in each row"
+    parser.add_argument("file", metavar="FILE", help=f"the matrix; {rows}")
     if name in ("nystrom", "sketch"):
         parser.add_argument(
             "-r", type=int, required=name == "sketch", help="the columns of the sketch"
@@ -85,15 +103,32 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
             "-o", "--output", metavar="STORE", help="save the result as a Zarr store"
         )
     else:
-        count = {"default": 2} if name == "pcoa" else {"required": True}
-        parser.add_argument("-k", type=int, help="how many values and vectors", **count)  # type: ignore[arg-type]
+        _add_count(parser, name)
         parser.add_argument("--tol", type=float, help="the relative residual to reach")
         parser.add_argument("--passes", type=int, metavar="N", help="the most reads of the matrix")
         parser.add_argument("-o", "--output", metavar="TABLE", help=f"{_TABLE}; or a .zarr store")
         parser.add_argument("--values", metavar="TABLE", help="write the values too")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
     parser.set_defaults(what=None, values=None, right=None, columns=None)
+    parser.set_defaults(loadings=None, plot=None, missing="error", kernel=None, sigma=None)
     parser.add_argument("--seed", type=int, help="drawn and printed if left out")
+    if name != "pca":
+        _add_omega_and_kernel(parser)
+    _add_reading(parser, name)
+    _add_places(parser)
+    return parser
+
+
+def _add_count(parser: argparse.ArgumentParser, name: str) -> None:
+    if name == "pca":
+        summary = "how many components, by default 2; or the share of the variance, such as 0.9"
+        parser.add_argument("-k", type=_count_or_share, default=2, help=summary)
+    else:
+        summary = "how many values and vectors"
+        parser.add_argument("-k", type=int, default=2, required=name != "pcoa", help=summary)
+
+
+def _add_omega_and_kernel(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--distribution",
         default="auto",
@@ -101,9 +136,6 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     )
     parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial"])
     parser.add_argument("--sigma", type=float, help="the kernel's width")
-    _add_reading(parser, name)
-    _add_places(parser)
-    return parser
 
 
 def _add_places(parser: argparse.ArgumentParser) -> None:
@@ -134,7 +166,24 @@ def command_line() -> argparse.ArgumentParser:
     sketch = _add_job(commands, "sketch", "multiply a matrix by a random one")
     sketch.add_argument("--side", default="right", choices=["right", "left"])
 
-    svd = _add_job(commands, "svd", "find singular values and vectors, or principal components")
+    pca = _add_job(commands, "pca", "find principal components")
+    pca.add_argument(
+        "--scale",
+        nargs="?",
+        const=True,
+        default=False,
+        choices=["binomial"],
+        help="divide each column by its standard deviation; with binomial, as for allele counts",
+    )
+    pca.add_argument(
+        "--missing",
+        nargs="?",
+        const="mean",
+        choices=["mean", "error"],
+        default="error",
+        help="count a missing value as its column's mean",
+    )
+    svd = _add_job(commands, "svd", "find singular values and vectors")
     svd.add_argument("--center", action="store_true", help="take each column's mean away")
     svd.add_argument(
         "--scores",
@@ -146,6 +195,8 @@ def command_line() -> argparse.ArgumentParser:
     eigh = _add_job(commands, "eigh", "find eigenvalues and vectors of a symmetric matrix")
     eigh.add_argument("--which", default="magnitude", choices=["magnitude", "largest"])
     pcoa = _add_job(commands, "pcoa", "find principal coordinates of dissimilarities")
+    for command in (pca, pcoa):
+        command.add_argument("--plot", metavar="PICTURE", help="a .png, .svg or .pdf file to draw")
 
     export = commands.add_parser("export", help="write a saved result as a table")
     export.add_argument("store", metavar="STORE")
@@ -153,14 +204,28 @@ def command_line() -> argparse.ArgumentParser:
     export.add_argument("-k", type=int, help="how many columns, by default all")
     export.add_argument(
         "--what",
-        choices=["factor", "vectors", "values", "scores", "right", "coordinates", "sketch"],
-        help="by default the factor if there is one, else the vectors, coordinates or sketch",
+        choices=[
+            "factor",
+            "vectors",
+            "values",
+            "scores",
+            "right",
+            "loadings",
+            "coordinates",
+            "sketch",
+        ],
+        help="by default the factor if there is one, else the vectors, scores or the like",
     )
     export.add_argument("--values", metavar="TABLE", help="write the values too")
     export.add_argument("--overwrite", action="store_true", help="replace an earlier file there")
     for command in (svd, export):
         command.add_argument(
             "--right", metavar="TABLE", help="write the right singular vectors too"
+        )
+
+    for command in (pca, svd, export):
+        command.add_argument(
+            "--loadings", metavar="TABLE", help="write the loadings too, with the columns' labels"
         )
 
     plan = commands.add_parser("plan", help="cost a job without running it")
@@ -173,7 +238,7 @@ def command_line() -> argparse.ArgumentParser:
 
     info = commands.add_parser("info", help="describe a saved result")
     info.add_argument("store", metavar="STORE")
-    for command in (nystrom, sketch, svd, eigh, pcoa, export, plan, info):
+    for command in (nystrom, sketch, pca, svd, eigh, pcoa, export, plan, info):
         command.add_argument("--json", action="store_true", help="print JSON, for programs")
 
     check = commands.add_parser("check", help="try every method against NumPy, and time it")

@@ -19,11 +19,12 @@ _MISTAKES = ValueError, TypeError, OSError, ImportError, MemoryError
 
 _OPTIONS = (
     "format|key|shape|chunks|dtype|order|columns|delimiter|decimal|header|index|diagonal|skip_rows"
-    "|encoding|overwrite|center"
+    "|encoding|overwrite|center|transpose|scale|missing"
 )
+_PATHS = "file", "store", "output", "values", "right", "loadings", "plot"
 _CALLS = {
     "kernel_matrix": "--kernel",
-    **{name: f"'dasknys {name}'" for name in ("sketch", "nystrom", "svd", "eigh")},
+    **{name: f"'dasknys {name}'" for name in ("sketch", "nystrom", "svd", "eigh", "pca")},
 }
 
 
@@ -32,6 +33,9 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
 
     def flag(found: re.Match[str]) -> str:
         name, value = found["name"] and found["name"].replace("_", "-"), found["value"] or ""
+        if found["keep"]:
+            # Only one command can do anything with NaN.
+            return "--missing mean" + " to 'dasknys pca'" * (options.command != "pca")
         if not name:
             return _CALLS.get(found["call"], " " if found["gap"] else found[0])
         if value in ("True", "False"):
@@ -40,9 +44,7 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
         return f"--{name} {value}".rstrip()
 
     # The user's own paths, and quotations from a file, come first and stay as they are.
-    paths = (
-        getattr(options, name, None) for name in ("file", "store", "output", "values", "right")
-    )
+    paths = (getattr(options, name, None) for name in _PATHS)
     parts = {
         part
         for path in paths
@@ -53,6 +55,7 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
     patterns = [
         *map(re.escape, own),
         r"(?<=\s)'[^']*'",
+        r"(?P<keep>missing='keep'(?: to read [a-z ]+ as NaN| makes it NaN| if they are NaN)?)",
         rf"\b(?P<name>{_OPTIONS})=(?P<value>True|False|\d+|'[^']*'|\(\w+, \w+\))?",
         rf"\b(?P<call>{'|'.join(_CALLS)})\(\)",
         r"(?P<gap>\s*\n\s*)",

@@ -29,11 +29,11 @@ def is_a_table(path: str) -> bool:
     return Path(path).suffix.lower() in SUFFIXES
 
 
-def check_destination(path: str, overwrite: bool) -> None:
+def check_destination(path: str, overwrite: bool, suffixes: Sequence[str] = SUFFIXES) -> None:
     """Raise now whatever would keep `write` from writing there."""
     target = Path(path).expanduser()
-    if not is_a_table(path):
-        raise ValueError(f"{path} must end in {', '.join(SUFFIXES[:-1])} or {SUFFIXES[-1]}.")
+    if target.suffix.lower() not in suffixes:
+        raise ValueError(f"{path} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Choose another name.")
     if target.exists() and not overwrite:
@@ -45,7 +45,7 @@ def check_destination(path: str, overwrite: bool) -> None:
 def write(path: str, table: Table) -> None:
     """The file appears whole or not at all."""
     target, (matrix, names, labels) = Path(path).expanduser().resolve(), table
-    with _staged(target) as staging:
+    with staged(target) as staging:
         if delimiter := _DELIMITERS.get(Path(path).suffix.lower()):
             if isinstance(names, str):
                 names = [f"{names}{k + 1}" for k in range(matrix.shape[1])]
@@ -88,7 +88,7 @@ def _in_parts(matrix: da.Array) -> Iterator[np.ndarray]:
 
 
 @contextlib.contextmanager
-def _staged(target: Path) -> Iterator[Path]:
+def staged(target: Path) -> Iterator[Path]:
     staging = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         yield staging

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._display.descriptions import rows_of_saved
+from dasknys._display.descriptions import rows_of_saved, treatment_of
 from dasknys._display.views import as_text
 
 _TITLES = {
     "sketch": "Sketch",
     "nystrom": "Nyström approximation",
+    "pca": "Principal components",
     "svd": "SVD",
     "eigh": "Eigenpairs",
     "pcoa": "Principal coordinates",
@@ -34,6 +35,10 @@ _FACTS = (
     "converged",
     "input",
     "kernel",
+    "scale",
+    "missing",
+    "filled",
+    "empty_columns",
 )
 
 
@@ -52,6 +57,10 @@ def show(description: Mapping[str, Any], as_json: bool, **more: Any) -> None:
     if facts["kind"] == "pcoa":
         facts["values"] = [max(0.0, value) for value in facts["values"]]
         facts["explained"] = [value / (description["trace"] or 1) for value in facts["values"]]
+    if facts["kind"] == "pca":
+        squares = [value**2 for value in facts["values"]]
+        facts["variances"] = [square / (facts["shape"][0] - 1) for square in squares]
+        facts["explained"] = [square / (description["trace"] or 1) for square in squares]
     if as_json:
         print(json.dumps(facts))
         return
@@ -74,14 +83,19 @@ def _sketch(facts: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _values(facts: Mapping[str, Any]) -> dict[str, str]:
-    name = "singular values" if facts["kind"] == "svd" else "eigenvalues"
+    name = {"svd": "singular values", "pca": "variances"}.get(facts["kind"], "eigenvalues")
     outcome, worst = (
         "yes" if facts["converged"] else "no",
         np.array(facts["residuals"], float).max(),
     )
-    return {
-        name: ", ".join(f"{value:.6g}" for value in facts["values"]),
+    rows = {
+        name: ", ".join(f"{value:.6g}" for value in facts.get("variances", facts["values"])),
         "explained": ", ".join(f"{share:.1%}" for share in facts.get("explained", ())),
+    }
+    if facts["kind"] == "pca":
+        rows["explained"] += f"; together {sum(facts['explained']):.1%}"
+        rows["treatment"] = treatment_of(facts["scale"], facts["filled"], facts["empty_columns"])
+    return rows | {
         "converged": f"{outcome}, after {facts['passes']} passes; largest residual {worst:.2g}",
         "seed": str(facts["seed"]),
     }

@@ -109,7 +109,7 @@ def test_mistakes(capsys, arguments, message):
 
 def test_every_option_of_read_matrix_has_a_flag(capsys):
     with pytest.raises(SystemExit):
-        main(["svd", "--help"])
+        main(["pca", "--help"])
     text = capsys.readouterr().out
     for name in list(inspect.signature(dn.read_matrix).parameters)[1:]:
         assert f"--{name.replace('_', '-')}" in text
