@@ -120,12 +120,19 @@ def test_the_scaling_example(tmp_path):
     assert (tmp_path / "mds.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_wine_example(tmp_path):
+    printed = script(ROOT / "examples/wine.py", tmp_path / "wine.png")
+    assert "36.2%, 19.2%, 11.1%, 7.1%, 6.6%" in printed
+    assert "flavanoids" in printed
+    assert (tmp_path / "wine.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
     assert "Nyström approximation" in str(outputs)
     assert "Traceback" not in str(outputs)
 
