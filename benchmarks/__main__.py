@@ -9,6 +9,7 @@ MODULES = (
     "eigenpairs",
     "shapes",
     "components",
+    "cells",
     "communication",
     "scaling",
     "reading",
