@@ -17,7 +17,7 @@ from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of
 from dasknys._graphs.program import Program
 from dasknys._running import cluster as running
-from dasknys._running import internals
+from dasknys._running.internals import on_scheduler
 from dasknys._running.tasks import run_step
 from tests.graphs.build import build
 
@@ -108,7 +108,7 @@ def generate_or_send(client):
 
 def cost_of_measuring(client, A):
     """Everything that exists for the report, timed directly: it is too small to see in a ratio."""
-    conclude, spent = internals.conclude, []
+    conclude, spent = on_scheduler.conclude, []
     ask = running.ask
 
     def timed_ask(client, function, *args):

@@ -21,7 +21,8 @@ from dasknys._collectives.peers import COMMUNICATION
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
 from dasknys._graphs.source import Location
-from dasknys._running import internals
+from dasknys._running.internals import on_client, on_scheduler
+from dasknys._running.internals.notes import Record, Worker
 from dasknys._running.messages import PeerLostError
 from dasknys._running.runner import Outcome, Runner, milestones
 from dasknys._running.submission import Submission
@@ -78,8 +79,8 @@ class ClusterRunner(Runner):
         self._scattered.clear()
         self._handles.clear()
 
-    def _wait_for_workers(self) -> list[internals.Worker]:
-        workers, _ = ask(self.client, internals.survey, [])
+    def _wait_for_workers(self) -> list[Worker]:
+        workers, _ = ask(self.client, on_scheduler.survey, [])
         if workers:
             return list(workers)
         watch = Watch(self.client, self.note_survivors)
@@ -89,7 +90,7 @@ class ClusterRunner(Runner):
             while not workers:
                 watch.note_stall(stuck=True, workers=0)
                 time.sleep(0.2)
-                workers, _ = ask(self.client, internals.survey, [])
+                workers, _ = ask(self.client, on_scheduler.survey, [])
         finally:
             demand.release()
         return list(workers)
@@ -98,7 +99,7 @@ class ClusterRunner(Runner):
         self._handles.update(handles)
         keys, watch = list(handles), Watch(self.client, self.note_survivors)
         while keys:
-            _, found = ask(self.client, internals.survey, keys)
+            _, found = ask(self.client, on_scheduler.survey, keys)
             states = dict(zip(keys, (state for state, _, _ in found), strict=True))
             unready = [key for key, state in states.items() if state not in ("memory", "erred")]
             if not unready:
@@ -151,7 +152,7 @@ class ClusterRunner(Runner):
             else:
                 keys = [future.key for future in submission.final]
                 present, records = ask(
-                    self.client, internals.conclude, keys, graph.token, self._replay
+                    self.client, on_scheduler.conclude, keys, graph.token, self._replay
                 )
                 self.note_survivors(present)
                 if records is not None:
@@ -179,7 +180,7 @@ class ClusterRunner(Runner):
             self.progress(done)
 
         answers = [submission.futures[node] for node in fetch]
-        finishing = internals.finish(self.client, submission.final, answers)
+        finishing = on_client.finish(self.client, submission.final, answers)
         try:
             return list(wait_for(self.client, finishing, check, lambda: watch.interval))
         except CancelledError:
@@ -188,7 +189,7 @@ class ClusterRunner(Runner):
     def _why_cancelled(self, nodes: Sequence[Node]) -> ClusterError:
         held = [node.key for node in nodes if isinstance(node, Held)]
         scattered = [node.key for node in self._scattered]
-        workers, found = ask(self.client, internals.survey, [*held, *scattered])
+        workers, found = ask(self.client, on_scheduler.survey, [*held, *scattered])
         self.note_survivors({worker.identity for worker in workers})
         known = [bool(state) for state, _, _ in found]
         if not all(known[: len(held)]):
@@ -230,13 +231,13 @@ class ClusterRunner(Runner):
             values = {node.key: node.value for node in batch}
             worker = self.workers[rank]
 
-            def check(worker: internals.Worker = worker) -> None:
-                if worker not in ask(self.client, internals.survey, [])[0]:
+            def check(worker: Worker = worker) -> None:
+                if worker not in ask(self.client, on_scheduler.survey, [])[0]:
                     self.measurement.lost.add(worker.identity)
                     raise SentDataLostError(LOST_DATA)
 
             try:
-                sending = internals.scatter(self.client, values, worker.address)
+                sending = on_client.scatter(self.client, values, worker.address)
                 futures = wait_for(self.client, sending, check, lambda: 1.0)
             except OSError:
                 time.sleep(1)  # for the scheduler to notice, if the worker has died
@@ -249,7 +250,7 @@ class ClusterRunner(Runner):
     def note_survivors(self, identities: set[str]) -> None:
         self.measurement.lost |= {worker.identity for worker in self.workers} - identities
 
-    def _measure(self, records: Sequence[internals.Record]) -> None:
+    def _measure(self, records: Sequence[Record]) -> None:
         received = set()
         transfers: dict[int, list[tuple[float, float]]] = defaultdict(list)
         for record in records:
@@ -270,9 +271,7 @@ class ClusterRunner(Runner):
             self.measurement.add_seconds(rank, {COMMUNICATION: _covered(intervals)})
 
 
-def _with_stand_ins(
-    seated: Sequence[internals.Worker | None], present: Sequence[internals.Worker]
-) -> list[internals.Worker]:
+def _with_stand_ins(seated: Sequence[Worker | None], present: Sequence[Worker]) -> list[Worker]:
     """Give each empty seat to the worker that has the fewest."""
     seats = Counter(seated)
     workers = []

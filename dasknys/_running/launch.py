@@ -9,8 +9,8 @@ from distributed import Client
 
 from dasknys._display.progress import progress_bar
 from dasknys._errors import ClusterError
-from dasknys._running import internals
 from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError
+from dasknys._running.internals import on_client, on_scheduler, on_worker
 from dasknys._running.replay import replay
 from dasknys._running.runner import Runner
 from dasknys._running.threads import ThreadRunner
@@ -24,8 +24,8 @@ def find_client(client: Client | None, futures: Iterable[Any] = ()) -> Client | 
     """The given client, else the one that holds the data, else the current one, else None."""
     if client is None:
         client = next((future.client for future in futures if future.client), None)
-    if client is None and internals.in_a_task():
-        client = internals.client_of_worker()
+    if client is None and on_worker.in_a_task():
+        client = on_worker.client_of_worker()
     if client is None:
         with contextlib.suppress(ValueError):
             client = distributed.get_client()
@@ -34,7 +34,7 @@ def find_client(client: Client | None, futures: Iterable[Any] = ()) -> Client | 
             f"client must be a distributed.Client; got {type(client).__name__}. "
             "Pass Client(cluster) or Client(address)."
         )
-    if client is not None and internals.is_asynchronous(client):
+    if client is not None and on_client.is_asynchronous(client):
         raise TypeError(
             "dasknys waits for its results, so it cannot use an asynchronous Client. Pass "
             "client=Client(address), and call it through asyncio.to_thread if it must not block."
@@ -83,14 +83,14 @@ def run(
 @contextlib.contextmanager
 def _outside_the_thread_pool() -> Iterator[None]:
     """A task that waits for tasks pinned to its own worker has to give up its thread."""
-    with distributed.worker_client() if internals.in_a_task() else contextlib.nullcontext():
+    with distributed.worker_client() if on_worker.in_a_task() else contextlib.nullcontext():
         yield
 
 
 def surviving_workers(client: Client) -> set[str] | None:
     """The workers' identities, or None if the cluster cannot be asked."""
     try:
-        return {worker.identity for worker in ask(client, internals.survey, [])[0]}
+        return {worker.identity for worker in ask(client, on_scheduler.survey, [])[0]}
     except ClusterError:
         return None
 
@@ -98,5 +98,5 @@ def surviving_workers(client: Client) -> set[str] | None:
 def require_alive(client: Client, futures: Iterable[Any]) -> None:
     """Raise if some of a result has gone for good. Costs nothing while all is well."""
     doubtful = [future.key for future in futures if future.status in ("lost", "cancelled")]
-    if doubtful and not all(state for state, _, _ in ask(client, internals.survey, doubtful)[1]):
+    if doubtful and not all(state for state, _, _ in ask(client, on_scheduler.survey, doubtful)[1]):
         raise ClusterError(LOST_DATA)

@@ -18,7 +18,8 @@ from distributed.protocol import to_serialize
 
 from dasknys._collectives.peers import Message, Peers
 from dasknys._errors import ClusterError
-from dasknys._running.internals import RunningTask, Seat
+from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.on_worker import RunningTask
 
 Tag = tuple[str, int, int, int]
 # A request that finds no message is answered after this long, which frees its connection.

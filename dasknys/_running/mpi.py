@@ -20,7 +20,8 @@ from distributed.utils import get_ip_interface
 
 from dasknys._errors import ClusterError
 from dasknys._extras import require
-from dasknys._running import internals, nodes
+from dasknys._running import nodes
+from dasknys._running.internals import on_scheduler, on_worker
 from dasknys._running.nodes import CLIENT, FIRST_WORKER, SCHEDULER
 from dasknys._running.watch import ask
 
@@ -248,8 +249,8 @@ def _shut_down(client: Client) -> None:
             last = client if client.status == "running" else Client(timeout=3)
             last.run(logging.disable, on_error="ignore")
             last.run_on_scheduler(logging.disable)
-            last.run(internals.close_worker, on_error="ignore")
-            ask(last, internals.wind_down)
+            last.run(on_worker.close_worker, on_error="ignore")
+            ask(last, on_scheduler.wind_down)
             last.close()
         client.close()
     finally:

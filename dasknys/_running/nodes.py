@@ -9,7 +9,7 @@ from distributed.system import MEMORY_LIMIT
 
 from dasknys._errors import ClusterError, warn
 from dasknys._extras import require
-from dasknys._running import internals
+from dasknys._running.internals import on_client
 
 SCHEDULER, CLIENT, FIRST_WORKER = 0, 1, 2
 
@@ -30,7 +30,7 @@ def own_place(with_gpus: bool) -> Place:
     if with_gpus:
         utilities = require("dask_cuda.utils", "cuda12", "gpu=True")
         gpus = tuple(utilities.get_gpu_uuid(device) for device in _visible_gpus())
-    return Place(socket.gethostname(), cpus, internals.cpu_quota(), gpus)
+    return Place(socket.gethostname(), cpus, on_client.cpu_quota(), gpus)
 
 
 def share_of_node(places: Sequence[Place], rank: int) -> tuple[int, int]:

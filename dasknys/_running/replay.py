@@ -17,9 +17,10 @@ from dasknys._collectives.peers import Peers
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import OTHER, ByRank, Graph, Held, Nodes
 from dasknys._graphs.program import Program
-from dasknys._running import internals
 from dasknys._running.cluster import LOST_DATA, ClusterRunner
-from dasknys._running.internals import RunningTask, Seat
+from dasknys._running.internals import on_client, on_scheduler, on_worker
+from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.on_worker import RunningTask
 from dasknys._running.watch import ask, wait_for
 
 _ATTEMPTS = 3
@@ -37,7 +38,7 @@ class _Replayed:
 
 def replay(seat: Seat, *_program_and_inputs: Any) -> Any:
     secede()
-    task, client = RunningTask(), internals.client_of_worker()
+    task, client = RunningTask(), on_worker.client_of_worker()
     for _ in range(_ATTEMPTS - 1):
         try:
             return _from_a_replay(task, client, seat)
@@ -52,7 +53,7 @@ def _from_a_replay(task: RunningTask, client: Client, seat: Seat) -> Any:
     # One key for all the members that were lost, so that they share one replay.
     leader = client.submit(_run_again, seat.attempt, key=f"dasknys-replay-{seat.attempt}")
     try:
-        finishing = internals.finish(client, [], [leader])
+        finishing = on_client.finish(client, [], [leader])
         [replayed] = wait_for(client, finishing, stop_if_unwanted, lambda: 0.5)
         runner = ClusterRunner(client, stop_if_unwanted, replay)
         graph, own = Graph(), Held(replayed.keys[seat.rank], None)
@@ -68,8 +69,8 @@ def _from_a_replay(task: RunningTask, client: Client, seat: Seat) -> Any:
 
 def _run_again(attempt: str) -> _Replayed:
     secede()
-    task, client = RunningTask(), internals.client_of_worker()
-    members = ask(client, internals.members_of, attempt)
+    task, client = RunningTask(), on_worker.client_of_worker()
+    members = ask(client, on_scheduler.members_of, attempt)
     if not members or len(members) < len(members[0][0].ranks):
         raise ClusterError(LOST_DATA)
     programs = {seat.rank: program for seat, program, _ in members}

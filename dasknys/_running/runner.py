@@ -11,7 +11,7 @@ from distributed import Client
 
 from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Sent, Step
 from dasknys._graphs.source import Location
-from dasknys._running.internals import Worker
+from dasknys._running.internals.notes import Worker
 
 
 @sizeof.register_lazy("cupyx")

@@ -11,7 +11,7 @@ from distributed import Client, Future
 
 from dasknys._graphs.graph import Graph, Node, Sent, Step
 from dasknys._graphs.program import Program
-from dasknys._running.internals import Seat
+from dasknys._running.internals.notes import Seat
 from dasknys._running.tasks import run_step
 
 

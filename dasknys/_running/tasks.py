@@ -5,7 +5,8 @@ from typing import Any
 
 from dasknys._blocks import allowance, gpus
 from dasknys._graphs.program import Program
-from dasknys._running.internals import RunningTask, Seat
+from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.on_worker import RunningTask
 from dasknys._running.messages import PeerLostError, WorkerPeers
 
 

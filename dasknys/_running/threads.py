@@ -21,7 +21,7 @@ from dasknys._collectives.peers import Message, Peers
 from dasknys._graphs.graph import Graph, Node, Sent, Step
 from dasknys._graphs.program import Program
 from dasknys._graphs.source import Location
-from dasknys._running.internals import Worker
+from dasknys._running.internals.notes import Worker
 from dasknys._running.runner import Measurement, Outcome, Runner, milestones
 
 Wires = dict[tuple[int, int], "queue.SimpleQueue[Message]"]

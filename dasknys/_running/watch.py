@@ -13,7 +13,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from dasknys._errors import ClusterError
-from dasknys._running import internals
+from dasknys._running.internals import on_client, on_scheduler
 
 
 def timeout() -> float:
@@ -34,7 +34,7 @@ class Watch:
         return min(2.0, 0.5 + (time.monotonic() - self._started) / 5)
 
     def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> float:
-        health = ask(self._client, internals.tend, keys, token, counted)
+        health = ask(self._client, on_scheduler.tend, keys, token, counted)
         self._note_survivors(health.identities)
         self.note_stall(health.stuck, len(health.identities))
         return health.done
@@ -69,7 +69,7 @@ def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
             raise _scheduler_gone("has stopped answering")
 
     try:
-        return wait_for(client, internals.ask(client, function, *args), check, lambda: 1.0)
+        return wait_for(client, on_client.ask(client, function, *args), check, lambda: 1.0)
     except (OSError, CancelledError) as error:
         raise _scheduler_gone("has gone") from error
 
@@ -89,7 +89,7 @@ def wait_for(
     if client.status != "running":
         coroutine.close()
         raise gone
-    pending = internals.start(client, coroutine)
+    pending = on_client.start(client, coroutine)
     try:
         while not wait([pending], interval()).done and not pending.cancelled():
             if client.status != "running":

@@ -17,7 +17,8 @@ from distributed.core import Status
 import dasknys as dn
 from dasknys._algorithms import algorithm_2
 from dasknys._collectives.peers import Message
-from dasknys._running import internals, messages
+from dasknys._running import messages
+from dasknys._running.internals.on_worker import RunningTask
 from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys, symmetric
 from tests.running.holds import held, hold_at
 
@@ -160,16 +161,16 @@ def test_a_client_that_disconnects_ends_its_members(client, tmp_path):
 
 def break_requests(times):
     """The message is taken, and then the connection breaks."""
-    original, left = internals.RunningTask.request, [times]
+    original, left = RunningTask.request, [times]
 
     async def request(*args, **options):
         answer = await original(*args, **options)
         left[0] -= 1
         if left[0] == 0:
-            internals.RunningTask.request = original
+            RunningTask.request = original
         raise OSError(f"cut, with {len(answer)} fields")
 
-    internals.RunningTask.request = request
+    RunningTask.request = request
 
 
 def test_a_broken_connection_starts_another_attempt_but_not_for_ever(client):

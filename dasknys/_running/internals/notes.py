@@ -1,0 +1,59 @@
+"""What the client, the scheduler and the workers tell one another."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dask.typing import Key
+
+# The keys of a task's metadata.
+RECORD, PROGRESS = "dasknys", "dasknys-progress"
+
+
+class Worker(NamedTuple):
+    address: str
+    # A restarted worker may get its old address, but never its old identity.
+    identity: str
+    threads: int
+    memory: int
+    device_memory: int | None = None
+
+
+class Record(NamedTuple):
+    """What a worker noted about one task."""
+
+    address: str
+    seconds: dict[str, float]
+    # The inputs that the worker did not compute itself, with their bytes.
+    foreign: list[tuple[Key, int]]
+    transfers: list[tuple[float, float]]
+    # The bytes of the blocks in the messages that it received.
+    received: int
+    # Whether its result has a block on a GPU.
+    on_gpu: bool
+
+
+@dataclass(frozen=True)
+class Seat:
+    """A member's place in one attempt of its gang. It is the first argument of its task."""
+
+    attempt: str
+    rank: int
+    ranks: Sequence[int]
+    # Of all ranks, compressed: every member carries them, at a few bytes each.
+    packed_addresses: bytes
+
+    @staticmethod
+    def pack(addresses: Iterable[str]) -> bytes:
+        return zlib.compress(" ".join(addresses).encode())
+
+    def addresses(self) -> list[str]:
+        return zlib.decompress(self.packed_addresses).decode().split(" ")
+
+
+class Health(NamedTuple):
+    identities: set[str]
+    # The fraction of the tasks asked about that are finished, or that a running task has reported.
+    done: float
+    stuck: bool

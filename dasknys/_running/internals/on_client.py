@@ -1,0 +1,60 @@
+"""What runs in the caller's process."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import Future as ThreadFuture
+from typing import Any
+
+from dask import system
+from dask.typing import Key
+from distributed import Client, Future
+
+from dasknys._running.internals.on_worker import align
+
+
+def is_asynchronous(client: Client) -> bool:
+    return bool(client._asynchronous or client.asynchronous)
+
+
+def start(client: Client, coroutine: Coroutine[Any, Any, Any]) -> "ThreadFuture[Any]":
+    """Run on the client's event loop without waiting, so that the caller can keep watch."""
+    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)  # type: ignore[union-attr]
+
+
+async def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
+    return await client.run_on_scheduler(function, *args)
+
+
+async def scatter(client: Client, values: dict[Key, Any], address: str) -> dict[Key, Future]:
+    futures = await client.scatter(values, workers=[address], asynchronous=True)
+    await client.run(align, list(values), workers=[address])
+    return dict(futures)
+
+
+async def finish(client: Client, kept: Sequence[Future], fetched: Sequence[Future]) -> list[Any]:
+    """Wait for all, failing as soon as one does, and return the values of `fetched`."""
+
+    async def settle(future: Future) -> None:
+        while future.status not in ("finished", "error", "cancelled"):
+            await future._state.wait()  # type: ignore[union-attr]
+        if future.status != "finished":
+            await future._result()
+
+    async def values() -> list[Any]:
+        for future in fetched:
+            await settle(future)
+        return list(await client.gather(list(fetched), asynchronous=True)) if fetched else []
+
+    jobs: list[Any] = [*map(settle, kept), values()]
+    waits = list(map(asyncio.ensure_future, jobs))
+    try:
+        return (await asyncio.gather(*waits))[-1]
+    finally:
+        for wait in waits:
+            wait.cancel()
+
+
+def cpu_quota() -> float | None:
+    """In CPUs. `dask.system.cpu_count` hides it behind a smaller affinity."""
+    quota, period = system._try_extract_cgroup_cpu_quota()
+    return quota / period if quota and period and quota > 0 else None

@@ -1,0 +1,171 @@
+"""What runs on the scheduler, for a client or a worker that asks."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from dask.task_spec import Task
+from dask.typing import Key
+from distributed.core import Status
+from distributed.system import MEMORY_LIMIT
+
+from dasknys._running.internals.notes import PROGRESS, RECORD, Health, Record, Seat, Worker
+
+
+def survey(
+    keys: Sequence[Key], dask_scheduler: Any
+) -> tuple[list[Worker], list[tuple[str, list[str], int]]]:
+    """The usable workers in a stable order, and each key's state, holders and bytes."""
+    states = [ws for ws in dask_scheduler.workers.values() if _is_usable(ws)]
+    states.sort(key=lambda ws: (ws.host, len(str(ws.name)), str(ws.name)))
+    workers = [
+        Worker(
+            ws.address,
+            ws.server_id,
+            ws.nthreads,
+            ws.memory_limit or MEMORY_LIMIT,
+            # Not in `extra`: a worker copies its start-up hooks before NVML adds its own.
+            ws.metrics.get("gpu-memory-total"),
+        )
+        for ws in states
+    ]
+    tasks = (dask_scheduler.tasks.get(key) for key in keys)
+    return workers, [
+        (ts.state, [ws.address for ws in ts.who_has or ()], ts.get_nbytes()) if ts else ("", [], 0)
+        for ts in tasks
+    ]
+
+
+def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler: Any) -> Health:
+    """Unpin what waits for a worker that has gone: Dask would let it wait for ever."""
+    scheduler = dask_scheduler
+    unfinished = list(_walk(scheduler, keys, lambda ts: ts.state != "memory"))
+    usable = {ws.address for ws in scheduler.workers.values() if _is_usable(ws)}
+    freed = {}
+    for ts in unfinished:
+        pins = ts.worker_restrictions
+        if not pins or not usable.isdisjoint(pins):
+            continue
+        # Another graph's task, such as a lost block of A, is touched only once it is stranded.
+        # Our own members stay pinned: their whole gang starts again.
+        movable = not _seat(ts) if _is_ours(ts, token) else ts.state == "no-worker"
+        if movable and not any(_is_present(scheduler, name) for name in pins):
+            ts.worker_restrictions = None
+            if ts.state == "no-worker":
+                freed[ts.key] = "processing"
+    scheduler.transitions(freed, f"dasknys-unpin-{time.time()}")
+    done = _fraction_done(scheduler, counted, unfinished)
+    return Health(_identities(scheduler), done, _is_stuck(scheduler, unfinished))
+
+
+def _is_stuck(scheduler: Any, unfinished: Sequence[Any]) -> bool:
+    blocked = not scheduler.running and not any(ts.processing_on for ts in unfinished)
+    for ts in unfinished:
+        ws = ts.processing_on
+        if ws is None:
+            blocked |= ts.state == "no-worker"
+        elif ws.status != Status.running:
+            blocked |= not (_seat(ts) and ts in ws.executing)
+        elif not _seat(ts):
+            # A member is no sign of life: it may be waiting for one that cannot start.
+            return False
+    return blocked
+
+
+def _fraction_done(scheduler: Any, counted: Sequence[Key], unfinished: Sequence[Any]) -> float:
+    for ts in unfinished:
+        if ts.metadata and PROGRESS in ts.metadata:
+            return float(ts.metadata[PROGRESS])
+    done = (scheduler.tasks.keys() & set(counted)) - {ts.key for ts in unfinished}
+    return len(done) / len(counted) if counted else 0.0
+
+
+def note_progress(key: Key, fraction: float, dask_scheduler: Any) -> None:
+    if ts := dask_scheduler.tasks.get(key):
+        ts.metadata = {**(ts.metadata or {}), PROGRESS: fraction}
+
+
+def conclude(
+    results: Sequence[Key], token: str, replay: Callable[..., Any], dask_scheduler: Any
+) -> tuple[set[str], list[Record] | None]:
+    """Collect the records, and leave every task so that Dask can run it again if it must.
+
+    So no task stays pinned, and a member's function becomes `replay`. There are no records, and
+    nothing is changed, if a result has been lost in the meantime.
+    """
+    scheduler = dask_scheduler
+    if any(key not in scheduler.tasks or scheduler.tasks[key].state != "memory" for key in results):
+        return _identities(scheduler), None
+    records = []
+    for ts in _walk(scheduler, results, lambda ts: _is_ours(ts, token)):
+        ts.worker_restrictions = None
+        if _seat(ts):
+            ts.run_spec = Task(ts.key, replay, *ts.run_spec.args)
+        if record := (ts.metadata or {}).get(RECORD):
+            records.append(Record(*record))
+        ts.metadata = None
+    stranded = {ts.key: "processing" for ts in scheduler.unrunnable if _is_ours(ts, token)}
+    scheduler.transitions(stranded, f"dasknys-unpin-{time.time()}")
+    return _identities(scheduler), records
+
+
+def members_of(attempt: str, dask_scheduler: Any) -> list[tuple[Seat, Any, list[Key]]]:
+    """Those of a gang's members that Dask remembers: each one's seat, program and inputs."""
+    members = []
+    for ts in dask_scheduler.tasks.values():
+        if (seat := _seat(ts)) and seat.attempt == attempt:
+            _, program, *inputs = ts.run_spec.args
+            members.append((seat, program, [reference.key for reference in inputs]))
+    return members
+
+
+def _seat(ts: Any) -> Seat | None:
+    args = getattr(ts.run_spec, "args", ())
+    return args[0] if args and isinstance(args[0], Seat) else None
+
+
+def wind_down(dask_scheduler: Any) -> None:
+    """Close once the workers and the clients have left."""
+
+    async def close() -> None:
+        deadline = time.monotonic() + 5
+        while time.monotonic() < deadline and (
+            dask_scheduler.workers or dask_scheduler.client_comms
+        ):
+            await asyncio.sleep(0.05)
+        await dask_scheduler.close()
+
+    dask_scheduler._ongoing_background_tasks.call_soon(close)
+
+
+def _walk(scheduler: Any, keys: Iterable[Key], wanted: Callable[[Any], bool]) -> Iterator[Any]:
+    stack = [scheduler.tasks[key] for key in keys if key in scheduler.tasks]
+    seen = set(stack)
+    while stack:
+        ts = stack.pop()
+        if wanted(ts):
+            yield ts
+            stack += [parent for parent in ts.dependencies if parent not in seen]
+            seen.update(ts.dependencies)
+
+
+def _name(ts: Any) -> str:
+    return str(ts.key[0] if isinstance(ts.key, tuple) else ts.key)
+
+
+def _is_ours(ts: Any, token: str) -> bool:
+    return _name(ts).endswith(token)
+
+
+def _is_usable(ws: Any) -> bool:
+    return ws.status in (Status.running, Status.paused)
+
+
+def _is_present(scheduler: Any, name: Any) -> bool:
+    ws = scheduler.workers.get(scheduler.aliases.get(name, name))
+    return _is_usable(ws) if ws else name in scheduler.host_info
+
+
+def _identities(scheduler: Any) -> set[str]:
+    return {ws.server_id for ws in scheduler.workers.values() if _is_usable(ws)}

@@ -1,0 +1,135 @@
+"""What runs on a worker."""
+
+import asyncio
+import contextvars
+import threading
+import time
+import weakref
+from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import Future as ThreadFuture
+from typing import Any
+
+import numpy as np
+from dask.typing import Key
+from distributed import Client, get_worker, secede, threadpoolexecutor
+from distributed.core import Status
+from distributed.protocol.pickle import dumps
+from distributed.worker import thread_state
+
+from dasknys._blocks import allowance
+from dasknys._running.internals.notes import RECORD
+from dasknys._running.internals.on_scheduler import note_progress
+
+_HANDLER = "dasknys_message"
+_turns: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+_turns_lock = threading.Lock()
+
+
+def client_of_worker() -> Client:
+    """Unlike `get_client`, this never gives a client that another thread is still connecting."""
+    return get_worker().client
+
+
+def in_a_task() -> bool:
+    """Whether this thread takes up one of a worker's slots: it runs a task and has not seceded."""
+    executor = getattr(threadpoolexecutor.thread_state, "executor", None)
+    return executor is not None and threading.current_thread() in executor._threads
+
+
+class RunningTask:
+    """The task that this thread runs, and its worker."""
+
+    def __init__(self) -> None:
+        self._worker: Any = get_worker()
+        self._task = self._worker.state.tasks.get(thread_state.key)
+        self._context, self._thread_state = contextvars.copy_context(), dict(vars(thread_state))
+        self._reported = time.monotonic()
+        self.address: str = self._worker.address
+
+    def allowance(self) -> allowance.Allowance:
+        with _turns_lock:
+            turn = _turns.setdefault(self._worker, threading.Lock())
+        threads = self._worker.state.nthreads
+        return allowance.Allowance(threads, turn, self.cancelled, self._report, self._start_thread)
+
+    def cancelled(self) -> bool:
+        closed = self._worker.status in (Status.closing, Status.closed, Status.failed)
+        return closed or self._task is None or self._task.state == "cancelled"
+
+    def make_way(self) -> None:
+        """Give up this task's slot for good, if another task is waiting for one.
+
+        Dask cannot start tasks together. If members kept their slots while they waited, two gangs
+        could each hold one that the other needs. But seceding costs the scheduler a message.
+        """
+        state = self._worker.state
+        if (state.ready or state.constrained) and in_a_task():
+            secede()
+
+    def record(self, seconds: dict[str, float], received: int, *, on_gpu: bool) -> None:
+        """Note what the task took and what it received.
+
+        The note rides on the task's metadata to the scheduler. So measuring needs no plugin, no
+        extra message, and not the worker's transfer log, which is shared and keeps 1,000 entries.
+        """
+        task = self._task
+        if task is None:
+            return
+        foreign = [
+            (parent.key, parent.get_nbytes())
+            for parent in list(task.dependencies)
+            if not any(event["action"] == "compute" for event in parent.startstops)
+        ]
+        transfers = [(e["start"], e["stop"]) for e in task.startstops if e["action"] == "transfer"]
+        task.metadata[RECORD] = self.address, seconds, foreign, transfers, received, on_gpu
+
+    def start(self, coroutine: Coroutine[Any, Any, Any]) -> "ThreadFuture[Any]":
+        """Run on the worker's event loop."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._worker.loop.asyncio_loop)
+
+    def serve(self, make_handler: Callable[[], Any]) -> Any:
+        """The object whose `hand_over` answers other workers' `request`s. On the event loop."""
+        open_to_dasknys(make_handler, self._worker)
+        return self._worker.handlers[_HANDLER].__self__
+
+    async def introduce(self, address: str, make_handler: Callable[[], Any]) -> None:
+        """Have another worker `serve`, though none of our tasks may have started there yet."""
+        call = {"function": dumps(open_to_dasknys), "args": dumps((make_handler,))}
+        answer = await self._worker.rpc(address).run(**call)
+        if answer["status"] != "OK":
+            raise RuntimeError(f"dasknys cannot run on {address}: {answer['exception_text']}")
+
+    async def request(self, address: str, **arguments: Any) -> Any:
+        """Over the worker's own pool of connections. None if the other worker does not serve."""
+        return await getattr(self._worker.rpc(address), _HANDLER)(**arguments)
+
+    def _start_thread(self) -> None:
+        # So that a user's loader can call get_worker() from any of our threads.
+        vars(thread_state).update(self._thread_state)
+        for variable, value in self._context.items():
+            variable.set(value)
+
+    def _report(self, fraction: float) -> None:
+        if self._task is not None and time.monotonic() > self._reported + 1:
+            self._reported = time.monotonic()
+            call = {"function": dumps(note_progress), "args": dumps((self._task.key, fraction))}
+            self.start(self._worker.scheduler.run_function(**call))
+
+
+def open_to_dasknys(make_handler: Callable[[], Any], dask_worker: Any) -> None:
+    if _HANDLER not in dask_worker.handlers:
+        dask_worker.handlers[_HANDLER] = make_handler().hand_over
+
+
+def align(keys: Sequence[Key], dask_worker: Any) -> None:
+    """An array arrives at any offset in its message, and NumPy would copy it for every product."""
+    in_memory = getattr(dask_worker.data, "fast", dask_worker.data)
+    for key in keys:
+        block = in_memory.get(key)
+        if isinstance(block, np.ndarray) and not block.flags.aligned:
+            dask_worker.data[key] = block.copy("K")
+
+
+def close_worker(dask_worker: Any) -> None:
+    """Close after answering, and without waiting for tasks that nobody wants any more."""
+    dask_worker.loop.call_later(0.1, dask_worker.close, executor_wait=False, timeout=1)
