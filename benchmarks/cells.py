@@ -11,8 +11,10 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import anndata
 import h5py
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import zarr
 
@@ -51,11 +53,15 @@ def write(path, block, copies):
         for item, kind in [(root, "anndata"), (group, f"{block.format}_matrix")]:
             item.attrs.update({"encoding-type": kind, "encoding-version": "0.1.0"})
         group.attrs["shape"] = [m * copies, n]
+        for name, count in [("obs", m * copies), ("var", n)]:
+            anndata.io.write_elem(
+                root, name, pd.DataFrame(index=[f"{name}-{k}" for k in range(count)])
+            )
         data = create("data", shape=(block.nnz * copies,), dtype="f4")
         indices = create("indices", shape=data.shape, dtype="i4")
         counts = np.diff(block.indptr).astype(np.int64)
         starts = np.r_[0, np.cumsum(np.tile(counts, copies) if is_csr else counts * copies)]
-        create("indptr", shape=starts.shape, dtype="i8")[:] = starts
+        create("indptr", shape=starts.shape, dtype="i4" if starts[-1] < 2**31 else "i8")[:] = starts
         top = 0
         for part in _parts(block, copies):
             data[top : top + part.nnz], indices[top : top + part.nnz] = part.data, part.indices
