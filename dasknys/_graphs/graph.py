@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from dask.typing import Key
 
 from dasknys._collectives.peers import COMMUNICATION, Alone
-from dasknys._planning.boxes import Box, Share, compact, positions
+from dasknys._planning.boxes import Box, Grid, Share, compact, positions
 
 LOAD, GENERATE, FIRST, SECOND, OTHER = (
     "load",
@@ -111,11 +111,19 @@ class ByRank(dict[int, Any]):
         return ByRank({rank: self[rank] for rank in ranks if rank in self}, self.default)
 
 
+class Move(NamedTuple):
+    """Entries of a stored A that leave their workers, and the grid that they go to."""
+
+    words: int
+    grid: Grid
+
+
 class Graph:
     """Makes nodes. Its keys are never used twice: Dask would ignore a new pin on an old key."""
 
     def __init__(self) -> None:
         self.token = uuid.uuid4().hex
+        self.moves: list[Move] = []
         self._serial = itertools.count()
         self._members: dict[str, list[Step]] = {}
         self._block_keys: dict[Node, Key] = {}

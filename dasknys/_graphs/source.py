@@ -25,6 +25,12 @@ _MOST_REMADE = 4
 class Location(NamedTuple):
     holders: tuple[int, ...]
     nbytes: int
+    # The holder of the original, if that is known. The others' copies may be dropped at any time.
+    home: int | None = None
+
+    @property
+    def owner(self) -> int | None:
+        return min(self.holders, default=None) if self.home is None else self.home
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class Source:
     shared: dict[Key, SharedTask] = field(default_factory=dict)
     # Whether a block belongs with the data it is made from. A kernel's tiles do not.
     anchored: bool = True
+    # Whether its rows are the columns of the caller's matrix.
+    is_transposed: bool = False
 
     def cheap_to_remake(self, key: Key) -> dict[Key, SharedTask]:
         """The shared tasks that make this value, in running order; none if there are many."""
@@ -67,7 +75,9 @@ class Source:
             for job in self.jobs
         ]
         jobs.sort(key=lambda job: job.boxes[0].corner)
-        return replace(self, shape=self.shape[::-1], jobs=jobs)
+        return replace(
+            self, shape=self.shape[::-1], jobs=jobs, is_transposed=not self.is_transposed
+        )
 
     def unmasked(self, *, has_masks: bool) -> "Source":
         """With NaN for masked entries. A lazy array may have some though its `meta` does not."""
@@ -80,11 +90,13 @@ class Source:
     def located(self, locations: Mapping[Key, Location]) -> "Source":
         """With each job's home, given where the data in the workers' memory lies."""
         data, inputs = dict(self.data), {}
+        candidates: dict[Any, Sequence[int]] = {}
         for key, node in self.data.items():
-            holders, nbytes = locations[node.key]
-            inputs[key] = Input(key, nbytes // self.dtype.itemsize, holders)
+            found = locations[node.key]
+            inputs[key] = Input(key, found.nbytes // self.dtype.itemsize, found.holders)
+            candidates[key] = found.holders if found.home is None else (found.home,)
             if isinstance(node, Held):
-                data[key] = Held(node.key, min(holders, default=None))
+                data[key] = Held(node.key, found.owner)
         jobs = []
         loads: Counter[int] = Counter()
         for job in self.jobs:
@@ -93,7 +105,7 @@ class Source:
             home = None
             # A block lives with data of about its own size. Anything smaller can come to it.
             if largest and self.anchored and (not job.transient or 16 * largest.words >= job.size):
-                home = min(largest.holders, key=loads.__getitem__, default=0)
+                home = min(candidates[largest.key], key=loads.__getitem__, default=0)
                 loads[home] += job.size
             jobs.append(replace(job, home=home, inputs=known))
         return replace(self, jobs=jobs, data=data)

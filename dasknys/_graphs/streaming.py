@@ -11,9 +11,9 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance
 from dasknys._graphs import delivery
-from dasknys._graphs.graph import LOAD, NOTHING, ByRank, Graph, Node, Nodes, Piece
+from dasknys._graphs.graph import LOAD, NOTHING, ByRank, Graph, Move, Node, Nodes, Piece
 from dasknys._graphs.source import SharedTask, Source, in_batches
-from dasknys._planning.boxes import Box, Group, shares_of
+from dasknys._planning.boxes import Box, Group, axes_of, shares_of
 from dasknys._planning.jobs import Job, keys_of
 from dasknys._planning.placement import by_share, leaves_home
 
@@ -84,7 +84,15 @@ class Pass:
         parts, inputs = delivery.parts(work, groups), {}
         for rank, part in parts.items():
             _, inputs[rank] = self._inputs(part.jobs, rank, None)
+        self._note_the_move(work, groups)
         return ByRank(parts), ByRank(inputs)
+
+    def _note_the_move(self, work: Mapping[int, Sequence[Job]], groups: Sequence[Group]) -> None:
+        leaving = (job for rank in work for job in work[rank] if job.home not in (None, rank))
+        if words := sum(job.size for job in leaving if job.inputs):
+            sides = [len(runs) for runs in axes_of([group.box for group in groups])]
+            down, across = sides[::-1] if self.source.is_transposed else sides
+            self.graph.moves.append(Move(words, (down, across, len(groups[0].ranks))))
 
     def fold(
         self, name: str, phase: str, work: Mapping[int, Sequence[Job]], folds: Mapping[int, Fold]

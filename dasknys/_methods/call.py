@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 from distributed import Client
@@ -46,10 +47,16 @@ class Call:
                 on_gpu=on_gpu,
             )
 
-    def report(self, plan: Plan, runner: Runner) -> Report:
-        """Of all that the runner has done so far."""
+    def report(self, plan: Plan, runner: Runner, *, is_transposed: bool = False) -> Report:
+        """Of all that the runner has done so far, with A or with its transpose."""
         measured = runner.measurement
         received = tuple(nbytes // self.matrix.dtype.itemsize for nbytes in measured.received)
         seconds = {phase: max(rank[phase] for rank in measured.seconds) for phase in PHASES}
         seconds["total"] = time.perf_counter() - self._started
-        return Report(plan, received, seconds, len(measured.lost))
+        report = Report(plan, received, seconds, len(measured.lost))
+        if not measured.moves:
+            return report
+        words, grid = sum(move.words for move in measured.moves), measured.moves[-1].grid
+        matrix = "A.T" if is_transposed else "A"
+        remedy = f"dasknys.distribute({matrix}, {grid}){matrix[1:]}"
+        return replace(report, moved=words, remedy=f"pass {remedy}, which moves it only once")

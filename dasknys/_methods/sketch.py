@@ -86,7 +86,9 @@ def sketch(
         checks.require_finite(outcome.fetched[0], matrix.dtype, matrix.suspect)
 
         held = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
-        report = call.report(replace(plan, tasks=outcome.tasks), runner)
+        report = call.report(
+            replace(plan, tasks=outcome.tasks), runner, is_transposed=side == "left"
+        )
         kept = KeptReport(report, holders_of(B, runner))
         return Sketch(held, omega, kept, side, Subject.of(call.matrix))
 

@@ -94,9 +94,7 @@ class HeldMatrix:
             nodes = {key: graph.send("input", 0, value) for key, value in self.handles.items()}
         else:
             locations = runner.locate([Held(key, None) for key in self.handles], self.handles)
-            nodes = {
-                key: Held(key, min(found.holders, default=0)) for key, found in locations.items()
-            }
+            nodes = {key: Held(key, found.owner or 0) for key, found in locations.items()}
         return [Piece(box, nodes[key], path) for box, key, path in self.places]
 
     def first_column(self) -> np.ndarray:

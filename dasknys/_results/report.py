@@ -25,6 +25,8 @@ class Report(Summarised):
     seconds : the longest that one worker spent on "load", "generate", "first product",
         "communication", "second product" and "other"; and the call's "total".
     lost_workers : how many workers left during the run, or later with part of the result.
+    moved : the entries of a persisted A that were sent from one worker to another, in all.
+    remedy : how to spare later calls that, if there were any.
 
     Examples
     --------
@@ -39,6 +41,8 @@ class Report(Summarised):
     received: tuple[int, ...]
     seconds: dict[str, float]
     lost_workers: int = 0
+    moved: int = 0
+    remedy: str = ""
 
     @property
     def words(self) -> int:
@@ -64,6 +68,8 @@ def rows_of(report: Report) -> dict[str, str]:
         f"lower bound {plan.lower_bound:,.0f}",
         "seconds": f"{seconds['total']:.3g} ({phases})",
     }
+    if report.moved:
+        rows["A moved"] = f"{report.moved:,} entries left their workers; {report.remedy}"
     if report.recovered:
         rows["recovery"] = f"recovered from the loss of {report.lost_workers} worker(s)"
     return rows
@@ -84,7 +90,8 @@ def from_saved(saved: Mapping[str, Any]) -> Report:
     exchanges = saved.get("exchanges") or map(_the_papers_exchange, plans)
     chosen, *others = map(_plan, plans, exchanges)
     plan = replace(chosen, alternatives=tuple(others))
-    return Report(plan, tuple(saved["received"]), saved["seconds"], saved["lost_workers"])
+    later = {key: saved[key] for key in ("moved", "remedy") if key in saved}
+    return Report(plan, tuple(saved["received"]), saved["seconds"], saved["lost_workers"], **later)
 
 
 def _plan(saved: Mapping[str, Any], exchange: Mapping[str, Any]) -> Plan:

@@ -100,7 +100,7 @@ class ClusterRunner(Runner):
         keys, watch = list(handles), Watch(self.client, self.note_survivors)
         while keys:
             _, found = ask(self.client, on_scheduler.survey, keys)
-            states = dict(zip(keys, (state for state, _, _ in found), strict=True))
+            states = dict(zip(keys, (each.state for each in found), strict=True))
             unready = [key for key, state in states.items() if state not in ("memory", "erred")]
             if not unready:
                 break
@@ -110,10 +110,12 @@ class ClusterRunner(Runner):
             watch.tend(unready, "no token")
             time.sleep(watch.interval / 20)
         locations = {}
-        for key, (_, addresses, nbytes) in zip(keys, found if keys else (), strict=True):
+        for key, (_, addresses, nbytes, home) in zip(keys, found if keys else (), strict=True):
             self._holders[key] = set(addresses)
             ranks = sorted(self._ranks.get(address, len(self.workers)) for address in addresses)
-            locations[key] = Location(tuple(k for k in ranks if k < len(self.workers)), nbytes)
+            holders = tuple(k for k in ranks if k < len(self.workers))
+            settled = self._ranks.get(home or "")
+            locations[key] = Location(holders, nbytes, settled if settled in holders else None)
         return locations
 
     def _status(self, key: Key) -> str:
@@ -126,7 +128,7 @@ class ClusterRunner(Runner):
         embedded = self._send([node for node in nodes if isinstance(node, Sent)])
         submission = Submission(self.client, graph, nodes, [*keep, *fetch], embedded)
         try:
-            fetched = self._finish(submission, graph, nodes, fetch)
+            fetched = self._finish(submission, graph, nodes, keep, fetch)
             # New references, so that releasing this run's futures leaves the result whole.
             kept: dict[Node, Future] = {
                 node: Future(submission.key_of(node), self.client) for node in keep
@@ -136,11 +138,17 @@ class ClusterRunner(Runner):
             submission.release()
         for node in [node for node in self._scattered if graph.owns(node)]:
             self._scattered.pop(node).release()
+        self.measurement.moves += graph.moves
         steps = sum(isinstance(node, Step) for node in nodes)
         return Outcome(kept, fetched, steps, self.measurement.on_gpu)
 
     def _finish(
-        self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
+        self,
+        submission: Submission,
+        graph: Graph,
+        nodes: Sequence[Node],
+        keep: Sequence[Node],
+        fetch: Sequence[Node],
     ) -> list[Any]:
         cause = "A result was lost as soon as it was made."
         for _ in range(_MOST_ATTEMPTS):
@@ -151,8 +159,13 @@ class ClusterRunner(Runner):
                 cause = str(error)
             else:
                 keys = [future.key for future in submission.final]
+                homes = {
+                    submission.key_of(node): self.workers[node.owner].address
+                    for node in keep
+                    if node.owner is not None
+                }
                 present, records = ask(
-                    self.client, on_scheduler.conclude, keys, graph.token, self._replay
+                    self.client, on_scheduler.conclude, keys, graph.token, self._replay, homes
                 )
                 self.note_survivors(present)
                 if records is not None:
@@ -191,7 +204,7 @@ class ClusterRunner(Runner):
         scattered = [node.key for node in self._scattered]
         workers, found = ask(self.client, on_scheduler.survey, [*held, *scattered])
         self.note_survivors({worker.identity for worker in workers})
-        known = [bool(state) for state, _, _ in found]
+        known = [bool(each.state) for each in found]
         if not all(known[: len(held)]):
             return ClusterError(LOST_DATA)
         if not all(known):

@@ -98,5 +98,5 @@ def surviving_workers(client: Client) -> set[str] | None:
 def require_alive(client: Client, futures: Iterable[Any]) -> None:
     """Raise if some of a result has gone for good. Costs nothing while all is well."""
     doubtful = [future.key for future in futures if future.status in ("lost", "cancelled")]
-    if doubtful and not all(state for state, _, _ in ask(client, on_scheduler.survey, doubtful)[1]):
+    if doubtful and not all(key.state for key in ask(client, on_scheduler.survey, doubtful)[1]):
         raise ClusterError(LOST_DATA)

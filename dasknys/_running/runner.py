@@ -9,7 +9,7 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 from distributed import Client
 
-from dasknys._graphs.graph import FIRST, PHASES, Graph, Node, Sent, Step
+from dasknys._graphs.graph import FIRST, PHASES, Graph, Move, Node, Sent, Step
 from dasknys._graphs.source import Location
 from dasknys._running.internals.notes import Worker
 
@@ -34,6 +34,7 @@ class Measurement:
     lost: set[str] = field(default_factory=set)
     # Whether a task has left a block on a GPU, which an array's `meta` need not show.
     on_gpu: bool = False
+    moves: list[Move] = field(default_factory=list)
 
     def add_rank(self) -> int:
         self.received.append(0)

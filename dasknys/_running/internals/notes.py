@@ -20,6 +20,16 @@ class Worker(NamedTuple):
     device_memory: int | None = None
 
 
+class Whereabouts(NamedTuple):
+    """Of a key. Its state is empty if the scheduler does not know it."""
+
+    state: str = ""
+    holders: Sequence[str] = ()
+    nbytes: int = 0
+    # Where it was put, if by us.
+    home: str | None = None
+
+
 class Record(NamedTuple):
     """What a worker noted about one task."""
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from dask.task_spec import Task
@@ -10,13 +10,20 @@ from dask.typing import Key
 from distributed.core import Status
 from distributed.system import MEMORY_LIMIT
 
-from dasknys._running.internals.notes import PROGRESS, RECORD, Health, Record, Seat, Worker
+from dasknys._running.internals import homes
+from dasknys._running.internals.notes import (
+    PROGRESS,
+    RECORD,
+    Health,
+    Record,
+    Seat,
+    Whereabouts,
+    Worker,
+)
 
 
-def survey(
-    keys: Sequence[Key], dask_scheduler: Any
-) -> tuple[list[Worker], list[tuple[str, list[str], int]]]:
-    """The usable workers in a stable order, and each key's state, holders and bytes."""
+def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list[Whereabouts]]:
+    """The usable workers in a stable order, and where each key is."""
     states = [ws for ws in dask_scheduler.workers.values() if _is_usable(ws)]
     states.sort(key=lambda ws: (ws.host, len(str(ws.name)), str(ws.name)))
     workers = [
@@ -30,11 +37,14 @@ def survey(
         )
         for ws in states
     ]
-    tasks = (dask_scheduler.tasks.get(key) for key in keys)
-    return workers, [
-        (ts.state, [ws.address for ws in ts.who_has or ()], ts.get_nbytes()) if ts else ("", [], 0)
-        for ts in tasks
-    ]
+    settled = homes.of(dask_scheduler)
+
+    def whereabouts(ts: Any) -> Whereabouts:
+        holders = [ws.address for ws in ts.who_has or ()]
+        return Whereabouts(ts.state, holders, ts.get_nbytes(), settled.get(ts))
+
+    tasks = map(dask_scheduler.tasks.get, keys)
+    return workers, [whereabouts(ts) if ts else Whereabouts() for ts in tasks]
 
 
 def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler: Any) -> Health:
@@ -87,16 +97,21 @@ def note_progress(key: Key, fraction: float, dask_scheduler: Any) -> None:
 
 
 def conclude(
-    results: Sequence[Key], token: str, replay: Callable[..., Any], dask_scheduler: Any
+    results: Sequence[Key],
+    token: str,
+    replay: Callable[..., Any],
+    kept: Mapping[Key, str],
+    dask_scheduler: Any,
 ) -> tuple[set[str], list[Record] | None]:
     """Collect the records, and leave every task so that Dask can run it again if it must.
 
     So no task stays pinned, and a member's function becomes `replay`. There are no records, and
-    nothing is changed, if a result has been lost in the meantime.
+    nothing is changed, if a result has been lost in the meantime. `kept` has the results' homes.
     """
     scheduler = dask_scheduler
     if any(key not in scheduler.tasks or scheduler.tasks[key].state != "memory" for key in results):
         return _identities(scheduler), None
+    homes.settle(scheduler, kept)
     records = []
     for ts in _walk(scheduler, results, lambda ts: _is_ours(ts, token)):
         ts.worker_restrictions = None
