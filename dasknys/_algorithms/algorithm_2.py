@@ -89,13 +89,16 @@ def _seconds(first: Placement, layout: CoreLayout) -> ByRank:
 def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
     """One rank's term of a block of Cᵀ, or of the packed triangle."""
     cols = range(part.rows.stop) if isinstance(part, Triangle) else part.cols
-    out = arrays.zeros((len(part.rows), len(cols)), dtype, B[0].block)
-    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *out.shape)]
-    terms = [
-        Term(block[:, start:stop].T, box.rows.start, out, start, width)
-        for box, block in B
-        for start, stop, width in steps
-    ]
+    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *part.shape)]
+    outs = [arrays.zeros((stop - start, width), dtype, B[0].block) for start, stop, width in steps]
     with allowance.thread_pool():
-        accumulate(terms, Columns(omega, cols), dtype)
-    return packed.pack(out, part) if isinstance(part, Triangle) else out
+        accumulate(
+            [
+                Term(block[:, start:stop].T, box.rows.start, out, 0, width)
+                for box, block in B
+                for (start, stop, width), out in zip(steps, outs, strict=True)
+            ],
+            Columns(omega, cols),
+            dtype,
+        )
+    return packed.pack(outs, part) if isinstance(part, Triangle) else outs[0]

@@ -39,8 +39,16 @@ def _mask(triangle: Triangle, like: Block) -> Block:
     return arrays.to_device(mask, like)
 
 
-def pack(rows: Block, triangle: Triangle) -> Block:
-    return rows[_mask(triangle, rows)][:, None]
+def pack(stairs: list[Block], triangle: Triangle) -> Block:
+    """From a block for each rectangle of the staircase. The list is emptied as they are copied."""
+    column, top = arrays.zeros((triangle.size, 1), stairs[0].dtype, stairs[0]), 0
+    for k, (start, stop, width) in enumerate(staircase(triangle)):
+        stair = stairs.pop(0)
+        below = np.tri(stop - start, width, triangle.rows.start + start if k else width, dtype=bool)
+        entries = stair[arrays.to_device(below, stair)]
+        column[top : top + entries.shape[0], 0] = entries
+        top += entries.shape[0]
+    return column
 
 
 def unpack(rounds: Sequence[Round], tiles: Sequence[Sequence[Tile]]) -> Block:
