@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from dasknys._results.solution import Solution
     from dasknys._running.mpi import mpi_client
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _moved.install()
 
 __all__ = [

@@ -135,8 +135,7 @@ class Pass:
 
     def _chain(self, jobs: Sequence[Job], fold: Fold) -> list[list[Job]]:
         total = sum(job.size for job in jobs)
-        work = total * fold.work + _MAKING * sum(job.size for job in jobs if job.transient)
-        limit = total / max(1, min(_LONGEST_CHAIN, math.floor(work / _TASK_MULTIPLIES)))
+        limit = total / chain_length(jobs, fold.work)
         shared = self.source.shared
         if any(key in shared and not shared[key].literal for job in jobs for key in job.keys):
             # A task holds all its inputs at once, and copies the running value.
@@ -173,6 +172,12 @@ class Pass:
                 "load", owner, LOAD, _share, task.make, parents, after
             )
         return keys, Nodes(self._nodes[key] for key in keys)
+
+
+def chain_length(jobs: Sequence[Job], width: int) -> int:
+    """The tasks among which one rank's product with so many columns is divided, at least."""
+    multiplies = sum(job.size * (width + _MAKING * job.transient) for job in jobs)
+    return max(1, min(_LONGEST_CHAIN, math.floor(multiplies / _TASK_MULTIPLIES)))
 
 
 def _share(make: Callable[..., Sequence[Any]], inputs: Sequence[Any], _after: Any) -> Any:

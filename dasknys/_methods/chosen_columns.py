@@ -64,13 +64,13 @@ def from_columns(
     kernel = matrix.kernel if matrix.points else None
 
     def work(runner: Runner) -> tuple[NystromApproximation, int]:
-        product = FirstProduct(matrix, runner, None, 1, as_points=kernel is not None)
+        product = FirstProduct(matrix, runner, None, 0, as_points=kernel is not None)
         where = product.rows_in_place()
         width = product.source.shape[1] if kernel else None
         room = iterations.most_columns(product.problem(range(most)), where)
         limit = min(most, max(1, room)) if tol and how != "given" else most
         needed = iterations.columns_plan(product.problem(range(limit)), where, how, width)
-        product.require_fit(needed, product.problem(range(limit)))
+        product.require_fit(needed, product.problem(range(limit)), where)
         settings = Settings(limit, tol, seed, order, how != "given", kernel)
 
         graph = Graph()

@@ -33,7 +33,7 @@ from dasknys._results.held import HeldMatrix
 from dasknys._results.report import KeptReport
 from dasknys._results.sketch import holders_of
 from dasknys._results.subject import Subject
-from dasknys._running.memory import available_bytes, require_room
+from dasknys._running.memory import Room
 from dasknys._running.runner import Outcome, Runner
 
 _MOST_PASSES = 300
@@ -155,7 +155,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
         workers=len(runner.workers),
         itemsize=matrix.dtype.itemsize,
         stored=0,
-        available=available_bytes(runner, matrix.on_gpu),
+        available=Room.of(runner, matrix.on_gpu).free,
     )
     density = None
     if arrays.is_sparse(matrix.like):
@@ -184,9 +184,8 @@ def _planned(
         "Lower k, or use more workers or more memory.",
     )
     # Before reading A's graph, which for a hopeless job can itself take minutes.
-    require_room(
-        problem.shape[0] * k * problem.itemsize / problem.workers, problem.available, what, remedy
-    )
+    result = problem.shape[0] * k * problem.itemsize / problem.workers
+    Room.of(runner, matrix.on_gpu).require(result, what, remedy)
 
     transposed = matrix.shape != problem.shape
     down, across, _ = (
@@ -203,7 +202,7 @@ def _planned(
     if transposed:
         product.source = product.source.transposed()
     stored = product.problem(range(k)).stored * matrix.dtype.itemsize // problem.itemsize
-    facts = replace(facts, problem=replace(problem, stored=stored))
+    facts = replace(facts, problem=replace(problem, stored=stored, available=product.room.free))
     if facts.density is not None and (nbytes := _stored_bytes(product.source)):
         entry_bytes = nbytes / math.prod(problem.shape)
         density = min(1, entry_bytes / (matrix.stored_dtype.itemsize + 4))
@@ -212,7 +211,7 @@ def _planned(
     choice = route_choice.choose(facts, method, product.source.jobs, product.in_place(range(1)))
     if method == "gram":
         remedy = "Leave method out, or use more memory."
-    require_room(choice.best.memory, problem.available, what, remedy)
+    product.room.require(choice.best.memory, what, remedy)
     return product.source, choice
 
 

@@ -16,7 +16,7 @@ from dasknys._planning import grids
 from dasknys._planning.boxes import Box, Grid, on_grid
 from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._running import launch
-from dasknys._running.memory import available_bytes, require_room
+from dasknys._running.memory import Room
 from dasknys._running.runner import Runner
 
 
@@ -55,9 +55,8 @@ def hold(A: MatrixLike | Matrix, grid: Grid | None, client: Client | None) -> He
         workers = len(runner.workers)
         layout = (workers, 1, 1) if grid is None else grids.checked(grid, workers, limits)
         if runner.client is not None and not sparse:
-            require_room(
+            Room.of(runner, matrix.on_gpu).require(
                 math.prod(matrix.shape) * matrix.stored_dtype.itemsize / workers,
-                available_bytes(runner, matrix.on_gpu),
                 "Holding this matrix",
                 "Use more workers or more memory. sketch and nystrom can stream a lazy A instead.",
             )

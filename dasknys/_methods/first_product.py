@@ -3,13 +3,15 @@
 from collections import Counter
 
 from dasknys._blocks import arrays
+from dasknys._graphs import streaming
+from dasknys._graphs.source import Source
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
-from dasknys._planning.boxes import Grid
+from dasknys._planning.boxes import Grid, groups_by_rank
 from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
 from dasknys._planning.planner import Problem
-from dasknys._running.memory import available_bytes, require_room
+from dasknys._running.memory import Room
 from dasknys._running.runner import Runner
 
 
@@ -31,7 +33,7 @@ class FirstProduct:
         An iteration names no `grid`, but the one that a matrix in this process is `sent_on`.
         """
         self._matrix, self._runner, self._grid = matrix, runner, grid
-        self.available = available_bytes(runner, matrix.on_gpu)
+        self.room = Room.of(runner, matrix.on_gpu)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
         self._factored = matrix.is_linear_kernel and grid is None and not as_tiles
@@ -41,7 +43,12 @@ class FirstProduct:
         if not arrays.is_sparse(matrix.like):
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)
             largest = max(made, default=0) * matrix.stored_dtype.itemsize
-            require_room(largest, self.available, "A chunk of A", "Make A with smaller chunks.")
+            self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
+        self._stored = _most_stored(self.source)
+        if runner.client is not None:
+            # The blocks that a task uses cannot spill. An iteration, with no r, is one task.
+            tasks = streaming.chain_length(self.source.jobs[:: len(runner.workers)], r) if r else 1
+            self.room = self.room.less(self._stored * self.source.dtype.itemsize / tasks)
 
     def place(self, cols: range) -> Placement:
         shape, workers = self._matrix.shape, self._runner.workers
@@ -56,20 +63,23 @@ class FirstProduct:
         )
 
     def problem(self, cols: range) -> Problem:
-        stored: Counter[int] = Counter()
-        for item in {item for job in self.source.jobs for item in job.inputs if item.holders}:
-            stored[item.holders[0]] += item.words
-        most, itemsize = max(stored.values(), default=0), self._matrix.dtype.itemsize
-        workers = len(self._runner.workers)
-        return Problem(self._matrix.shape, cols, workers, itemsize, most, self.available)
+        workers, itemsize = len(self._runner.workers), self._matrix.dtype.itemsize
+        return Problem(self._matrix.shape, cols, workers, itemsize, self._stored, self.room.free)
 
-    def require_fit(self, plan: Plan, problem: Problem) -> None:
-        """A itself does not count: it is there already, or can spill, or streams."""
-        self._require(plan.memory - problem.stored * problem.itemsize, plan.r)
+    def require_fit(self, plan: Plan, problem: Problem, where: Placement) -> None:
+        """In the room that A itself has left."""
+        needed = plan.memory - problem.stored * problem.itemsize
+        longest = max(streaming.chain_length(jobs, plan.r) for jobs in where.work.values())
+        if longest > 1 or self.source.shared:
+            # Each task of a chain copies the sums so far.
+            own = groups_by_rank(where.B).values()
+            sums = max(sum(group.box.size for group in groups) for groups in own)
+            needed = max(needed, 2 * sums * problem.itemsize)
+        self._require(needed, plan.r)
 
     def _require(self, needed: float, r: int) -> None:
         remedy = "Lower r, use more workers or more memory, or use float32."
-        require_room(needed, self.available, f"Beside A, this job at r = {r:,}", remedy)
+        self.room.require(needed, f"Beside A, this job at r = {r:,}", remedy)
 
     def rows_in_place(self) -> Placement:
         """For one column, and with no use of a linear kernel's factors."""
@@ -79,3 +89,11 @@ class FirstProduct:
         workers = len(self._runner.workers)
         place = placement.through_factor if self._factored else placement.in_place
         return place(self.source.jobs, cols, workers)
+
+
+def _most_stored(source: Source) -> int:
+    """The words of the data that A is made from, on the worker that has the most."""
+    stored: Counter[int] = Counter()
+    for item in {item for job in source.jobs for item in job.inputs if item.holders}:
+        stored[item.holders[0]] += item.words
+    return max(stored.values(), default=0)

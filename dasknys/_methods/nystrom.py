@@ -131,7 +131,7 @@ def _extend(
     omega = (known.omega if known else omega).widened(r)
     problem, where = product.problem(cols), product.place(cols)
     plan, layout = planner.nystrom_plan(problem, where, algorithm, q)
-    product.require_fit(plan, problem)
+    product.require_fit(plan, problem, where)
 
     graph = Graph()
     B, C, findings = algorithm_2(Pass(graph, product.source), where, layout, omega)

@@ -75,7 +75,7 @@ def sketch(
         product = FirstProduct(matrix, runner, named, r)
         problem, where = product.problem(range(r)), product.place(range(r))
         plan = planner.sketch_plan(problem, where)
-        product.require_fit(plan, problem)
+        product.require_fit(plan, problem, where)
 
         graph = Graph()
         over_A = Pass(graph, product.source)

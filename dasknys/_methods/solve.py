@@ -101,7 +101,10 @@ def solve(
     scale[scale == 0] = 1
 
     def work(runner: Runner) -> Reached:
-        product = FirstProduct(matrix.in_double(), runner, None, settings.columns)
+        product = FirstProduct(matrix.in_double(), runner, None, 0)
+        own = n * (6 * settings.columns + len(weights)) / len(runner.workers)
+        remedy = "Solve for fewer columns at a time, or use more workers or more memory."
+        product.room.require(8 * own + 2 * columns.nbytes, "Beside A, this iteration", remedy)
         where = product.in_place(range(settings.columns))
         rows = shares_of(where.B)
 

@@ -129,9 +129,8 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
 
     def fits(option: _Option) -> bool:
         if option.costing.where.A:
-            return (
-                option.memory + problem.stored * problem.itemsize <= _BY_CHOICE * problem.available
-            )
+            stored = problem.stored * problem.itemsize
+            return option.memory + stored <= _BY_CHOICE * (problem.available + stored)
         return option.memory <= problem.available
 
     fitting = list(filter(fits, options)) or [min(options, key=lambda option: option.memory)]

@@ -24,7 +24,7 @@ from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box
 from dasknys._results.held import HeldMatrix, nodes_of
 from dasknys._running import launch
-from dasknys._running.memory import available_bytes, require_room
+from dasknys._running.memory import Room
 from dasknys._running.runner import Outcome, Runner
 
 T = TypeVar("T")
@@ -120,6 +120,7 @@ class Factors:
         """At least the first k; more if they have been computed already."""
 
         def work(graph: Graph, runner: Runner) -> tuple[np.ndarray, HeldMatrix]:
+            self._require_room(runner, k)
             F, gram = _pieces(held, graph, runner)
             values, U = leading.eigenpairs(graph, F, gram, request)
             outcome = runner.run(graph, nodes_of(U), [values])
@@ -136,6 +137,7 @@ class Factors:
         """F V and V, likewise with at least k columns."""
 
         def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, HeldMatrix]:
+            self._require_room(runner, k)
             F, gram = _pieces(held, graph, runner)
             FV, V = leading.features(graph, F, gram, request)
             outcome = runner.run(graph, nodes_of([*FV, *V]), [])
@@ -190,6 +192,12 @@ class Factors:
     def _run(self, work: Callable[[Graph, Runner], T]) -> T:
         return launch.run(lambda runner: work(Graph(), runner), self.B.client, on_gpu=self.B.on_gpu)
 
+    def _require_room(self, runner: Runner, width: int) -> None:
+        """For B or F, and for a product of it that has so many columns."""
+        needed = self.n * (self.r + width) * self.dtype.itemsize / len(runner.workers)
+        remedy = "Lower r, or use more workers or more memory."
+        Room.of(runner, self.B.on_gpu).require(needed, f"The factor at r = {self.r:,}", remedy)
+
     def _pieces_of_C(self, graph: Graph, runner: Runner) -> list[list[Piece]]:
         return [matrix.pieces(graph, runner) for _, matrix in self.rounds]
 
@@ -200,6 +208,7 @@ class Factors:
 
     def _factored(self) -> tuple[HeldMatrix, HeldMatrix]:
         def work(graph: Graph, runner: Runner) -> tuple[HeldMatrix, HeldMatrix]:
+            self._require_room(runner, len(self.signs))
             B, weights = _pieces([self.B, held], graph, runner)
             F, gram = derived.factor(graph, B, weights, len(self.signs), self.dtype)
             outcome = runner.run(graph, nodes_of([*F, *gram]), [])
@@ -216,8 +225,7 @@ class Factors:
             # C, its eigenvectors and LAPACK's workspace; and perhaps B and Ω in two bases.
             needed = (4 * self.r + 8 * self.n * from_B) * self.r * DOUBLE.itemsize
             remedy = "Lower r, or give the workers more memory."
-            available = available_bytes(runner, self.B.on_gpu)
-            require_room(needed, available, f"The core at r = {self.r:,}", remedy)
+            Room.of(runner, self.B.on_gpu).require(needed, f"The core at r = {self.r:,}", remedy)
             if from_B:
                 B = self.B.pieces(graph, runner)
                 spectrum, pieces = derived.decomposed_from_B(graph, B, self.omega, self._settings)

@@ -7,8 +7,8 @@ of its members, so it is submitted again, with another worker standing in.
 
 import time
 import weakref
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -21,12 +21,13 @@ from dasknys._collectives.peers import COMMUNICATION
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
 from dasknys._graphs.source import Location
+from dasknys._running.crew import Crew
 from dasknys._running.internals import on_client, on_scheduler
 from dasknys._running.internals.notes import Record, Worker
 from dasknys._running.messages import PeerLostError
 from dasknys._running.runner import Outcome, Runner, milestones
 from dasknys._running.submission import Submission
-from dasknys._running.watch import Watch, ask, wait_for
+from dasknys._running.watch import ask, wait_for
 
 # Less than this travels inside the graph, which saves round trips and can be recomputed.
 _EMBEDDED_BYTES = 2 << 20
@@ -50,26 +51,20 @@ class ClusterRunner(Runner):
     def __init__(
         self,
         client: Client,
+        crew: Crew,
         progress: Callable[[float], None],
         replay: Callable[..., Any],
-        lost: Iterable[str] = (),
-        addresses: Sequence[str] | None = None,
     ) -> None:
-        """`replay` is what Dask runs in place of a finished member whose result it has lost.
-
-        With `addresses` there is a rank for each, on that worker if it is still there.
-        """
-        super().__init__(progress, lost)
-        self.client, self._replay = client, replay
+        """`replay` is what Dask runs in place of a finished member whose result it has lost."""
+        super().__init__(progress)
+        self.client, self._crew, self._replay = client, crew, replay
         self._handles: dict[Key, Any] = {}
         self._holders: dict[Key, set[str]] = {}
         self._scattered: dict[Node, Future] = {}
         self._results: weakref.WeakSet[Future] = weakref.WeakSet()
-        workers = self._wait_for_workers()
-        if addresses:
-            present = {worker.address: worker for worker in workers}
-            workers = _with_stand_ins([present.get(address) for address in addresses], workers)
-        self._enlist(workers)
+        crew.gather()
+        self.measurement.lost = crew.lost
+        self._enlist(crew.workers)
         self._ranks = {worker.address: rank for rank, worker in enumerate(self.workers)}
 
     def release(self, *, results: bool) -> None:
@@ -78,26 +73,11 @@ class ClusterRunner(Runner):
             future.release()
         self._scattered.clear()
         self._handles.clear()
-
-    def _wait_for_workers(self) -> list[Worker]:
-        workers, _ = ask(self.client, on_scheduler.survey, [])
-        if workers:
-            return list(workers)
-        watch = Watch(self.client, self.note_survivors)
-        # An adaptive cluster starts workers only when it has a task.
-        demand = self.client.submit(int, pure=False)
-        try:
-            while not workers:
-                watch.note_stall(stuck=True, workers=0)
-                time.sleep(0.2)
-                workers, _ = ask(self.client, on_scheduler.survey, [])
-        finally:
-            demand.release()
-        return list(workers)
+        self._crew.suspicion.drop()
 
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
         self._handles.update(handles)
-        keys, watch = list(handles), Watch(self.client, self.note_survivors)
+        keys, watch = list(handles), self._crew.watch()
         while keys:
             _, found = ask(self.client, on_scheduler.survey, keys)
             states = dict(zip(keys, (each.state for each in found), strict=True))
@@ -109,9 +89,10 @@ class ClusterRunner(Runner):
                 raise ClusterError(LOST_DATA)
             watch.tend(unready, "no token")
             time.sleep(watch.interval / 20)
-        locations = {}
+        locations, own = {}, {future.key for future in self._results}
         for key, (_, addresses, nbytes, home) in zip(keys, found if keys else (), strict=True):
             self._holders[key] = set(addresses)
+            self._crew.need(() if key in own else addresses)
             ranks = sorted(self._ranks.get(address, len(self.workers)) for address in addresses)
             holders = tuple(k for k in ranks if k < len(self.workers))
             settled = self._ranks.get(home or "")
@@ -151,12 +132,15 @@ class ClusterRunner(Runner):
         fetch: Sequence[Node],
     ) -> list[Any]:
         cause = "A result was lost as soon as it was made."
-        for _ in range(_MOST_ATTEMPTS):
-            submission.submit([worker.address for worker in self.workers])
+        attempts = 0
+        while attempts < _MOST_ATTEMPTS:
+            addresses = [worker.address for worker in self.workers]
+            submission.submit(addresses, only_there=self._crew.has_left_some_out)
             try:
                 fetched = self._watch(submission, graph, nodes, fetch)
             except PeerLostError as error:
                 cause = str(error)
+                self._crew.suspicion.hurry()
             else:
                 keys = [future.key for future in submission.final]
                 homes = {
@@ -167,12 +151,13 @@ class ClusterRunner(Runner):
                 present, records = ask(
                     self.client, on_scheduler.conclude, keys, graph.token, self._replay, homes
                 )
-                self.note_survivors(present)
+                self._crew.note_survivors(present)
                 if records is not None:
                     self._measure(records)
                     return fetched
-            self.note_survivors({worker.identity for worker in self._wait_for_workers()})
-            self._replace_lost_workers()
+            self._replace_lost_workers(look=True)
+            # While a link is in doubt, a verdict or the timeout will end this.
+            attempts += not self._crew.suspicion.is_aroused
         raise ClusterError(
             f"Each of {_MOST_ATTEMPTS} attempts failed. The last: {cause} Check the workers' logs: "
             "they may be running out of memory, or be unable to connect to one another."
@@ -181,7 +166,7 @@ class ClusterRunner(Runner):
     def _watch(
         self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
     ) -> list[Any]:
-        watch = Watch(self.client, self.note_survivors)
+        watch = self._crew.watch()
         keys = [future.key for future in submission.futures.values()]
         counted = [submission.key_of(node) for node in milestones(nodes)]
         seated = {self.workers[member.owner or 0].identity for member in submission.members}
@@ -203,7 +188,7 @@ class ClusterRunner(Runner):
         held = [node.key for node in nodes if isinstance(node, Held)]
         scattered = [node.key for node in self._scattered]
         workers, found = ask(self.client, on_scheduler.survey, [*held, *scattered])
-        self.note_survivors({worker.identity for worker in workers})
+        self._crew.note_survivors({worker.identity for worker in workers})
         known = [bool(each.state) for each in found]
         if not all(known[: len(held)]):
             return ClusterError(LOST_DATA)
@@ -213,19 +198,10 @@ class ClusterRunner(Runner):
             "This call's tasks were cancelled, for instance by client.restart(). Repeat it."
         )
 
-    def _replace_lost_workers(self) -> None:
-        """The ranks stay as they were planned, so a worker may come to have several."""
-        lost = self.measurement.lost
-        if any(worker.identity in lost for worker in self.workers):
-            present = self._wait_for_workers()
-            seated = [worker if worker in present else None for worker in self.workers]
-            self.note_survivors({worker.identity for worker in present})
-            # One that was given up while it was out of reach, and is back, is not lost.
-            lost -= {worker.identity for worker in present}
-            self.workers = _with_stand_ins(seated, present)
-            self._ranks = {
-                worker.address: rank for rank, worker in enumerate(self.workers)
-            } | self._ranks
+    def _replace_lost_workers(self, *, look: bool = False) -> None:
+        self._crew.replace_the_lost(look=look)
+        self.workers = self._crew.workers
+        self._ranks = {worker.address: k for k, worker in enumerate(self.workers)} | self._ranks
 
     def _send(self, nodes: Sequence[Sent]) -> list[Sent]:
         """Scatter the caller's data; or if there is little of it, return it to go in the graph."""
@@ -240,13 +216,14 @@ class ClusterRunner(Runner):
             rank = node.owner or 0
             batches[rank, nbytes[rank] // _SCATTER_BYTES].append(node)
             nbytes[rank] += sizeof(node.value)
+        watch = self._crew.watch()
         for (rank, _), batch in batches.items():
             values = {node.key: node.value for node in batch}
             worker = self.workers[rank]
 
             def check(worker: Worker = worker) -> None:
-                if worker not in ask(self.client, on_scheduler.survey, [])[0]:
-                    self.measurement.lost.add(worker.identity)
+                watch.tend([], "no token")
+                if worker.identity in self.measurement.lost:
                     raise SentDataLostError(LOST_DATA)
 
             try:
@@ -259,9 +236,6 @@ class ClusterRunner(Runner):
             self._scattered |= {node: futures[node.key] for node in batch}
             self._holders |= {key: {worker.address} for key in values}
         return []
-
-    def note_survivors(self, identities: set[str]) -> None:
-        self.measurement.lost |= {worker.identity for worker in self.workers} - identities
 
     def _measure(self, records: Sequence[Record]) -> None:
         received = set()
@@ -282,18 +256,6 @@ class ClusterRunner(Runner):
             self.measurement.received[rank] += nbytes
         for rank, intervals in transfers.items():
             self.measurement.add_seconds(rank, {COMMUNICATION: _covered(intervals)})
-
-
-def _with_stand_ins(seated: Sequence[Worker | None], present: Sequence[Worker]) -> list[Worker]:
-    """Give each empty seat to the worker that has the fewest."""
-    seats = Counter(seated)
-    workers = []
-    for worker in seated:
-        if worker is None:
-            worker = min(present, key=seats.__getitem__)
-            seats[worker] += 1
-        workers.append(worker)
-    return workers
 
 
 def _covered(intervals: Sequence[tuple[float, float]]) -> float:

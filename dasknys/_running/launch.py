@@ -10,6 +10,7 @@ from distributed import Client
 from dasknys._display.progress import progress_bar
 from dasknys._errors import ClusterError
 from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError
+from dasknys._running.crew import Crew, CrewChangedError
 from dasknys._running.internals import on_client, on_scheduler, on_worker
 from dasknys._running.replay import replay
 from dasknys._running.runner import Runner
@@ -60,24 +61,29 @@ def run(
     with progress_bar(label, progress) as show:
         if client is None:
             return work(ThreadRunner(ranks, show, on_gpu=on_gpu))
-        lost: set[str] = set()
+        crew, losses = Crew(client), 0
         with _outside_the_thread_pool():
-            for _ in range(_ATTEMPTS):
-                runner = ClusterRunner(client, show, replay, lost)
+            while losses < _ATTEMPTS:
                 try:
-                    result = work(runner)
-                except BaseException as error:
-                    runner.release(results=True)
-                    if not isinstance(error, SentDataLostError):
-                        raise
-                    lost = runner.measurement.lost
-                else:
-                    runner.release(results=False)
-                    return result
+                    return _attempt(work, ClusterRunner(client, crew, show, replay))
+                except SentDataLostError:
+                    losses += 1
+                except CrewChangedError:
+                    continue
     raise ClusterError(
         f"A worker was lost in each of {_ATTEMPTS} attempts. Check the workers' logs: they may "
         "be running out of memory."
     )
+
+
+def _attempt(work: Callable[[Runner], T], runner: ClusterRunner) -> T:
+    try:
+        result = work(runner)
+    except BaseException:
+        runner.release(results=True)
+        raise
+    runner.release(results=False)
+    return result
 
 
 @contextlib.contextmanager

@@ -90,7 +90,9 @@ class WorkerPeers(Peers):
                 if wait([pending], 0.1).done:
                     return dict(pending.result())
         except (OSError, CancelledError) as error:
-            raise PeerLostError(f"A worker could not reach another: {error!r}.") from None
+            raise PeerLostError(
+                f"{self._task.address} could not reach another worker: {error!r}."
+            ) from None
         finally:
             with contextlib.suppress(RuntimeError):  # the loop may have closed
                 pending.cancel()

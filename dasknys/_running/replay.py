@@ -18,6 +18,7 @@ from dasknys._errors import ClusterError
 from dasknys._graphs.graph import OTHER, ByRank, Graph, Held, Nodes
 from dasknys._graphs.program import Program
 from dasknys._running.cluster import LOST_DATA, ClusterRunner
+from dasknys._running.crew import Crew
 from dasknys._running.internals import on_client, on_scheduler, on_worker
 from dasknys._running.internals.notes import Seat
 from dasknys._running.internals.on_worker import RunningTask
@@ -55,7 +56,7 @@ def _from_a_replay(task: RunningTask, client: Client, seat: Seat) -> Any:
     try:
         finishing = on_client.finish(client, [], [leader])
         [replayed] = wait_for(client, finishing, stop_if_unwanted, lambda: 0.5)
-        runner = ClusterRunner(client, stop_if_unwanted, replay)
+        runner = ClusterRunner(client, Crew(client, may_leave_out=False), stop_if_unwanted, replay)
         graph, own = Graph(), Held(replayed.keys[seat.rank], None)
         [[result]] = runner.run(
             graph, [], [graph.add("fetch", None, OTHER, list, Nodes([own]))]
@@ -78,8 +79,8 @@ def _run_again(attempt: str) -> _Replayed:
 
     graph = Graph()
     again = graph.gang("replayed", OTHER, _run, ByRank(programs), ByRank(inputs))
-    addresses = members[0][0].addresses()
-    runner = ClusterRunner(client, partial(_stop_if_unwanted, task), replay, addresses=addresses)
+    crew = Crew(client, members[0][0].addresses(), may_leave_out=False)
+    runner = ClusterRunner(client, crew, partial(_stop_if_unwanted, task), replay)
     kept = runner.run(graph, list(again.values()), []).kept
     return _Replayed({rank: kept[member].key for rank, member in again.items()}, [*kept.values()])
 

@@ -57,10 +57,10 @@ class Outcome(NamedTuple):
 class Runner(abc.ABC):
     client: Client | None = None
 
-    def __init__(self, progress: Callable[[float], None], lost: Iterable[str] = ()) -> None:
+    def __init__(self, progress: Callable[[float], None]) -> None:
         self.progress = progress
         self.workers: list[Worker] = []
-        self.measurement = Measurement(lost=set(lost))
+        self.measurement = Measurement()
 
     def _enlist(self, workers: list[Worker]) -> None:
         self.workers = workers

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import dask
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
@@ -54,8 +55,11 @@ class Submission:
         """The futures of the tasks that nothing follows."""
         return [self.futures[node] for node in self._final]
 
-    def submit(self, addresses: Sequence[str]) -> None:
-        """Make the next attempt, with each rank on the worker at its address."""
+    def submit(self, addresses: Sequence[str], *, only_there: bool) -> None:
+        """Make the next attempt, with each rank on the worker at its address.
+
+        With `only_there`, a task that has no owner keeps to those workers too.
+        """
         if self._attempt:
             self._keys |= {step: self._graph.key("again") for step in self._repeated}
         packed = Seat.pack(addresses)
@@ -65,19 +69,34 @@ class Submission:
             for node in self._unsubmitted
             if node.owner is not None
         }
+        if only_there:
+            pins = dict.fromkeys(tasks, list(set(addresses))) | pins  # noqa: RUF024
         wanted = [node for node in self._wanted if self._keys[node] in tasks]
         self._attempt += 1
         self._unsubmitted = list(self._repeated)
         if not wanted:
             return
         # Annotations on a layer survive, unlike those on a Dask array, and are thread-safe.
-        layer, name = MaterializedLayer(tasks, annotations={"workers": pins.get}), self._graph.token
+        layer, name = MaterializedLayer(tasks, self._annotations(pins)), self._graph.token
         keys = [self._keys[node] for node in wanted]
         futures = self._client.get(HighLevelGraph({name: layer}, {name: set()}), keys, sync=False)
         abandoned = [self.futures[node] for node in wanted if node in self.futures]
         self.futures |= dict(zip(wanted, futures, strict=True))
         for future in abandoned:
             future.release()
+
+    def _annotations(self, pins: Mapping[Key, list[str]]) -> dict[str, Any]:
+        """They override the caller's own, from `dask.annotate`, where those would do harm."""
+        annotations: dict[str, Any] = {"workers": pins.get}
+        members = [self._keys[member] for member in self.members]
+        # A member that waits would keep its resources from the tasks that it waits for, and one
+        # that is tried again alone has no fellows.
+        safe: dict[str, dict[Key, Any]] = {
+            "resources": dict.fromkeys(members, {}),  # noqa: RUF024
+            "retries": dict.fromkeys(members, 0),
+            "allow_other_workers": dict.fromkeys(pins, False),
+        }
+        return annotations | {name: safe[name].get for name in safe.keys() & dask.get_annotations()}
 
     def release(self) -> None:
         """Members that still wait see that they are cancelled, and end."""

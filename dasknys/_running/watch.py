@@ -14,6 +14,7 @@ from distributed import Client
 
 from dasknys._errors import ClusterError
 from dasknys._running.internals import on_client, on_scheduler
+from dasknys._running.internals.notes import Health
 
 
 def timeout() -> float:
@@ -23,8 +24,8 @@ def timeout() -> float:
 class Watch:
     """Tends a run, and gives up on one that has had nothing to run on for too long."""
 
-    def __init__(self, client: Client, note_survivors: Callable[[set[str]], None]) -> None:
-        self._client, self._note_survivors = client, note_survivors
+    def __init__(self, client: Client, observe: Callable[[Health], None]) -> None:
+        self._client, self._observe = client, observe
         self._started = time.monotonic()
         self._stalled: float | None = None
         self._warned = False
@@ -35,7 +36,7 @@ class Watch:
 
     def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> float:
         health = ask(self._client, on_scheduler.tend, keys, token, counted)
-        self._note_survivors(health.identities)
+        self._observe(health)
         self.note_stall(health.stuck, len(health.identities))
         return health.done
 

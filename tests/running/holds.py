@@ -26,6 +26,8 @@ ALL_STEPS = STEPS | {"tiles": (["dasknys._blocks.kernels.functions"], "_exponent
 
 def hold_at(step, folder):
     """On reaching the step, write this process's id to `reached`, and wait for `resume`."""
+    # First, so that no module is imported while one of its names is replaced.
+    importlib.import_module("dasknys._methods.nystrom")
     modules = list(map(importlib.import_module, ALL_STEPS[step][0]))
     name, folder = ALL_STEPS[step][1], Path(folder)
     original = getattr(modules[0], name)
@@ -68,6 +70,7 @@ def held(client, folder, step, function, /, *args, **options):
         call = pool.submit(function, *args, **options)
         try:
             eventually(lambda: (folder / "reached").exists() or call.done(), 60)
+            assert (folder / "reached").exists(), call.result()
             yield call, victim, int((folder / "reached").read_text())
         finally:
             (folder / "resume").touch()

@@ -268,6 +268,18 @@ def test_a_task_that_no_worker_can_run_times_out(client):
         dn.sketch(stranded, 5)
 
 
+def test_recovery_under_the_callers_annotations(tmp_path):
+    def annotated(matrix):
+        with dask.annotate(resources={"GPU": 1}, retries=3, allow_other_workers=True):
+            return dn.nystrom(matrix, 24, algorithm="redist")
+
+    with dask.config.set(QUICK), cluster(3, resources={"GPU": 1}) as own:
+        with held(own, tmp_path, "communication", annotated, recomputable()) as (call, _, pid):
+            os.kill(pid, signal.SIGKILL)
+        assert call.result(60).report.recovered
+        assert_matches_numpy(call.result(), A)
+
+
 def test_a_scheduler_that_goes_away_is_an_error(tmp_path):
     with dask.config.set(QUICK), cluster(1) as doomed:
         rows = da.from_array(A, 300).persist()

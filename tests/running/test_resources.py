@@ -78,6 +78,29 @@ def test_a_solve_streams_what_a_rechunk_shares(tight, tmp_path):
     assert "paused" not in str(tight.get_events())
 
 
+JOBS = {
+    "sketch": lambda r: dn.sketch(da.ones((30_000, 3000), chunks=1000), r, distribution="sparse"),
+    "no-redist": lambda r: dn.nystrom(
+        da.ones((6000, 6000), chunks=(500, -1)), 2 * r, algorithm="no-redist", distribution="sparse"
+    ),
+    "svd": lambda r: dn.svd(da.random.default_rng(0).random((r * 900, 50), chunks=20_000), 40),
+}
+
+
+@pytest.mark.faults
+@pytest.mark.parametrize("job", JOBS)
+def test_the_largest_job_that_is_admitted_kills_no_worker(tight, job):
+    workers, refused = set(tight.nthreads()), 0
+    for size in np.geomspace(3000, 300, 40):
+        try:
+            JOBS[job](int(size))
+            break
+        except MemoryError:
+            refused += 1
+    assert 0 < refused < 30
+    assert set(tight.nthreads()) == workers
+
+
 @pytest.mark.parametrize("blas_before", [1, 5])
 def test_a_worker_uses_all_its_threads_and_no_more(blas_before):
     def instrument():

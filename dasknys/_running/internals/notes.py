@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dask.typing import Key
@@ -11,13 +11,16 @@ from dask.typing import Key
 RECORD, PROGRESS = "dasknys", "dasknys-progress"
 
 
-class Worker(NamedTuple):
+@dataclass(frozen=True)
+class Worker:
     address: str
     # A restarted worker may get its old address, but never its old identity.
     identity: str
     threads: int
     memory: int
     device_memory: int | None = None
+    # What it can take on before it is killed, if that is less than all of its memory.
+    free: int | None = field(default=None, compare=False)
 
 
 class Whereabouts(NamedTuple):
@@ -67,3 +70,6 @@ class Health(NamedTuple):
     # The fraction of the tasks asked about that are finished, or that a running task has reported.
     done: float
     stuck: bool
+    # The workers that have one of those tasks; and for how long others have been silent, if long.
+    busy: list[str]
+    silent: dict[str, float]

@@ -25,6 +25,13 @@ async def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
     return await client.run_on_scheduler(function, *args)
 
 
+async def run(
+    client: Client, function: Callable[..., Any], addresses: list[str], *args: Any
+) -> dict[str, Any]:
+    """The answers of those workers that give one."""
+    return await client.run(function, *args, workers=addresses, on_error="ignore")
+
+
 async def scatter(client: Client, values: dict[Key, Any], address: str) -> dict[Key, Future]:
     futures = await client.scatter(values, workers=[address], asynchronous=True)
     await client.run(align, list(values), workers=[address])

@@ -5,9 +5,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import dask
 from dask.task_spec import Task
 from dask.typing import Key
 from distributed.core import Status
+from distributed.metrics import time as now
 from distributed.system import MEMORY_LIMIT
 
 from dasknys._running.internals import homes
@@ -20,6 +22,11 @@ from dasknys._running.internals.notes import (
     Whereabouts,
     Worker,
 )
+
+# Twice the longest gap between heartbeats, on up to 1,000 workers.
+_HEARTBEAT = 10.0
+# Bytes that no plan counts: Python with our libraries, and each thread's panels.
+_LIBRARIES, _SCRATCH = 230_000_000, 60_000_000
 
 
 def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list[Whereabouts]]:
@@ -34,6 +41,7 @@ def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list
             ws.memory_limit or MEMORY_LIMIT,
             # Not in `extra`: a worker copies its start-up hooks before NVML adds its own.
             ws.metrics.get("gpu-memory-total"),
+            _free_bytes(ws),
         )
         for ws in states
     ]
@@ -45,6 +53,15 @@ def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list
 
     tasks = map(dask_scheduler.tasks.get, keys)
     return workers, [whereabouts(ts) if ts else Whereabouts() for ts in tasks]
+
+
+def _free_bytes(ws: Any) -> int:
+    """Data that Dask manages does not count, since it can spill."""
+    limit = ws.memory_limit or MEMORY_LIMIT
+    fatal = dask.config.get("distributed.worker.memory.terminate") or 1
+    # A new worker has yet to load our libraries.
+    in_use = max(ws.memory.unmanaged_old, min(_LIBRARIES, limit // 2))
+    return max(0, int(fatal * limit) - in_use - min(_SCRATCH * ws.nthreads, limit // 10))
 
 
 def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler: Any) -> Health:
@@ -66,7 +83,10 @@ def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler
                 freed[ts.key] = "processing"
     scheduler.transitions(freed, f"dasknys-unpin-{time.time()}")
     done = _fraction_done(scheduler, counted, unfinished)
-    return Health(_identities(scheduler), done, _is_stuck(scheduler, unfinished))
+    busy = list({ts.processing_on.address for ts in unfinished if ts.processing_on})
+    silences = ((address, now() - scheduler.workers[address].last_seen) for address in usable)
+    silent = {address: seconds for address, seconds in silences if seconds > _HEARTBEAT}
+    return Health(_identities(scheduler), done, _is_stuck(scheduler, unfinished), busy, silent)
 
 
 def _is_stuck(scheduler: Any, unfinished: Sequence[Any]) -> bool:

@@ -5,7 +5,7 @@ import contextvars
 import threading
 import time
 import weakref
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import Future as ThreadFuture
 from typing import Any
 
@@ -119,6 +119,20 @@ class RunningTask:
 def open_to_dasknys(make_handler: Callable[[], Any], dask_worker: Any) -> None:
     if _HANDLER not in dask_worker.handlers:
         dask_worker.handlers[_HANDLER] = make_handler().hand_over
+
+
+async def out_of_reach(
+    doubted: Mapping[str, Sequence[str]], seconds: float, dask_worker: Any
+) -> list[str]:
+    """Of the workers that this one waits for, or has `doubted`, those that do not answer."""
+    pool = dask_worker.rpc
+    # The pool knows of Dask's own transfers as well as of our messages.
+    awaited = {address for address, comms in pool.occupied.items() if comms}
+    awaited |= {address for address, attempts in pool._connecting.items() if attempts}
+    addresses = list(awaited.union(doubted.get(dask_worker.address, ())))
+    pings = (asyncio.wait_for(pool(address).echo(data=1), seconds) for address in addresses)
+    answers = await asyncio.gather(*pings, return_exceptions=True)
+    return [address for address, answer in zip(addresses, answers, strict=True) if answer != 1]
 
 
 def align(keys: Sequence[Key], dask_worker: Any) -> None:

@@ -1,0 +1,156 @@
+"""The workers that a call can use, from its first step to its last, over all its fresh starts."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+from distributed import Client
+
+from dasknys._display.views import some
+from dasknys._errors import ClusterError, warn
+from dasknys._running import versions
+from dasknys._running.internals import on_scheduler
+from dasknys._running.internals.notes import Health, Worker
+from dasknys._running.suspects import Suspicion, Verdict
+from dasknys._running.watch import Watch, ask, timeout
+
+_MOST_ROLL_CALLS = 4
+
+
+class CrewChangedError(ClusterError):
+    """A suspect is left out, or taken back, so the call has to start again."""
+
+
+class Crew:
+    """A suspect is left out of this call alone. It is not ours to shut down."""
+
+    def __init__(
+        self, client: Client, seats: Sequence[str] | None = None, *, may_leave_out: bool = True
+    ) -> None:
+        """With `seats` there is a rank for each, on the worker at that address if it is there."""
+        self._client, self._seats, self._may_leave_out = client, seats, may_leave_out
+        self.suspicion = Suspicion(client)
+        # By rank. After a loss, one worker may have several.
+        self.workers: list[Worker] = []
+        # Identities.
+        self.lost: set[str] = set()
+        self._left_out: dict[str, Worker] = {}
+        # The addresses of the only holders of data that the call was given.
+        self._needed: set[str] = set()
+        self._present: list[Worker] = []
+        self._waiting_since: float | None = None
+
+    @property
+    def has_left_some_out(self) -> bool:
+        return bool(self._left_out)
+
+    def gather(self) -> None:
+        versions.require_on_the_scheduler(self._client)
+        self.workers = self._wait_for_workers()
+        if self._seats:
+            present = {worker.address: worker for worker in self.workers}
+            self.workers = _with_stand_ins(list(map(present.get, self._seats)), self.workers)
+
+    def replace_the_lost(self, *, look: bool = False) -> None:
+        """The ranks stay as they were planned."""
+        if look or any(worker.identity in self.lost for worker in self.workers):
+            present = self._wait_for_workers()
+            identities = {worker.identity for worker in present}
+            self.note_survivors(identities)
+            # One that was given up while it was out of reach, and is back, is not lost.
+            self.lost -= identities
+            seated = [worker if worker.identity in identities else None for worker in self.workers]
+            self.workers = _with_stand_ins(seated, present)
+            # Attempts that fail at once would never be watched.
+            self.watch().tend([], "no token")
+
+    def need(self, holders: Sequence[str]) -> None:
+        """Note who has a block that the call cannot make itself."""
+        if len(holders) == 1:
+            self._needed.update(holders)
+        if holders and self._left_out.keys() >= set(holders):
+            self._needed.add(holders[0])
+            self.lost.discard(self._left_out.pop(holders[0]).identity)
+            raise CrewChangedError("A worker that was left out has the only copy of a block.")
+
+    def watch(self) -> Watch:
+        return Watch(self._client, self._observe)
+
+    def note_survivors(self, identities: set[str]) -> None:
+        self.lost |= {worker.identity for worker in self.workers} - identities
+
+    def _observe(self, health: Health) -> None:
+        self.note_survivors(health.identities)
+        present = {
+            each.address: each for each in self._present if each.identity in health.identities
+        }
+        verdict = self.suspicion.verdict(health, set(present), self._needed)
+        if verdict is None:
+            self._waiting_since = None
+        elif verdict.suspects & self._needed:
+            self._wait(
+                verdict,
+                f"{some(sorted(verdict.suspects & self._needed))} has the only copy of a block",
+            )
+        elif verdict.suspects == present.keys() or not self._may_leave_out:
+            self._wait(verdict, "no other worker can take over")
+        else:
+            warn(f"{verdict.cause}. This call goes on without {some(sorted(verdict.suspects))}.")
+            self._seats = self._seats or [worker.address for worker in self.workers]
+            self._left_out |= {address: present[address] for address in verdict.suspects}
+            self.lost |= {present[address].identity for address in verdict.suspects}
+            raise CrewChangedError(verdict.cause)
+
+    def _wait(self, verdict: Verdict, reason: str) -> None:
+        problem = f"{verdict.cause}, and {reason}"
+        if self._waiting_since is None:
+            self._waiting_since = time.monotonic()
+            warn(f"dasknys is waiting up to {timeout():g} s, as {problem}.")
+        if time.monotonic() - self._waiting_since > timeout():
+            raise ClusterError(
+                f"Gave up after {timeout():g} s, as {problem}. Mend the network or restart the "
+                "worker; or pass a lazy A, which any worker can make. See dasknys.timeout."
+            )
+
+    def _wait_for_workers(self) -> list[Worker]:
+        watch = self.watch()
+
+        def check() -> None:
+            watch.tend([], "no token")
+
+        for _ in range(_MOST_ROLL_CALLS):
+            self._present = self._survey() or self._demand_some(watch)
+            if not (absent := versions.unanswered(self._client, self._present, check)):
+                return self._present
+            time.sleep(0.5)
+        raise ClusterError(
+            f"The scheduler cannot connect to {some(absent)}. Check the address that workers "
+            "listen on, which their --host or --interface sets."
+        )
+
+    def _demand_some(self, watch: Watch) -> list[Worker]:
+        # An adaptive cluster starts workers only when it has a task.
+        demand = self._client.submit(int, pure=False)
+        try:
+            while not (workers := self._survey()):
+                watch.note_stall(stuck=True, workers=0)
+                time.sleep(0.2)
+        finally:
+            demand.release()
+        return workers
+
+    def _survey(self) -> list[Worker]:
+        workers, _ = ask(self._client, on_scheduler.survey, [])
+        return [worker for worker in workers if worker not in self._left_out.values()]
+
+
+def _with_stand_ins(seated: Sequence[Worker | None], present: Sequence[Worker]) -> list[Worker]:
+    """Give each empty seat to the worker that has the fewest."""
+    seats = Counter(seated)
+    workers = []
+    for worker in seated:
+        if worker is None:
+            worker = min(present, key=seats.__getitem__)
+            seats[worker] += 1
+        workers.append(worker)
+    return workers
