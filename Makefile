@@ -12,7 +12,7 @@ PYTEST := -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 debian = dpkg -s $(1) >/dev/null 2>&1 || { apt-get update -q && \
 	DEBIAN_FRONTEND=noninteractive apt-get install -qy $(1); }
 
-.PHONY: demo test test-faults lint test-cluster test-install test-gpu bench
+.PHONY: demo test test-faults test-network lint test-cluster test-install test-gpu bench
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -25,6 +25,11 @@ test: .venv/.test
 test-faults: .venv/.test
 	$(BIN)/python -m pytest -m faults
 
+# Many at a time, since they wait out timeouts.
+test-network: .venv/.test
+	$(call debian,iproute2 util-linux)
+	.ci/isolated $(BIN)/python -m pytest --numprocesses 6 --dist loadgroup -m network tests/network
+
 lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,7 +37,7 @@ lint: .venv/.lint .venv/.test
 
 test-cluster: .venv-cluster/.installed
 	$(call debian,$(SYSTEM_PACKAGES))
-	.ci/isolated $(CLUSTER)/python $(PYTEST) -m "deployment or not deployment"
+	.ci/isolated $(CLUSTER)/python $(PYTEST) -m "not network"
 
 test-install:
 	$(PYTHON) tests/installs.py
