@@ -11,6 +11,7 @@ MODULES = (
     "components",
     "cells",
     "communication",
+    "network",
     "scaling",
     "reading",
 )

@@ -55,7 +55,7 @@ class Submission:
         """The futures of the tasks that nothing follows."""
         return [self.futures[node] for node in self._final]
 
-    def submit(self, addresses: Sequence[str], *, only_there: bool) -> None:
+    def submit(self, addresses: Sequence[str], *, only_there: bool = False) -> None:
         """Make the next attempt, with each rank on the worker at its address.
 
         With `only_there`, a task that has no owner keeps to those workers too.

@@ -11,6 +11,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 from distributed import Client, LocalCluster
 
@@ -82,6 +83,11 @@ class Network:
             sh(f"tc qdisc replace dev {self.switch}-{host} {shaping}")
             self._on(host, f"tc qdisc replace dev eth0 {shaping}")
 
+    def unlimit(self):
+        for host in self.processes:
+            sh(f"tc qdisc replace dev {self.switch}-{host} root pfifo")
+            self._on(host, "tc qdisc replace dev eth0 root pfifo")
+
     def received(self):
         """The bytes that have come to each host."""
         links = {link["ifname"]: link for link in json.loads(sh("ip -s -j link show"))}
@@ -111,18 +117,23 @@ class Network:
 
     def remove(self, host):
         process = self.processes.pop(host)
-        # The kernel would take its time; or has, if the worker closed itself.
-        with contextlib.suppress(subprocess.CalledProcessError):
-            sh(f"ip link delete {self.switch}-{host}")
         process.kill()
         process.wait()
+        # Its last packets, which close its connections, have to get out first.
+        time.sleep(0.1)
+        with contextlib.suppress(subprocess.CalledProcessError):
+            sh(f"ip link delete {self.switch}-{host}")
         self._cuts = {cut for cut in self._cuts if cut[0] != host}
 
     def _link(self, host):
         return "eth0" if host else self.switch
 
     def _on(self, host, command):
-        sh(f"nsenter --target {self.processes[host].pid} --net {command}" if host else command)
+        if not host:
+            sh(command)
+        # A worker that has lost the scheduler closes itself.
+        elif self.processes[host].poll() is None:
+            sh(f"nsenter --target {self.processes[host].pid} --net {command}")
 
 
 @contextlib.contextmanager
