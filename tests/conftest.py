@@ -4,6 +4,8 @@ import os
 # Before NumPy loads. Idle BLAS threads would spin, on the core of the other process of tests.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests' matrices are too small to get compiled code unasked. test_small_jobs.py does without.
+os.environ.setdefault("DASKNYS_COMPILE", "1")
 
 import dask
 import pytest

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from dasknys._blocks import blas
+from dasknys._blocks import blas, compiling
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -61,12 +61,13 @@ def all_threads() -> Iterator[None]:
 @contextlib.contextmanager
 def thread_pool() -> Iterator[None]:
     """Take the worker's turn, with BLAS on one thread and `each` on all of them."""
-    allowance = current()
+    allowance, compiles = current(), compiling.for_this_call.get()
 
     def start_thread() -> None:
         blas.limit_this_thread(1)
         if allowance.start_thread:
             allowance.start_thread()
+        compiling.for_this_call.set(compiles)
 
     with all_threads(), blas.threads(1):
         if allowance.threads > 1:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, compiling
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.scaling import Scaling
 from dasknys._blocks.sparse.windows import Window
@@ -109,7 +109,7 @@ class Reader:
     def __init__(self, offset: Offset, dtype: np.dtype, entries: int) -> None:
         """`entries` are those of the whole pass."""
         self._offset, self._dtype, self._room = offset, dtype, np.empty(0, dtype)
-        self._compiles = entries >= _WORTH_COMPILING
+        self._compiles = entries >= _WORTH_COMPILING and compiling.pays(entries)
 
     def panel(self, parts: Sequence[Part], rows: slice, scaling: Scaling | None) -> Panel:
         """A `scaling` of these rows takes the place of the offset's shift."""
@@ -217,10 +217,14 @@ class _SparsePanel(Panel):
 
     def add_gram(self, total: Block) -> None:
         if arrays.on_host(total):
-            from dasknys._blocks.sparse import loops
-
             rows = arrays.concatenate([window.copy() for _, window in self._windows], 1)
-            loops.add_pairs(rows.indptr, rows.indices, rows.data, 1 / self._unit, total)
+            if compiling.pays():
+                from dasknys._blocks.sparse import loops
+
+                loops.add_pairs(rows.indptr, rows.indices, rows.data, 1 / self._unit, total)
+            else:
+                rows = rows.astype(float) / self._unit
+                total += (rows.T @ rows).toarray()
         else:
             entries = arrays.concatenate([arrays.dense(each) for _, each in self._windows], 1)
             total += (entries.T / self._unit) @ (entries / self._unit)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import allowance, arrays, compiling
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import cuda
 from dasknys._blocks.omega.generator import Omega
@@ -125,6 +125,7 @@ def _signs_are_faster(
     return (
         isinstance(operand, Columns)
         and operand.omega.distribution == "rademacher"
+        and compiling.pays(sum(math.prod(term.block.shape) for term in terms))
         and r >= _FEWEST_SIGN_COLUMNS[dtype.name]
         and all(isinstance(term.block, np.ndarray) for term in terms)
         and max(len(term.block) for term in terms) >= _FEWEST_SIGN_ROWS
@@ -172,12 +173,13 @@ def _has_a_sparse_product(operand: Columns | Block, like: Block) -> bool:
 def _sparse_panel(panel: Block, like: Block) -> Multiply:
     if arrays.is_cupy(like):
         return cuda.sparse_product(panel)
-    from dasknys._blocks.omega import sparse_product
 
     def multiply(block: Block, offset: int, out: Block) -> None:
-        if arrays.is_sparse(block):
-            out += (block @ panel[offset : offset + block.shape[1], : out.shape[1]]).toarray()
+        if arrays.is_sparse(block) or not compiling.pays(4 * block.size):
+            out += arrays.dense(block @ panel[offset : offset + block.shape[1], : out.shape[1]])
         else:
+            from dasknys._blocks.omega import sparse_product
+
             sparse_product.multiply(_aligned(block), panel, offset, out)
 
     return multiply

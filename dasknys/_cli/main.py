@@ -63,6 +63,13 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
     return re.sub("|".join(patterns), flag, message)
 
 
+def _require_the_input(options: argparse.Namespace) -> None:
+    """At once. Under MPI, though, the ranks that do not read it need not see it."""
+    name = getattr(options, "file", None)
+    if name and not getattr(options, "mpi", False) and not Path(name).expanduser().exists():
+        raise FileNotFoundError(f"There is no file {Path(name).absolute()}. Check the path.")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     options = command_line().parse_args(argv)
 
@@ -77,6 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command != "cluster" and not getattr(options, "mpi", False):
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        _require_the_input(options)
         from dasknys._cli import commands
 
         with warnings.catch_warnings():

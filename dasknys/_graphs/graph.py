@@ -123,6 +123,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.token = uuid.uuid4().hex
+        # Whether its tasks use compiled code, if a pass over A has settled that.
+        self.compiles: bool | None = None
         self.moves: list[Move] = []
         self._serial = itertools.count()
         self._members: dict[str, list[Step]] = {}

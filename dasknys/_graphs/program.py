@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dasknys._blocks import gpus
+from dasknys._blocks import compiling, gpus
 from dasknys._collectives.peers import Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import Node, Nodes, Pieces, Step, follow
@@ -40,17 +40,19 @@ class Program:
     phase: str
     function: Callable[..., Any]
     args: tuple[Any, ...]
+    compiles: bool | None = None
 
     @classmethod
-    def of(cls, step: Step) -> "Program":
+    def of(cls, step: Step, compiles: bool | None) -> "Program":
         positions = {node: position for position, node in enumerate(step.inputs)}
-        return cls(step.phase, step.function, tuple(_blank(arg, positions) for arg in step.args))
+        args = tuple(_blank(arg, positions) for arg in step.args)
+        return cls(step.phase, step.function, args, compiles)
 
     def __call__(self, peers: Peers | None, inputs: Sequence[Any]) -> Any:
         """`inputs` are the values of the step's, in their order."""
         blanks = _Value, _Values, _Tiles
         args = [arg.of(inputs) if isinstance(arg, blanks) else arg for arg in self.args]
-        with gpus.device_kept():
+        with gpus.device_kept(), compiling.decided(self.compiles):
             gpus.use_device_of(gpus.first_on_a_gpu(inputs))
             return self.function(*args) if peers is None else self.function(peers, *args)
 

@@ -54,6 +54,7 @@ class Source:
     anchored: bool = True
     # Whether its rows are the columns of the caller's matrix.
     is_transposed: bool = False
+    compiles: bool | None = None
 
     def cheap_to_remake(self, key: Key) -> dict[Key, SharedTask]:
         """The shared tasks that make this value, in running order; none if there are many."""

@@ -54,6 +54,7 @@ class Pass:
 
     def __init__(self, graph: Graph, source: Source) -> None:
         self.graph, self.source = graph, source
+        graph.compiles = source.compiles
         self._nodes = dict(source.data)
 
     def assemble(self, groups: Sequence[Group]) -> list[Piece]:

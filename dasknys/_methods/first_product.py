@@ -1,8 +1,9 @@
 """Plan and build the product of a user's matrix with Ω, or with vectors, on one runner."""
 
+import math
 from collections import Counter
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, compiling
 from dasknys._graphs import streaming
 from dasknys._graphs.source import Source
 from dasknys._inputs.matrix import Matrix
@@ -44,6 +45,7 @@ class FirstProduct:
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)
             largest = max(made, default=0) * matrix.stored_dtype.itemsize
             self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
+        self.source.compiles = _weight(matrix) >= compiling.LARGE_CALL
         self._stored = _most_stored(self.source)
         if runner.client is not None:
             # The blocks that a task uses cannot spill. An iteration, with no r, is one task.
@@ -89,6 +91,11 @@ class FirstProduct:
         workers = len(self._runner.workers)
         place = placement.through_factor if self._factored else placement.in_place
         return place(self.source.jobs, cols, workers)
+
+
+def _weight(matrix: Matrix) -> float:
+    density = matrix.density if arrays.is_sparse(matrix.like) else None
+    return math.prod(matrix.shape) * min(1, compiling.SPARSE_WEIGHT * (density or 1))
 
 
 def _most_stored(source: Source) -> int:

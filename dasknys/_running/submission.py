@@ -112,7 +112,9 @@ class Submission:
             attempt = f"{node.gang.name}-{self._attempt}"
             seat = Seat(attempt, node.owner or 0, node.gang.ranks, addresses)
         inputs = (TaskRef(self.key_of(parent)) for parent in node.inputs)
-        return Task(self._keys[node], run_step, seat, Program.of(node), *inputs)
+        return Task(
+            self._keys[node], run_step, seat, Program.of(node, self._graph.compiles), *inputs
+        )
 
 
 def _from_gangs_on(nodes: Sequence[Node]) -> list[Step]:

@@ -50,7 +50,9 @@ class ThreadRunner(Runner):
 
     def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
         nodes = graph.ancestry([*keep, *fetch])
-        run = _Run(self._threads, self.measurement, self.progress, milestones(nodes))
+        run = _Run(
+            self._threads, self.measurement, self.progress, milestones(nodes), graph.compiles
+        )
         tasks: dict[Key, Any] = {}
         gangs: dict[str, list[Step]] = defaultdict(list)
         for node in nodes:
@@ -91,11 +93,12 @@ class _Run:
         measurement: Measurement,
         progress: Callable[[float], None],
         counted: Sequence[Node],
+        compiles: bool | None,
     ) -> None:
         self._threads, self._measurement, self._progress = threads, measurement, progress
         self._pending, self._total = set(counted), len(counted)
         self._turn, self._lock = threading.Lock(), threading.Lock()
-        self._stopped = threading.Event()
+        self._stopped, self._compiles = threading.Event(), compiles
 
     def stop(self) -> None:
         self._stopped.set()
@@ -103,7 +106,7 @@ class _Run:
     def step(self, step: Step, peers: Peers | None, inputs: Sequence[Any]) -> Any:
         granted = allowance.Allowance(self._threads, self._turn, self._stopped.is_set, self._report)
         with allowance.using(granted), allowance.timed(step.phase):
-            result = Program.of(step)(peers, inputs)
+            result = Program.of(step, self._compiles)(peers, inputs)
         with self._lock:
             self._measurement.add_seconds(step.owner or 0, granted.seconds)
             if step in self._pending:

@@ -44,10 +44,10 @@ def _in_place(tile: Any, by_row: Any, by_column: Any, floor: float) -> None:
             row[j] = 0.0 if x < floor else value
 
 
-def exponential(tile: np.ndarray, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
-    """exp(min(0, tile - by_row[:, None] - by_column)), in place if the tile is contiguous."""
+def exponential(
+    tile: np.ndarray, by_row: np.ndarray, by_column: np.ndarray, floor: float
+) -> np.ndarray:
+    """exp(min(0, tile - by_row[:, None] - by_column)), or 0 below `floor`. In place if it can."""
     tile = np.ascontiguousarray(tile)
-    # Subnormal results are as good as zero, and a hundred times slower to compute with.
-    floor = 0.8 * math.log(np.finfo(tile.dtype).tiny)
     _in_place(tile, by_row.astype(tile.dtype), by_column.astype(tile.dtype), floor)
     return tile

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, compiling
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
 
@@ -17,6 +17,7 @@ NAMES = get_args(KernelName)
 _TOLERATED_ROUNDING = 256
 # Points whose exponents have terms below this gain nothing from being centred.
 _NEAR = 8
+_CACHED = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -187,9 +188,20 @@ def _exponential(exponent: Block, by_row: Block = None, by_column: Block = None)
     if by_row is None:
         by_row, by_column = (arrays.zeros((n,), exponent.dtype, exponent) for n in exponent.shape)
     if isinstance(exponent, np.ndarray):
-        from dasknys._blocks.kernels.exponential import exponential
+        # Subnormal results are as good as zero, and a hundred times slower to compute with.
+        floor = 0.8 * math.log(np.finfo(exponent.dtype).tiny)
+        if compiling.pays(exponent.size):
+            from dasknys._blocks.kernels.exponential import exponential
 
-        return exponential(exponent, by_row, by_column)
+            return exponential(exponent, by_row, by_column, floor)
+        for rows in arrays.runs(len(exponent), max(1, _CACHED // max(1, exponent.shape[1]))):
+            part = exponent[rows]
+            part -= by_row[rows, None]
+            part -= by_column
+            is_kept = ~(part < floor)
+            np.exp(part.clip(floor, 0, out=part), out=part)
+            part *= is_kept
+        return exponent
     xp = arrays.namespace(exponent)
     return xp.exp(xp.clip(exponent - by_row[:, None] - by_column[None, :], None, 0.0))
 
@@ -230,10 +242,15 @@ def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Bloc
 
 
 def _manhattan(x: Block, y: Block) -> Block:
-    if arrays.is_sparse(x):
+    if arrays.is_sparse(x) and compiling.pays(x.nnz * y.shape[0], in_any_call=True):
         from dasknys._blocks.kernels.sparse_points import manhattan
 
         return manhattan(x, y)
+    if arrays.is_sparse(x):
+        used = np.union1d(x.indices, y.indices)
+        parts = (used[run] for run in arrays.runs(len(used), 1024))
+        terms = (_manhattan(x[:, cols].toarray(), y[:, cols].toarray()) for cols in parts)
+        return sum(terms, np.zeros((x.shape[0], y.shape[0])))
     if arrays.on_host(x):
         from scipy.spatial.distance import cdist
 

@@ -8,12 +8,13 @@ Numba is imported on first use, so that a scheduler or a planner never pays for 
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import allowance, arrays, compiling
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.omega import cuda
+from dasknys._blocks.omega import cuda, plain
 
 # A distribution's position here is the third word of its Philox counters.
 DISTRIBUTIONS = ("rademacher", "gaussian", "uniform", "sparse")
@@ -72,8 +73,7 @@ class Omega:
 
     def _entries(self, rows: range, stack: range) -> tuple[np.ndarray, np.ndarray]:
         """For each row and each run of the stack, the column and the value of its one entry."""
-        from dasknys._blocks.omega import philox
-
+        philox = _philox(len(rows))
         words = np.empty((1, 4 * len(rows)), np.uint64)
         counter = np.uint64(rows.start), np.uint64(stack.start << 32 | stack.stop)
         philox.fill_words(*self._key_and_stream, *counter, words)
@@ -95,8 +95,7 @@ class Omega:
         return codes
 
     def _sign_words(self, rows: range, cols: range) -> np.ndarray:
-        from dasknys._blocks.omega import philox
-
+        philox = _philox(len(rows) * len(cols) // 8)
         first, end = rows.start // 256, -(-rows.stop // 256)
         words = np.empty((len(cols), 4 * (end - first)), np.uint64)
         philox.fill_words(*self._key_and_stream, np.uint64(first), np.uint64(cols.start), words)
@@ -104,8 +103,7 @@ class Omega:
 
     def _fill(self, out: np.ndarray, rows: range, cols: range) -> None:
         """Write the transpose of Ω[rows, cols]."""
-        from dasknys._blocks.omega import philox
-
+        philox = _philox(len(rows) * len(cols))
         if self.distribution == "rademacher":
             octets = self._sign_words(rows, cols).astype("<u8", copy=False).view(np.uint8)
             bits = np.unpackbits(octets, axis=1, bitorder="little")
@@ -135,3 +133,12 @@ class Selection(Omega):
     def block(self, rows: range, cols: range, dtype: np.dtype, like: Block = None) -> Block:
         chosen = np.array(self.indices[cols.start : cols.stop])
         return arrays.to_device((np.array(rows)[:, None] == chosen).astype(dtype), like)
+
+
+def _philox(entries: int) -> Any:
+    """One of two modules that give the same bits."""
+    if not compiling.pays(4 * entries, in_any_call=True):
+        return plain
+    from dasknys._blocks.omega import philox
+
+    return philox

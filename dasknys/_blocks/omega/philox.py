@@ -10,6 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from dasknys._blocks.omega.plain import ATANH, COSINE, ROOT_HALF_BITS, SINE
 from dasknys._blocks.simd.jit import compiled, inlined, intrinsic
 
 _U = np.uint64
@@ -58,14 +59,6 @@ def to_uniform(words: Any, out: Any) -> None:
             out[j, i] = (odd * 2.0**-52 - 1.0) * math.sqrt(3.0)
 
 
-# The C library's log, sin and cos do not vectorise, and differ in the last bit between platforms.
-# These series use only IEEE operations, and their remainders are below 2^-53.
-_ATANH = tuple(1 / k for k in range(19, 0, -2))
-_SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(15, 0, -2))
-_COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(18, -1, -2))
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-
-
 @inlined
 def _polynomial(coefficients: Any, x: float) -> float:
     """Of an even number of coefficients, highest first. Two chains halve the latency."""
@@ -78,10 +71,10 @@ def _polynomial(coefficients: Any, x: float) -> float:
 @inlined
 def _log(x: float) -> float:
     bits = np.float64(x).view(np.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    exponent = (bits - ROOT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * math.log(2.0) + 2.0 * s * _polynomial(_ATANH, s * s)
+    return exponent * math.log(2.0) + 2.0 * s * _polynomial(ATANH, s * s)
 
 
 @inlined
@@ -89,7 +82,7 @@ def _cosine_and_sine(turn: int) -> tuple[float, float]:
     """Of the angle 2π turn / 2^53."""
     quadrant = (turn + (1 << 50)) >> 51
     x = (turn - (quadrant << 51)) * (math.pi * 2.0**-52)
-    cosine, sine = _polynomial(_COSINE, x * x), x * _polynomial(_SINE, x * x)
+    cosine, sine = _polynomial(COSINE, x * x), x * _polynomial(SINE, x * x)
     if quadrant & 1:
         cosine, sine = -sine, cosine
     return (-cosine, -sine) if quadrant & 2 else (cosine, sine)

@@ -17,8 +17,9 @@ import numpy as np
 from numba import types
 
 from dasknys._blocks.simd.jit import compiled, inlined
-from dasknys._blocks.simd.lanes import STEP, aligned_scratch, pack, write_out
+from dasknys._blocks.simd.lanes import STEP, pack, write_out
 from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of, load, prefetch, store
+from dasknys._blocks.simd.vectors import aligned_scratch
 
 BITS = 5
 TABLES = STEP // BITS

@@ -11,8 +11,9 @@ from numba import types
 
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.simd.jit import compiled
-from dasknys._blocks.simd.lanes import STEP, aligned_scratch, pack, write_out
+from dasknys._blocks.simd.lanes import STEP, pack, write_out
 from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, lanes_of, load, prefetch, store
+from dasknys._blocks.simd.vectors import aligned_scratch
 
 
 def _signature(dtype: Any) -> Any:

@@ -1,8 +1,12 @@
 """Numba compilation that is cached wherever a cache can be written."""
 
+import contextlib
 import functools
 import getpass
+import hashlib
+import logging
 import os
+import secrets
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +14,11 @@ from typing import Any
 
 import numba
 import numba.extending
+from numba.core import event
+from numba.core.registry import cpu_target
+from numba.misc.appdirs import AppDirs
 
+_BLOCKS = Path(__file__).parent.parent
 # Division by zero need not raise here, and the check would keep loops from vectorising.
 # The kernels allocate nothing, so they can do without atomic reference counts (_nrt).
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -54,18 +62,61 @@ def compiled_on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+class _Announcer(event.Listener):
+    """It hears only of code that no cache had."""
+
+    has_spoken = False
+
+    def on_start(self, happening: Any) -> None:
+        is_ours = happening.data["dispatcher"].py_func.__module__.startswith("dasknys.")
+        if is_ours and not self.has_spoken:
+            self.has_spoken = True
+            logging.getLogger("dasknys").warning(
+                "dasknys: compiling for this processor. It takes some seconds, the first time only."
+            )
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
 def _enable_caching(kernel: Any) -> None:
+    """Nodes share a cache, and Numba neither locks it nor looks beyond a kernel's own file."""
+    config: Any = numba.config
+    if (folder := _cache_folder()) is None:
+        return
+    original, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
         kernel.enable_caching()
-    except RuntimeError:
-        # Neither the package nor the home directory is writable, as in many containers.
-        config: Any = numba.config
-        if folder := _private_temporary_folder():
-            original, config.CACHE_DIR = config.CACHE_DIR, folder
-            try:
-                kernel.enable_caching()
-            finally:
-                config.CACHE_DIR = original
+    finally:
+        config.CACHE_DIR = original
+    # Two processes would both number their code 1, and an index could lead to the other's.
+    files = kernel._cache._cache_file  # noqa: SLF001
+    numbered = files._data_name  # noqa: SLF001
+    files._data_name = lambda _: numbered(secrets.randbits(60))  # noqa: SLF001
+
+
+def _cache_folder() -> str | None:
+    """The first that can be written: in many containers, neither the package nor the home can."""
+    users = AppDirs("numba", appauthor=False).user_cache_dir
+    for parent in filter(None, [numba.config.CACHE_DIR, _BLOCKS / "__pycache__", users]):  # type: ignore[attr-defined]
+        folder = Path(parent, _stamp())
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return str(folder)
+    private = _private_temporary_folder()
+    return private and str(Path(private, _stamp()))
+
+
+@functools.cache
+def _stamp() -> str:
+    """Of this kind of processor, and of all the sources that a kernel may inline."""
+    processor = repr(cpu_target.target_context.codegen().magic_tuple()).encode()
+    sources = (path.read_bytes() for path in sorted(_BLOCKS.glob("*/*.py")))
+    return f"dasknys-{hashlib.sha256(b''.join([processor, *sources])).hexdigest()[:16]}"
 
 
 def _private_temporary_folder() -> str | None:

@@ -52,9 +52,3 @@ def write_out(sums: Any, out: Any, row: int) -> None:
     for c in range(done, r):
         for lane in range(min(lanes, height - row)):
             out[row + lane, c] += sums[c * lanes + lane]
-
-
-def aligned_scratch(vectors: int, dtype: np.dtype) -> np.ndarray:
-    raw = np.empty((vectors + 1) * VECTOR_BYTES, np.uint8)
-    start = -raw.ctypes.data % VECTOR_BYTES
-    return raw[start : start + vectors * VECTOR_BYTES].view(dtype)

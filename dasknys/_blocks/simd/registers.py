@@ -14,8 +14,8 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from dasknys._blocks.simd.jit import intrinsic
+from dasknys._blocks.simd.vectors import VECTOR_BYTES
 
-VECTOR_BYTES = 128
 _INDEX = ir.IntType(32)
 
 

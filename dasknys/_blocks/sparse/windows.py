@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import allowance, arrays, compiling
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.simd.vectors import VECTOR_BYTES, aligned_scratch
 
 _PACKED_ROWS = 4096
 
@@ -48,10 +49,14 @@ class Window:
 
     def add_product(self, X: np.ndarray, out: np.ndarray) -> None:
         """`out += self @ X`, in X's precision. X may have columns to spare."""
-        from dasknys._blocks.sparse import loops
-
         if (len(out), len(X)) != self.shape or X.shape[1] < out.shape[1]:
             raise IndexError(f"{X.shape} and {out.shape} do not match a block of {self.shape}.")
+        if not self._compiles:
+            with arrays.quietly():
+                out += self._sliced.astype(X.dtype, copy=False) @ X[:, : out.shape[1]]
+            return
+        from dasknys._blocks.sparse import loops
+
         for cols in column_runs(out.shape[1], X.dtype):
             # What is left of X may have been packed already.
             own = packed(X[:, cols.start : cols.start + _lanes(X.dtype)])
@@ -68,6 +73,8 @@ class Window:
         """As a CSR array of its own."""
         from scipy.sparse import csc_array, csr_array
 
+        if not self._compiles:
+            return csr_array(self._sliced, copy=True)
         starts, stops, indices, values, low, _ = self._lines
         lengths = stops - starts
         ends = np.cumsum(lengths)
@@ -76,6 +83,16 @@ class Window:
         edges = np.r_[0, np.cumsum(inside)][np.r_[0, ends]]
         parts = values[places[inside]], indices[places[inside]] - low, edges
         return (csr_array if self.by_rows else csc_array)(parts, self.shape).tocsr()
+
+    @property
+    def _compiles(self) -> bool:
+        return compiling.pays(compiling.SPARSE_WEIGHT * self.block.nnz)
+
+    @functools.cached_property
+    def _sliced(self) -> Block:
+        whole = self.block.T if self.transposed else self.block
+        index = (slice(run.start, run.stop) for run in (self.rows, self.cols))
+        return whole if whole.shape == self.shape else whole[tuple(index)]
 
     @functools.cached_property
     def _lines(self) -> tuple[Any, ...]:
@@ -118,13 +135,9 @@ def packed(X: np.ndarray) -> np.ndarray:
 
 
 def _lanes(dtype: np.dtype) -> int:
-    from dasknys._blocks.simd.registers import VECTOR_BYTES
-
     return VECTOR_BYTES // dtype.itemsize
 
 
 def _aligned(rows: int, cols: int, dtype: np.dtype) -> np.ndarray:
-    from dasknys._blocks.simd.lanes import aligned_scratch
-
     room = aligned_scratch(-(-rows * cols // _lanes(dtype)), dtype)
     return room[: rows * cols].reshape(rows, cols)

@@ -7,7 +7,7 @@ from sklearn.metrics import pairwise
 
 import dasknys as dn
 from dasknys._blocks.kernels import functions
-from dasknys._blocks.kernels.exponential import exponential
+from dasknys._blocks.kernels.functions import _exponential
 from tests.helpers import assert_matches_numpy, rbf
 
 X = np.random.default_rng(0).normal(size=(400, 6))
@@ -112,7 +112,7 @@ def test_bad_kernels(points, options, message):
 def test_the_exponential_is_right_to_the_last_digits(dtype):
     x = -np.r_[0, 1e-30, np.random.default_rng(0).uniform(0, 60, 9995)].astype(dtype)
     x = np.r_[x, np.array([-np.inf, np.nan, -1e30], dtype)].reshape(100, 100)
-    found = exponential(x.copy(), np.zeros(100), np.zeros(100))
+    found = _exponential(x.copy())
     expected = np.exp(x.astype(float))
     assert np.allclose(found, expected, rtol=2 * np.finfo(dtype).eps, atol=0, equal_nan=True)
 

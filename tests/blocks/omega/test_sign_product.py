@@ -58,8 +58,9 @@ def test_compiled_code_is_cached_where_nothing_but_tmp_is_writable(tmp_path):
         (tmp_path / name).touch()
     (tmp_path / "tmp").mkdir()
     (tmp_path / "kernel.py").write_text(
-        "from dasknys._blocks.simd.jit import compiled\n"
-        "@compiled('int64(int64)')\n"
+        "import pathlib; from dasknys._blocks.simd import jit\n"
+        "jit._BLOCKS = pathlib.Path(__file__).parent\n"
+        "@jit.compiled('int64(int64)')\n"
         "def twice(x): return 2 * x\n"
         "print(twice(21), sum(twice.stats.cache_hits.values()))\n"
     )
@@ -70,6 +71,7 @@ def test_compiled_code_is_cached_where_nothing_but_tmp_is_writable(tmp_path):
     command = [sys.executable, tmp_path / "kernel.py"]
     runs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
     assert runs == ["42 0\n", "42 1\n"]
+    assert list((tmp_path / "tmp").rglob("*.nbc"))
 
 
 def test_a_full_disk_costs_only_the_cache(monkeypatch, tmp_path):
