@@ -154,6 +154,8 @@ def _decompose(options: Namespace, method: Callable[..., Any], **own: Any) -> No
 def _run(options: Namespace, compute: Callable[..., Any]) -> None:
     if options.sigma is not None and not options.kernel:
         raise ValueError("--sigma is a kernel's width. Add --kernel rbf, or leave it out.")
+    if options.nu is not None and not options.kernel:
+        raise ValueError("--nu is a kernel's smoothness. Add --kernel matern, or leave it out.")
     if (options.interface or options.protocol) and not options.mpi:
         raise ValueError("--interface and --protocol are for --mpi. Add it, or leave them out.")
     with contextlib.ExitStack() as stack:
@@ -167,7 +169,7 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         if options.gpu:
             A = dn.to_gpu(A)
         if options.kernel:
-            A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma)
+            A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma, nu=options.nu)
         omega = {name: value for name, value in vars(options).items() if name in _OMEGA}
         result = compute(A, client=client, **omega)
         if to_store:

@@ -110,7 +110,7 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
         parser.add_argument("--values", metavar="TABLE", help="write the values too")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
     parser.set_defaults(what=None, values=None, right=None, columns=None)
-    parser.set_defaults(loadings=None, plot=None, missing="error", kernel=None, sigma=None)
+    parser.set_defaults(loadings=None, plot=None, missing="error", kernel=None, sigma=None, nu=None)
     parser.add_argument("--seed", type=int, help="drawn and printed if left out")
     if name != "pca":
         _add_omega_and_kernel(parser)
@@ -134,8 +134,9 @@ def _add_omega_and_kernel(parser: argparse.ArgumentParser) -> None:
         default="auto",
         choices=["auto", "rademacher", "gaussian", "uniform", "sparse"],
     )
-    parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial"])
+    parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial", "matern"])
     parser.add_argument("--sigma", type=float, help="the kernel's width")
+    parser.add_argument("--nu", type=float, help="matern's smoothness: 0.5, 1.5 or 2.5")
 
 
 def _add_places(parser: argparse.ArgumentParser) -> None:

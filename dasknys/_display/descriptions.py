@@ -3,7 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-_USED = {"rbf": ["gamma"], "laplacian": ["gamma"], "polynomial": ["gamma", "degree", "coef0"]}
+_USED = {
+    "rbf": ["gamma"],
+    "laplacian": ["gamma"],
+    "polynomial": ["gamma", "degree", "coef0"],
+    "matern": ["gamma", "nu"],
+}
 SHOWN_LABELS = 4
 
 

@@ -19,6 +19,7 @@ _OPTIONS = {
     "rbf": {"sigma", "gamma"},
     "laplacian": {"sigma", "gamma"},
     "polynomial": {"gamma", "degree", "coef0"},
+    "matern": {"sigma", "gamma", "nu"},
 }
 
 
@@ -32,6 +33,7 @@ def kernel_matrix(
     gamma: float | None = None,
     degree: int | None = None,
     coef0: float | None = None,
+    nu: float | None = None,
     chunks: int = 2048,
 ) -> da.Array:
     """The n x n matrix of k(x, y) over the rows of X, as a lazy Dask array.
@@ -49,11 +51,13 @@ def kernel_matrix(
         "rbf" is exp(-‖x - y‖² / (2 sigma²)), by default with sigma = ‖X‖_F / sqrt(n);
         "laplacian" is exp(-‖x - y‖₁ / sigma), by default with sigma = d;
         "polynomial" is (gamma x·y + coef0) ** degree, by default with 1 / d, 1 and 3;
+        "matern" is Matérn's of ‖x - y‖ / sigma, by default with the sigma of "rbf";
         "linear" is x·y.
         Sparse points stay sparse, except that a function gets dense copies of its rows.
     Y : m other points. The matrix is then n x m, with k(x, y) for each x of X and y of Y. The
         defaults still come from X, and a function need not be symmetric.
-    gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", 1 / sigma for "laplacian".
+    gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", and else 1 / sigma.
+    nu : the smoothness of "matern": 0.5, 1.5 (the default) or 2.5.
     chunks : the side of a block when the array itself is computed.
 
     Examples
@@ -71,7 +75,7 @@ def kernel_matrix(
         )
     if not callable(kernel):
         choice("kernel", kernel, NAMES, " or a function")
-    given = {"sigma": sigma, "gamma": gamma, "degree": degree, "coef0": coef0}
+    given = {"sigma": sigma, "gamma": gamma, "degree": degree, "coef0": coef0, "nu": nu}
     allowed = _OPTIONS.get(kernel, set()) if isinstance(kernel, str) else set()
     for name, value in given.items():
         if value is not None and name not in allowed:
@@ -80,10 +84,12 @@ def kernel_matrix(
         raise ValueError("sigma and gamma set the same width. Pass only one of them.")
     if coef0 is not None and not math.isfinite(coef0):
         raise ValueError(f"coef0 must be a finite number; got {coef0!r}.")
+    if nu not in (None, 0.5, 1.5, 2.5):
+        raise ValueError(f"nu must be 0.5, 1.5 or 2.5; got {nu!r}. For infinity, use 'rbf'.")
     chunks = positive("chunks", chunks)
     others = None if Y is None else other_points(Y, points).copied()
     narrow = as_bytes(points) if kernel == "rbf" and Y is None else None
-    if kernel == "rbf" and sigma is None and gamma is None:
+    if kernel in ("rbf", "matern") and sigma is None and gamma is None:
         sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
     elif not (points.is_dask or narrow):
         finite_norm(points, "X")
@@ -102,6 +108,7 @@ def kernel_matrix(
         1 / points.shape[1] if gamma is None else real("gamma", gamma),
         3 if degree is None else positive("degree", degree),
         1.0 if coef0 is None else float(coef0),
+        float(nu or 1.5),
     )
     K = blockwise(
         _tile,

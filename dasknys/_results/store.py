@@ -96,7 +96,9 @@ def write(
         writes = [task for name, M in matrices.items() for task in _writes(group, staging, name, M)]
         dask.compute(*writes, scheduler=client or "threads")
         # Last, so that nothing incomplete is ever taken for a store.
-        group.attrs["dasknys"] = {"format_version": 1, "id": identity, **description}
+        # An older release should say that it is too old, and not take it for another kernel.
+        newer = {"format_version": 3} if "nu" in description.get("kernel", ()) else {}
+        group.attrs["dasknys"] = {"format_version": 1, "id": identity, **description, **newer}
         _move_into_place(staging, check_destination(target, overwrite))
     finally:
         shutil.rmtree(staging, ignore_errors=True)

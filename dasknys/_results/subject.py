@@ -54,6 +54,8 @@ class Subject:
             name = self.kernel.function if isinstance(self.kernel.function, str) else CUSTOM
             options = {key: getattr(self.kernel, key) for key in ("gamma", "degree", "coef0")}
             found["kernel"] = {"name": name, **options}
+            if name == "matern":
+                found["kernel"]["nu"] = self.kernel.nu
         if self.points:
             sparse = arrays.is_sparse(self.points.like)
             found["points"] = {"shape": list(self.points.shape), "sparse": sparse}

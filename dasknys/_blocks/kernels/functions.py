@@ -11,7 +11,7 @@ from dasknys._blocks import arrays, compiling
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
 
-KernelName = Literal["rbf", "linear", "laplacian", "polynomial"]
+KernelName = Literal["rbf", "linear", "laplacian", "polynomial", "matern"]
 NAMES = get_args(KernelName)
 # An RBF entry whose rounding error could exceed this many eps is recomputed from differences.
 _TOLERATED_ROUNDING = 256
@@ -27,6 +27,7 @@ class Kernel:
     gamma: float = 1.0
     degree: int = 3
     coef0: float = 1.0
+    nu: float = 1.5
 
     @on_its_device
     def __call__(self, x: Block, y: Block) -> Block:
@@ -45,6 +46,8 @@ class Kernel:
             if self.function == "laplacian":
                 distances = arrays.cast(_manhattan(x, y), self.dtype)
                 return _exponential(distances * -self.gamma)
+            if self.function == "matern":
+                return self._matern(x, y)
             products = arrays.dense(x @ y.T)
             if self.function == "linear":
                 return products
@@ -59,7 +62,7 @@ class Kernel:
             # A function gives only whole tiles, so these are small.
             few = (x[rows, :] for rows in arrays.runs(x.shape[0], 8))
             return np.concatenate([arrays.to_host(arrays.diagonal(self(y, y))) for y in few])
-        if self.function in ("rbf", "laplacian"):
+        if self.function in ("rbf", "laplacian", "matern"):
             return np.ones(x.shape[0])
         with arrays.quietly():
             squares = arrays.to_host(arrays.squared_lengths(arrays.cast(x, self.dtype)))
@@ -102,6 +105,16 @@ class Kernel:
                 f"{difference / size:.2g} of their size. A value may depend only on its own pair "
                 "of points, in either order. For a general kernel, pass Y=X to kernel_matrix."
             )
+
+    def _matern(self, x: Block, y: Block) -> Block:
+        # In units of about the length scale, so that no square overflows. That changes no digit.
+        unit = 2.0 ** round(math.log2(self.gamma))
+        t = _distances(*_both(lambda rows: rows * unit, x, y))
+        t *= math.sqrt(2 * self.nu) * self.gamma / unit
+        tile = _exponential(-t)
+        if self.nu > 1:
+            tile *= 1 + t if self.nu < 2 else 1 + t * (1 + t / 3)
+        return tile
 
     def _rbf(self, x: Block, y: Block) -> Block:
         if isinstance(x, np.ndarray) and x.dtype.itemsize == 1 and x.dtype == y.dtype:
@@ -230,6 +243,23 @@ def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     total -= half_y
     total *= 2
     return total
+
+
+def _distances(x: Block, y: Block) -> Block:
+    """By a product; but from their differences for close pairs, where its root would be noise."""
+    u, v = x, y
+    if not arrays.is_sparse(x):
+        centre = _median(x)
+        u, v = _both(lambda rows: rows - centre, x, y)
+    own_u, own_v = _both(arrays.squared_lengths, u, v)
+    squares = arrays.dense(u @ (v * -2.0).T)
+    squares += own_u[:, None]
+    squares += own_v[None, :]
+    xp = arrays.namespace(squares)
+    i, j = map(arrays.to_host, xp.nonzero(squares < own_u[:, None] * (2 / _TOLERATED_ROUNDING)))
+    if len(i):
+        arrays.put(squares, i, j, _squared_distances(x, y, i, j))
+    return xp.sqrt(squares)
 
 
 def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Block:

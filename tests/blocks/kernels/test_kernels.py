@@ -1,8 +1,11 @@
+import json
+
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics import pairwise
 
 import dasknys as dn
@@ -175,3 +178,24 @@ def test_floats_that_may_be_bytes_keep_their_values(last):
     X[:] = 0
     assert np.allclose(K.compute(), expected, rtol=1e-12, atol=0)
     assert np.allclose(approx.transform(new), approx.factor()[:5].compute())
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("wrap", [np.array, np.float32, scipy.sparse.csr_array])
+def test_matern_with_repeated_and_far_points_through_a_store(nu, wrap, tmp_path):
+    points = np.random.default_rng(0).normal(size=(90, 300)) * (np.arange(300) < 4)
+    points[:30, :4] += 1000
+    points[::9] = points[1::9]
+    points = points.astype(np.float32).astype(float)
+    K, expected = dn.kernel_matrix(wrap(points), "matern", sigma=3, nu=nu), Matern(3, nu=nu)(points)
+    assert abs(K.compute() - expected).max() < 200 * np.finfo(K.dtype).eps
+    approx = dn.nystrom(K, 40, columns="pivoted")
+    approx.save(tmp_path / "a.zarr")
+    assert (
+        json.loads((tmp_path / "a.zarr/zarr.json").read_text())["attributes"]["dasknys"][
+            "format_version"
+        ]
+        == 3
+    )
+    found = dn.load(tmp_path / "a.zarr").transform(wrap(points))
+    assert np.allclose(found, approx.factor(), atol=1e-3)
