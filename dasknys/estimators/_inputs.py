@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 import dasknys as dn
 
 Array: TypeAlias = Any
+RandomState: TypeAlias = int | np.random.RandomState | None
 
 
 def checked(estimator: BaseEstimator, X: Array, *, reset: bool, **accepted: Any) -> Array:

@@ -1,24 +1,24 @@
 """Principal components of the features of chosen columns."""
 
+import contextlib
+import warnings
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import dask
 import dask.array as da
 import numpy as np
+from scipy.sparse.linalg import ArpackError, eigsh
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
-from dasknys.estimators._base import (
-    DEFAULT_RANK,
-    Columns,
-    KernelChoice,
-    KernelModel,
-    RandomState,
-    count,
-    summed,
-)
-from dasknys.estimators._inputs import Array, like
+from dasknys.estimators import _panels
+from dasknys.estimators._base import DEFAULT_RANK, KernelModel, count, output_type
+from dasknys.estimators._basis import Basis
+from dasknys.estimators._choice import Columns
+from dasknys.estimators._inputs import Array, RandomState
 from dasknys.estimators._kernel_ridge import KernelRidge
+from dasknys.estimators._kernels import KernelChoice
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
@@ -27,6 +27,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
     Use it where the n x n kernel would not fit. By default `rank` is 2,000, so the result is exact
     up to that many samples. `eigen_solver`, `tol`, `max_iter`, `iterated_power`, `copy_X` and
     `n_jobs` have no effect, and `random_state=None` gives the same result every time.
+    `error_` estimates the kernel's relative error, and a warning says if that is large beside the
+    components.
 
     Examples
     --------
@@ -75,8 +77,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         return self._fit(self._checked(X, reset=True))
 
     def transform(self, X: Array) -> Array:
-        product = self._times(self._checked(X, reset=False), self._coefficients)
-        return product - self._offset.astype(product.dtype)
+        return self._times(self._checked(X, reset=False), self._coefficients, self._offset)
 
     def inverse_transform(self, X: Array) -> Array:
         """By a ridge regression from the components back to the samples, as in scikit-learn."""
@@ -96,39 +97,125 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         if self.fit_inverse_transform and self.kernel == "precomputed":
             raise ValueError("A precomputed kernel has no samples for fit_inverse_transform.")
         wanted = None if self.n_components is None else count("n_components", self.n_components)
-        F = self._fit_features(X, max(count("rank", self.rank), wanted or 0))
+        self._begin(X)
+        self._warn_of_kernel_params()
+        if self.kernel == "chi2" and self.gamma is None and not self.kernel_params:
+            warnings.warn(
+                "gamma=None means 1 for chi2 here, and 1 / n_features in scikit-learn. Pass gamma.",
+                stacklevel=3,
+            )
+        rank = max(count("rank", self.rank), wanted or 0)
+        if rank >= X.shape[0]:
+            found = _exactly(self._whole_kernel(X), wanted, self._rounding(X))
+        else:
+            found = self._on_features(X, rank, wanted)
 
-        # Centring the features centres the kernel, for new samples too.
-        mean = F.mean(axis=0, dtype=float).compute()
-        values, V = np.linalg.eigh(summed(partial(_scatter, mean=mean), F))
-        values, V = values[::-1], V[:, ::-1]
-        noise = 100 * np.finfo(F.dtype).eps * values[0] + np.finfo(F.dtype).eps * mean @ mean
-        k = min(int((values > noise).sum()), wanted or len(values))
+        k = int((found.values > found.noise).sum())
+        if wanted and found.values.min() < -max(found.noise, 1e-5 * found.values[0]):
+            warnings.warn(
+                f"The kernel is indefinite: only {k} components have positive eigenvalues.",
+                stacklevel=3,
+            )
         width = k if self.remove_zero_eig or wanted is None else min(wanted, X.shape[0])
-        self.eigenvalues_ = np.pad(values[:k], (0, width - k)).astype(F.dtype)
-        V = np.pad(V[:, :k], ((0, 0), (0, width - k)))
-
-        scores = F.map_blocks(_project, mean, V, chunks=(F.chunks[0], width), dtype=F.dtype)
-        highest, lowest = da.compute(scores.max(axis=0), scores.min(axis=0))
-        signs = np.where(highest < -lowest, -1, 1).astype(F.dtype)
-        self._coefficients, self._offset = self.normalization_.T @ V * signs, mean @ V * signs
-        projected = like(scores * signs, X)
-        self.eigenvectors_ = projected / np.sqrt(np.where(self.eigenvalues_, self.eigenvalues_, 1))
-        self.gamma_ = 1 / X.shape[1] if self.gamma is None else self.gamma
+        self.eigenvalues_ = _padded(found.values[:k], width).astype(output_type(X))
+        self._coefficients, self._offset = (_padded(each[..., :k], width) for each in found.model)
+        scores = self._signed(X, found.scores, k)
+        self.eigenvectors_ = scores / np.sqrt(np.where(self.eigenvalues_, self.eigenvalues_, 1))
         self.X_fit_, self.n_iter_, self._n_features_out = self.components_, 1, width
 
         self._inverse: Any = None
         if self.fit_inverse_transform:
             shared = "alpha", "kernel", "degree", "coef0", "kernel_params", "rank", "columns"
             ridge = KernelRidge(gamma=self.gamma_, **{name: getattr(self, name) for name in shared})
-            self._inverse = ridge.fit(projected, X.toarray() if hasattr(X, "toarray") else X)
-        return projected
+            self._inverse = ridge.fit(scores, X.toarray() if hasattr(X, "toarray") else X)
+            self.dual_coef_, self.X_transformed_fit_ = ridge.dual_coef_, ridge.X_fit_
+        return scores
+
+    def _rounding(self, X: Array) -> float:
+        """Of the kernel's entries."""
+        return float(np.finfo(output_type(X) if self._kernel.is_precomputed else float).eps)
+
+    def _on_features(self, X: Array, rank: int, wanted: int | None) -> "_Components":
+        """Centring the features centres the kernel, for new samples too."""
+        n, spread = X.shape[0], _panels.spread(X)
+        choice = self._choose(spread, rank)
+        basis = choice.basis
+        gram, sums = _panels.summed(partial(_moments, basis), basis.height, spread)
+        mean = sums / n
+        values, V = np.linalg.eigh(gram - n * np.outer(mean, mean))
+        if (basis.signs < 0).any():
+            root = V * np.sqrt(np.maximum(values, 0))
+            values, turn = np.linalg.eigh(root.T * basis.signs @ root)
+            V = basis.signs[:, None] * root @ turn / np.sqrt(np.where(values > 0, values, np.inf))
+        values, V = values[::-1][:wanted], V[:, ::-1][:, :wanted]
+        noise = _noise(values[0], np.trace(gram) / n, n, self._rounding(X))
+
+        least = values[values > noise].min(initial=np.inf)
+        is_poor = choice.shortfall.norm > 0.5 * least if wanted else self.error_ > 0.1
+        if is_poor and self.error_ > 1e-6:
+            warnings.warn(
+                f"rank={rank} is too low for this kernel: its error of {self.error_:.2g} is large "
+                "beside the last components. Raise rank, ask for fewer components, or make the "
+                "kernel smoother, as with a lower gamma.",
+                stacklevel=4,
+            )
+        return _Components(values, noise, (basis.weights @ V, mean @ V))
+
+    def _signed(self, X: Array, known: np.ndarray | None, k: int) -> Array:
+        """The samples' scores, with the largest of each positive. The model gets the same signs."""
+        if known is None:
+            scores = self._times(X, self._coefficients, self._offset)
+            scores = scores.persist() if isinstance(scores, da.Array) else scores
+        else:
+            scores = _padded(known[:, :k], len(self._offset)).astype(output_type(X))
+        highest, lowest = dask.compute(scores.max(axis=0), scores.min(axis=0))
+        signs = np.where(highest < -lowest, -1, 1).astype(scores.dtype)
+        self._coefficients, self._offset = self._coefficients * signs, self._offset * signs
+        if isinstance(X, da.Array) and known is not None:
+            return da.from_array(scores * signs, (X.chunks[0], -1))
+        return scores * signs
 
 
-def _scatter(F: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    centred = F - mean
-    return centred.T @ centred
+class _Components(NamedTuple):
+    """In falling order."""
+
+    values: np.ndarray
+    noise: float
+    # Scores are the kernel against the chosen samples, times the first, less the second.
+    model: tuple[np.ndarray, np.ndarray]
+    scores: np.ndarray | None = None
 
 
-def _project(F: np.ndarray, mean: np.ndarray, V: np.ndarray) -> np.ndarray:
-    return ((F - mean) @ V).astype(F.dtype, copy=False)
+def _exactly(K: np.ndarray, wanted: int | None, rounding: float) -> _Components:
+    n, means, size = len(K), K.mean(axis=0), max(K.max(), -K.min())
+    K -= means
+    K -= (means - means.mean())[:, None]
+    k = min(wanted or n, n)
+    values = None
+    if n > 200 and 20 * k < n and K.any():
+        with contextlib.suppress(ArpackError):
+            values, U = eigsh(
+                K, k, which="LA", v0=np.random.default_rng(0).normal(size=n), tol=1e-12
+            )
+    if values is None:
+        values, U = np.linalg.eigh(K)
+    values, U = values[::-1][:k], U[:, ::-1][:, :k]
+    roots = np.sqrt(np.maximum(values, 0))
+    coefficients = (U - U.mean(axis=0)) / np.where(roots, roots, np.inf)
+    noise = _noise(values[0], size, n, rounding)
+    return _Components(values, noise, (coefficients, means @ coefficients), U * roots)
+
+
+def _noise(largest: float, entry: float, n: int, rounding: float) -> float:
+    """What the arithmetic, and the rounding of entries of this size, can make of a zero."""
+    return 1e-13 * largest + entry * (4 * rounding * n**0.5 + n * np.finfo(float).eps)
+
+
+def _moments(basis: Basis, X: Array) -> list[np.ndarray]:
+    F = basis.features(X)
+    return [F.T @ F, F.sum(axis=0)]
+
+
+def _padded(columns: np.ndarray, width: int) -> np.ndarray:
+    zeros = np.zeros((*columns.shape[:-1], width - columns.shape[-1]))
+    return np.concatenate([columns, zeros], axis=-1)

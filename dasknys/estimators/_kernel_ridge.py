@@ -1,23 +1,25 @@
 """Ridge regression on the features of chosen columns."""
 
+import warnings
+from functools import partial
 from typing import Any, Self
 
+import dask
 import dask.array as da
 import numpy as np
+import scipy.linalg
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, validate_data
 
-from dasknys.estimators._base import (
-    ACCEPTED,
-    DEFAULT_RANK,
-    Columns,
-    KernelChoice,
-    KernelModel,
-    RandomState,
-    count,
-    summed,
-)
-from dasknys.estimators._inputs import Array, unwrapped
+from dasknys.estimators import _panels
+from dasknys.estimators._base import ACCEPTED, DEFAULT_RANK, KernelModel, count
+from dasknys.estimators._basis import Basis
+from dasknys.estimators._choice import Columns
+from dasknys.estimators._inputs import Array, RandomState, unwrapped
+from dasknys.estimators._kernels import KernelChoice
+
+# Shares: of y's variance that a close fit leaves, and of the kernel's that is much to leave out.
+_CLOSE, _MUCH = 0.01, 0.05
 
 
 class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
@@ -25,6 +27,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
 
     Use it where the n x n kernel would not fit. By default `rank` is 2,000, so the result is exact
     up to that many samples. `X_fit_` and `dual_coef_` have a row for each chosen sample.
+    Memory does not grow with n times `rank`. `error_` estimates the kernel's relative error, and a
+    warning says if that is large beside `alpha`.
 
     Examples
     --------
@@ -67,24 +71,42 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
             raise ValueError("alpha must be a non-negative number, or one for each target.")
         weights = _weights(sample_weight, X.shape[0])
 
-        F = self._fit_features(X, count("rank", self.rank))
-        gram, right = np.hsplit(summed(_normal_equations, F, targets, weights), [F.shape[1]])
-        if not np.isfinite(right).all():
-            raise ValueError("y or sample_weight contains NaN or infinity. Drop those samples.")
-
-        values, V = np.linalg.eigh(gram)
-        shifted = values[:, None] + alphas
-        # With alpha = 0, a direction that no weighted sample has gets no coefficient.
-        usable = shifted > len(values) * np.finfo(float).eps * values[-1] * (alphas == 0)
-        coefficients = V @ (V.T @ right / np.where(usable, shifted, np.inf))
-        self.dual_coef_ = (self.normalization_.T @ coefficients).reshape(-1, *y.shape[1:])
-        self.X_fit_ = self.components_
+        self._begin(X)
+        self._warn_of_kernel_params()
+        alphas = np.broadcast_to(alphas, targets.shape[1])
+        if count("rank", self.rank) >= X.shape[0]:
+            targets, weights = map(_finite, dask.compute(targets, weights))
+            dual = _exactly(self._whole_kernel(X), targets, weights, alphas)
+        else:
+            dual = self._on_features(_panels.spread(X), targets, weights, alphas)
+        self.dual_coef_, self.X_fit_ = dual.reshape(-1, *y.shape[1:]), self.components_
         return self
 
     def predict(self, X: Array) -> Array:
         X = self._checked(X, reset=False)
         predicted = self._times(X, self.dual_coef_.reshape(len(self.dual_coef_), -1))
         return predicted[:, 0] if self.dual_coef_.ndim == 1 else predicted
+
+    def _on_features(self, X: Array, y: Array, weights: Array, alphas: np.ndarray) -> np.ndarray:
+        choice = self._choose(X, self.rank)
+        basis = choice.basis
+        found = _panels.summed(partial(_normal_equations, basis), basis.height, X, y, weights)
+        gram, right, (weight, sums, squares) = map(_finite, found)
+        coefficients = _solved(gram, right, alphas, basis.signs)
+
+        misfit = squares + np.sum(coefficients * (gram @ coefficients - 2 * right), axis=0)
+        is_loose = misfit > _CLOSE * (squares - sums**2 / weight)
+        # What the columns leave out acts on each sample as more of alpha would.
+        left_out = choice.shortfall.diagonal * weight / X.shape[0]
+        is_much = choice.shortfall.diagonal > _MUCH * choice.shortfall.spread
+        if (is_loose & (left_out > alphas * (0.1 if is_much else 100))).any():
+            warnings.warn(
+                f"rank={self.rank} is too low for this kernel beside alpha={alphas.min():g}: its "
+                f"error is {self.error_:.2g}, and the exact model would fit more closely. Raise "
+                "rank, or make the kernel smoother, as with a lower gamma.",
+                stacklevel=3,
+            )
+        return basis.weights @ coefficients
 
 
 def _per_sample(name: str, values: Array, n: int) -> Array:
@@ -111,6 +133,46 @@ def _weights(given: Array, n: int) -> Array:
     return weights[:, None]
 
 
-def _normal_equations(F: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weighted = F * weights.astype(float)
-    return np.hstack([weighted.T @ F, weighted.T @ targets])
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError("y or sample_weight contains NaN or infinity. Drop those samples.")
+    return values
+
+
+def _exactly(K: np.ndarray, y: np.ndarray, weights: np.ndarray, alphas: np.ndarray) -> np.ndarray:
+    roots, signs = np.sqrt(abs(weights.astype(float))), np.where(weights[:, 0] < 0, -1.0, 1.0)
+    if (roots != 1).any():
+        K = K * roots * roots.T
+    return roots * _solved(K, roots * y, alphas, signs)
+
+
+def _normal_equations(
+    basis: Basis, X: Array, y: np.ndarray, weights: np.ndarray
+) -> list[np.ndarray]:
+    F, y, weights = basis.features(X), y.astype(float), weights.astype(float)
+    # A product of F with itself takes half the work.
+    weighted = F if (weights == 1).all() else F * weights
+    moments = np.array([(weights * y**power).sum(axis=0) for power in range(3)])
+    return [weighted.T @ F, weighted.T @ y, moments]
+
+
+def _solved(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Each column of (A + alpha diag(signs))⁻¹ b, with its own alpha."""
+    x = np.empty(b.shape)
+    for alpha in np.unique(alphas):
+        shifted, own = A.copy(), alphas == alpha
+        shifted[np.diag_indices(len(A))] += alpha * signs
+        factor, failed = scipy.linalg.lapack.dpotrf(shifted.T)
+        # With no alpha, a factorisation can succeed on mere rounding.
+        if failed or not alpha:
+            x[:, own] = _by_eigenvalues(shifted, b[:, own])
+        else:
+            x[:, own] = scipy.linalg.lapack.dpotrs(factor, b[:, own])[0]
+    return x
+
+
+def _by_eigenvalues(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For an indefinite or a singular A. A direction that is mere rounding gets no coefficient."""
+    values, V = np.linalg.eigh(A)
+    usable = abs(values) > len(A) ** 0.5 * np.finfo(float).eps * abs(values).max()
+    return V @ (V.T @ b / np.where(usable, values, np.inf)[:, None])

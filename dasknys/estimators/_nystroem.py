@@ -1,25 +1,27 @@
 """Features whose inner products approximate a kernel."""
 
 import warnings
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from dasknys.estimators._base import (
-    Columns,
-    KernelChoice,
-    KernelModel,
-    RandomState,
-    count,
-)
-from dasknys.estimators._inputs import Array, like
+import dasknys as dn
+from dasknys.estimators import _panels
+from dasknys.estimators._base import KernelModel, count, output_type
+from dasknys.estimators._basis import Basis
+from dasknys.estimators._choice import Columns
+from dasknys.estimators._inputs import Array, RandomState, like
+from dasknys.estimators._kernels import KernelChoice
 
 
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
     """scikit-learn's `Nystroem`, with pivoted columns and the most important feature first.
 
     Use it before a linear model, for data with rare clusters or on a cluster.
-    `columns="uniform"` samples as scikit-learn does. `n_jobs` has no effect.
+    `columns="uniform"` samples as scikit-learn does. `n_jobs` has no effect. `error_` estimates the
+    kernel's relative error. The memory of `fit` does not grow with n times `n_components`.
 
     Examples
     --------
@@ -55,7 +57,13 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
 
     def fit_transform(self, X: Array, y: Array = None) -> Array:
         X = self._checked(X, reset=True)
-        return like(self._fit(X), X)
+        known = self._fit(X)
+        if known is None:
+            return self._times(X, self.normalization_.T)
+        B, places = known
+        product = partial(_product, places, self.normalization_.T)
+        height = _panels.height_for(len(places))
+        return _panels.mapped(product, height, B, self._n_features_out, output_type(X))
 
     def transform(self, X: Array) -> Array:
         return self._times(self._checked(X, reset=False), self.normalization_.T)
@@ -65,11 +73,73 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit(self, X: Array) -> Array:
+    def _fit(self, X: Array) -> tuple[Array, np.ndarray] | None:
+        """Returns the samples' columns of the kernel, if they are at hand, and the ones to use."""
         wanted = count("n_components", self.n_components)
         if wanted > X.shape[0]:
             warnings.warn(
                 f"n_components > n_samples, so there are only {X.shape[0]} features.", stacklevel=3
             )
         self._n_features_out = min(wanted, X.shape[0])
-        return self._fit_features(X, wanted, self._n_features_out)
+        self._begin(X)
+        if wanted >= X.shape[0]:
+            self._from_all(self._whole_kernel(X))
+            return None
+        choice = self._choose(_panels.spread(X), wanted)
+        basis, approx = choice.basis, choice.approx
+        if approx is None:
+            self._warn_if_indefinite(basis.signs / np.sum(basis.weights**2, axis=0).clip(1e-300))
+            self._pad(basis.weights)
+            return None
+        positions = {index: k for k, index in enumerate(choice.candidates[approx.columns].tolist())}
+        places = np.array([positions[index] for index in basis.indices.tolist()])
+        is_sampled = choice.counts is not None
+        B = dn.to_host(approx.B).compute() if is_sampled else like(approx.B, X)
+        counts = (np.ones(X.shape[0]) if choice.counts is None else choice.counts)[:, None]
+        [gram] = _panels.summed(partial(_gram, basis, places), basis.height, B, counts)
+        # The rotation that puts the most important feature first is folded into the weights.
+        weights = basis.weights @ np.linalg.eigh(gram)[1][:, ::-1]
+        self._pad(
+            weights
+            * _signs(_product(places, weights, _panels.taken(B, np.asarray(approx.columns))))
+        )
+        return None if is_sampled else (B, places)
+
+    def _from_all(self, K: np.ndarray) -> None:
+        values, V = np.linalg.eigh(K)
+        order = np.argsort(-abs(values))
+        kept = order[abs(values[order]) > len(K) * np.finfo(float).eps * abs(values).max()]
+        self._warn_if_indefinite(values)
+        V = V[:, kept] * _signs(V[:, kept] * values[kept])
+        self._pad(V / np.sqrt(abs(values[kept])))
+
+    def _pad(self, weights: np.ndarray) -> None:
+        """A kernel of a lower rank gets features of zeros."""
+        self.normalization_ = np.pad(
+            weights.T, [(0, self._n_features_out - weights.shape[1]), (0, 0)]
+        )
+
+    def _warn_if_indefinite(self, values: np.ndarray) -> None:
+        negative = 2 * np.linalg.norm(values[values < 0]) / (np.linalg.norm(values) or 1)
+        self.error_ = float(np.hypot(self.error_, negative))
+        if negative > 1e-6:
+            warnings.warn(
+                "The kernel is indefinite, and inner products cannot be. As in scikit-learn, these "
+                f"features take each eigenvalue's magnitude, for an error of {self.error_:.2g}.",
+                stacklevel=5,
+            )
+
+
+def _signs(features: np.ndarray) -> np.ndarray:
+    """Those that make the largest entry of each column positive."""
+    return np.where(features.max(axis=0) < -features.min(axis=0), -1, 1)
+
+
+def _gram(basis: Basis, places: np.ndarray, B: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+    F = basis.from_columns(B.take(places, axis=1).astype(float, copy=False))
+    F *= np.sqrt(counts)
+    return [F.T @ F]
+
+
+def _product(places: np.ndarray, weights: np.ndarray, B: np.ndarray) -> np.ndarray:
+    return B.take(places, axis=1) @ weights

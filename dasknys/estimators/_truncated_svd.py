@@ -9,8 +9,7 @@ from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_array, check_is_fitted
 
 import dasknys as dn
-from dasknys.estimators._base import RandomState
-from dasknys.estimators._inputs import Array, checked_container, like, with_known_shape
+from dasknys.estimators._inputs import Array, RandomState, checked_container, like, with_known_shape
 from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored, variances_of
 
 
