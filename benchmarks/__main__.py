@@ -10,6 +10,7 @@ MODULES = (
     "shapes",
     "components",
     "cells",
+    "estimators",
     "communication",
     "network",
     "scaling",
