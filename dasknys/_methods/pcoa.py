@@ -1,5 +1,6 @@
 """Principal coordinates of dissimilarities."""
 
+import numpy as np
 from distributed import Client
 
 from dasknys._algorithms.decompositions.centred import Form
@@ -44,8 +45,13 @@ def pcoa(
     >>> result.coordinates.compute().round(6).ravel(), result.explained.round(6)
     (array([-2., -1.,  3.]), array([1.]))
     """
+    if _is_a_vector(D):
+        raise ValueError(
+            "D must be 2-D, and is a vector. If it is condensed, as from pdist, pass "
+            "scipy.spatial.distance.squareform(D)."
+        )
     call = Call("pcoa", Matrix(D, "D"), client, progress)
-    call.matrix.require_square("For points, use svd() with center=True.")
+    call.matrix.require_square("For points, use pca().")
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"
     )
@@ -58,3 +64,9 @@ def pcoa(
             "can mislead. The square root of D is often closer to Euclidean."
         )
     return result
+
+
+def _is_a_vector(D: MatrixLike) -> bool:
+    if isinstance(D, list | tuple):
+        return bool(D) and np.isscalar(D[0])
+    return len(getattr(D, "shape", ())) == 1

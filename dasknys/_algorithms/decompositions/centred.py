@@ -144,6 +144,11 @@ class Centred:
         A, found = self._A, np.array([(0.0,) * 5, *sorted(self._summaries)])
         total, diagonal = A.total(found[:, :2].sum(axis=0))
         largest, negative, on_diagonal = A.total(found[:, 2:].max(axis=0), np.maximum)
+        if 0 < largest < 1e-140:
+            raise ValueError(
+                f"D's largest entry is {largest:.3g}, so its squares vanish in floating point. "
+                "Scale D up, and the coordinates down."
+            )
         # The root of a squared distance that is mere rounding can reach 1e-3 in float32.
         if on_diagonal > 1e-2 * largest:
             raise ValueError(

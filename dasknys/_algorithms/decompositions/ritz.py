@@ -87,9 +87,14 @@ def value_errors(ritz: Ritz, width: int, which: Which) -> np.ndarray:
     """A value is within its residual of one of A's, and within its square over the gap to the
     values that make up the residual. Those lie beyond the first `width`.
     """
+    wider = np.maximum(gaps(ritz, width, which), ritz.remaining)
+    return ritz.remaining**2 / np.maximum(wider, np.finfo(float).tiny)
+
+
+def gaps(ritz: Ritz, width: int, which: Which) -> np.ndarray:
+    """From each wanted value to the last of the first `width`."""
     ranked = abs(ritz.values) if which == "magnitude" else ritz.values
-    gaps = ranked[: len(ritz.remaining)] - ranked[:width][-1]
-    return ritz.remaining**2 / np.maximum(np.maximum(gaps, ritz.remaining), np.finfo(float).tiny)
+    return ranked[: len(ritz.remaining)] - ranked[:width][-1]
 
 
 def _residuals(

@@ -21,6 +21,9 @@ from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import Columns
 
+# Values closer than this share of their size are a cluster.
+_CLUSTER = 2 * ACCURACY
+
 
 class Search(abc.ABC):
     """A subclass has the bases, and says what one pass does."""
@@ -108,8 +111,20 @@ class Search(abc.ABC):
         else:
             of_values = self.value_errors() / np.maximum(accuracy / 2 * sizes, noise)
             of_vectors = found.remaining / max(10 * accuracy * found.scale, noise)
-            ratios = np.maximum(of_values, of_vectors)
+            ratios = np.max(
+                [of_values, of_vectors, self._of_hidden_values(accuracy, noise)], axis=0
+            )
         return max(1.0, float(ratios.max()))
+
+    def _of_hidden_values(self, accuracy: float, noise: float) -> np.ndarray:
+        """A cluster that fills the block can hide a value just above it. That one's vector has
+        only width / n of its weight in the block, and so adds little to a residual.
+        """
+        found, width = self.found, self.settings.width
+        sizes = abs(found.values[: self.goal.k])
+        is_crowded = ritz.gaps(found, width, self.goal.which) <= _CLUSTER * sizes
+        allowed = 1.5 * accuracy * sizes * math.sqrt(width / self.A.shape[1])
+        return is_crowded * found.remaining / np.maximum(allowed, 10 * noise)
 
     def new_basis(self, rows: Sequence[range], dimension: int) -> Basis:
         return Basis(
