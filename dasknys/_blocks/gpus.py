@@ -29,9 +29,14 @@ def device_kept() -> Iterator[None]:
 
 def use_device_of(x: Any) -> None:
     """CuPy works on the thread's current GPU, and each new thread starts on the first."""
-    if is_cupy(x) and x.device != (current := sys.modules["cupy"].cuda.Device()):
+    if is_cupy(x) and _device_of(x) != (current := sys.modules["cupy"].cuda.Device()):
         vars(_thread).setdefault("device", current)
-        x.device.use()
+        _device_of(x).use()
+
+
+def _device_of(x: Any) -> Any:
+    """A sparse matrix's own `device` raises."""
+    return x.data.device if hasattr(x, "tocsc") else x.device
 
 
 def first_on_a_gpu(values: Any) -> Any:
@@ -50,7 +55,7 @@ def on_its_device(function: F) -> F:
     @functools.wraps(function)
     def placed(*args: Any, **options: Any) -> Any:
         block = first_on_a_gpu((args, options))
-        with contextlib.nullcontext() if block is None else block.device:
+        with contextlib.nullcontext() if block is None else _device_of(block):
             return function(*args, **options)
 
     return cast(F, placed)

@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import metadata
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
 from scipy.spatial.distance import cdist
 
 import dasknys as dn
@@ -92,47 +94,92 @@ class _Cases:
             f"sketch, {name} Ω": self._sketch(name)
             for name in ("rademacher", "gaussian", "uniform", "sparse")
         }
-        return cases | {
-            "nystrom": (lambda: dn.nystrom(put(A), _R, seed=0).to_dask(), lambda: A),
-            "nystrom, Redist": (
-                lambda: dn.nystrom(put(A), _R, seed=0, algorithm="redist") @ b,
-                lambda: A @ b,
+        return (
+            cases
+            | {
+                "nystrom": (lambda: dn.nystrom(put(A), _R, seed=0).to_dask(), lambda: A),
+                "nystrom, Redist": (
+                    lambda: dn.nystrom(put(A), _R, seed=0, algorithm="redist") @ b,
+                    lambda: A @ b,
+                ),
+                "nystrom, tol": (
+                    lambda: dn.nystrom(put(A), tol=tol, seed=0) @ da.from_array(b),
+                    lambda: A @ b,
+                ),
+                "nystrom, kernel": (
+                    lambda: self._of_kernel(distribution="sparse").eigh(_K)[0],
+                    self._eigenvalues,
+                ),
+                "pivoted columns": (
+                    lambda: self._of_kernel(columns="pivoted").to_dask(),
+                    lambda: A,
+                ),
+                "uniform columns": (
+                    lambda: dn.nystrom(put(A), _R, columns="uniform", seed=0).eigh(_K)[0],
+                    self._eigenvalues,
+                ),
+                "transform": (self._new_points, lambda: A[:50]),
+                "relative_error": (self._true_error, self._expected_error),
+                "solve": (
+                    lambda: dn.solve(put(A), b, 1.0, rtol=1e-10).x,
+                    lambda: np.linalg.solve(A + np.eye(len(A)), b),
+                ),
+                "svd": (
+                    lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol).s,
+                    lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
+                ),
+                "svd, Krylov": (
+                    lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol, method="krylov").s,
+                    lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
+                ),
+                "pca": self._pca(tol),
+                "eigh": (lambda: dn.eigh(put(A), _K, tol=tol).w, self._eigenvalues),
+                "pcoa": (
+                    lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),
+                    lambda: cdist(X, X),
+                ),
+                "save and load": (self._saved, lambda: A @ b),
+                "sparse A": (lambda: dn.svd(self._sparse(A), _K, tol=tol).s, self._eigenvalues),
+                "indefinite A": (
+                    lambda: dn.nystrom(put(A - 1), _R, seed=0) @ b,
+                    lambda: (A - 1) @ b,
+                ),
+            }
+            | (self._estimators() if find_spec("sklearn") else {})
+        )
+
+    def _estimators(self) -> dict[str, tuple[Callable[[], Any], Callable[[], np.ndarray]]]:
+        from dasknys.estimators import PCA, KernelPCA, KernelRidge, Nystroem
+
+        X, A, put = self._X, self._A, self._put
+        options: dict[str, Any] = {"kernel": "rbf", "gamma": 0.5, "rank": _R}
+        centred = A - A.mean(axis=0) - A.mean(axis=1)[:, None] + A.mean()
+
+        def features() -> np.ndarray:
+            F = _fetched(Nystroem(gamma=0.5, random_state=0).fit_transform(put(X)))
+            return F @ F.T
+
+        return {
+            "KernelRidge": (
+                lambda: KernelRidge(**options).fit(put(X), put(X)).predict(put(X)),
+                lambda: A @ np.linalg.solve(A + np.eye(len(A)), X),
             ),
-            "nystrom, tol": (
-                lambda: dn.nystrom(put(A), tol=tol, seed=0) @ da.from_array(b),
-                lambda: A @ b,
+            "KernelPCA": (
+                lambda: KernelPCA(2, **options).fit(put(X)).eigenvalues_,
+                lambda: np.linalg.eigvalsh(centred)[:-3:-1],
             ),
-            "nystrom, kernel": (
-                lambda: self._of_kernel(distribution="sparse").eigh(_K)[0],
-                self._eigenvalues,
+            "Nystroem": (features, lambda: A),
+            "PCA": (
+                lambda: _fetched(PCA(2).fit(put(X)).transform(put(X))).var(axis=0, ddof=1),
+                lambda: np.linalg.eigvalsh(np.cov(X.T))[::-1],
             ),
-            "pivoted columns": (lambda: self._of_kernel(columns="pivoted").to_dask(), lambda: A),
-            "uniform columns": (
-                lambda: dn.nystrom(put(A), _R, columns="uniform", seed=0).eigh(_K)[0],
-                self._eigenvalues,
-            ),
-            "transform": (self._new_points, lambda: A[:50]),
-            "relative_error": (self._true_error, self._expected_error),
-            "solve": (
-                lambda: dn.solve(put(A), b, 1.0, rtol=1e-10).x,
-                lambda: np.linalg.solve(A + np.eye(len(A)), b),
-            ),
-            "svd": (
-                lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol).s,
-                lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
-            ),
-            "svd, Krylov": (
-                lambda: dn.svd(put(A[:, ::2]), _K, center=True, tol=tol, method="krylov").s,
-                lambda: np.linalg.svd(centred, compute_uv=False)[:_K],
-            ),
-            "pca": self._pca(tol),
-            "eigh": (lambda: dn.eigh(put(A), _K, tol=tol).w, self._eigenvalues),
-            "pcoa": (
-                lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),
-                lambda: cdist(X, X),
-            ),
-            "save and load": (self._saved, lambda: A @ b),
         }
+
+    def _sparse(self, M: np.ndarray) -> da.Array:
+        blocks = da.from_array(M.astype(self._dtype), (self._n // 3 + 1, -1))
+        meta = scipy.sparse.csr_matrix((0, 0), dtype=self._dtype)
+        sparse = blocks.map_blocks(scipy.sparse.csr_matrix, meta=meta)
+        return sparse.map_blocks(_on_a_gpu, meta=meta) if self._on_gpu else sparse
 
     def _put(self, M: np.ndarray) -> da.Array:
         blocks = da.from_array(M.astype(self._dtype), (self._n // 3 + 1, self._n // 2 + 1))
@@ -183,6 +230,10 @@ class _Cases:
             self._of_kernel().save(f"{folder}/result.zarr")
             loaded: Any = dn.load(f"{folder}/result.zarr")
             return loaded @ self._X[:, 0]
+
+
+def _on_a_gpu(block: Any) -> Any:
+    return require("cupyx.scipy.sparse", "cuda12", "--gpu").csr_matrix(block)
 
 
 def _fetched(answer: Any) -> np.ndarray:

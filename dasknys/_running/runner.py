@@ -19,6 +19,9 @@ def _know_sparse_gpu_blocks() -> None:
     """Dask would take each for the few bytes of its Python object."""
     from cupyx.scipy import sparse
 
+    # From CuPy 14.3 there are sparse arrays too, which are no matrices.
+    @sizeof.register(getattr(sparse, "csr_array", sparse.spmatrix))
+    @sizeof.register(getattr(sparse, "csc_array", sparse.spmatrix))
     @sizeof.register(sparse.spmatrix)
     def _(block: Any) -> int:
         parts = (getattr(block, name, None) for name in ("data", "indices", "indptr", "row", "col"))

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from dasknys.estimators import _panels
+from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._basis import Basis, core_of
 from dasknys.estimators._choice import Choice, Columns
 from dasknys.estimators._inputs import Array, RandomState, checked, unwrapped
@@ -88,12 +89,13 @@ class KernelModel(BaseEstimator):
         self.component_indices_, self.error_ = np.arange(X.shape[0]), 0.0
         self.components_ = _panels.taken(X, self.component_indices_)
         K = self._kernel.among(self.components_)
-        if not self._kernel.is_semidefinite and abs(K - K.T).max() > 1e-3 * abs(K).max():
+        if self._kernel.is_precomputed and abs(K - K.T).max() > 1e-3 * abs(K).max():
             raise ValueError("The kernel is not symmetric. Pass (K + K.T) / 2, if that is meant.")
         return K
 
     def _choose(self, X: Array, rank: int) -> Choice:
-        choice = Choice(self._kernel, X, rank, self.columns, self._seed())
+        with in_own_terms("rank" if hasattr(self, "rank") else "n_components"):
+            choice = Choice(self._kernel, X, rank, self.columns, self._seed())
         self._adopt(choice.basis)
         self.error_ = choice.error
         return choice

@@ -38,13 +38,13 @@ class Choice:
 
     @functools.cached_property
     def shortfall(self) -> Shortfall:
-        return self._shortfall_of(self.basis)
+        return self.shortfall_of(self.basis)
 
     @functools.cached_property
     def _probe(self) -> Probe:
         return Probe(self._kernel, self._X, self._uniform(_PROBES))
 
-    def _shortfall_of(self, basis: Basis) -> Shortfall:
+    def shortfall_of(self, basis: Basis) -> Shortfall:
         return self._probe.compare(basis.features(self._probe.points), basis.signs)
 
     def _of_any_kind(self) -> Basis:
@@ -62,7 +62,7 @@ class Choice:
         indices = np.random.default_rng(self._seed).permutation(self._n)[: self._rank]
         signed = by_eigenvalues(self._kernel, indices, _panels.taken(self._X, indices), self._probe)
         self.approx = None
-        if pivoted and self._shortfall_of(pivoted).error <= self._shortfall_of(signed).error:
+        if pivoted and self.shortfall_of(pivoted).error <= self.shortfall_of(signed).error:
             return pivoted
         return signed
 

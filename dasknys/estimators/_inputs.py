@@ -17,7 +17,7 @@ def checked(estimator: BaseEstimator, X: Array, *, reset: bool, **accepted: Any)
     if not reset:
         check_is_fitted(estimator)
     if not isinstance(X, da.Array):
-        return validate_data(estimator, X, reset=reset, **accepted)
+        return validate_data(estimator, on_host(X), reset=reset, **accepted)
     return validate_data(estimator, with_known_shape(X), reset=reset, skip_check_array=True)
 
 
@@ -34,6 +34,11 @@ def checked_container(estimator: BaseEstimator, X: Array, *, reset: bool, **acce
     return array
 
 
+def on_host(X: Array) -> Array:
+    """scikit-learn's checks take no array of a GPU."""
+    return dn.to_host(X) if _is_from(X, "cupy") or _is_from(X, "cupyx") else X
+
+
 def unwrapped(X: Array, *libraries: str) -> Array:
     return dn.as_array(X) if any(_is_from(X, library) for library in libraries) else X
 
@@ -45,7 +50,8 @@ def with_known_shape(X: da.Array) -> da.Array:
 
 
 def like(result: da.Array, X: Array, **options: Any) -> Array:
-    """Lazy only if X is."""
+    """Lazy only if X is; and on the host, as all of an estimator's outputs are."""
+    result = dn.to_host(result)
     return result if isinstance(X, da.Array) else result.compute(**options)
 
 

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import ArpackError, eigsh
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
+import dasknys as dn
 from dasknys.estimators import _panels
 from dasknys.estimators._base import DEFAULT_RANK, KernelModel, count, output_type
 from dasknys.estimators._basis import Basis
@@ -95,7 +96,9 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
 
     def _fit(self, X: Array) -> Array:
         if self.fit_inverse_transform and self.kernel == "precomputed":
-            raise ValueError("A precomputed kernel has no samples for fit_inverse_transform.")
+            raise ValueError(
+                "Cannot fit_inverse_transform with a precomputed kernel, which has no samples."
+            )
         wanted = None if self.n_components is None else count("n_components", self.n_components)
         self._begin(X)
         self._warn_of_kernel_params()
@@ -112,9 +115,9 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
 
         k = int((found.values > found.noise).sum())
         if wanted and found.values.min() < -max(found.noise, 1e-5 * found.values[0]):
-            warnings.warn(
-                f"The kernel is indefinite: only {k} components have positive eigenvalues.",
-                stacklevel=3,
+            raise ValueError(
+                f"There are significant negative eigenvalues: the kernel is indefinite, and only "
+                f"{k} components are positive. Ask for no more than that."
             )
         width = k if self.remove_zero_eig or wanted is None else min(wanted, X.shape[0])
         self.eigenvalues_ = _padded(found.values[:k], width).astype(output_type(X))
@@ -127,7 +130,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         if self.fit_inverse_transform:
             shared = "alpha", "kernel", "degree", "coef0", "kernel_params", "rank", "columns"
             ridge = KernelRidge(gamma=self.gamma_, **{name: getattr(self, name) for name in shared})
-            self._inverse = ridge.fit(scores, X.toarray() if hasattr(X, "toarray") else X)
+            self._inverse = ridge.fit(scores, _dense(X))
             self.dual_coef_, self.X_transformed_fit_ = ridge.dual_coef_, ridge.X_fit_
         return scores
 
@@ -214,6 +217,12 @@ def _noise(largest: float, entry: float, n: int, rounding: float) -> float:
 def _moments(basis: Basis, X: Array) -> list[np.ndarray]:
     F = basis.features(X)
     return [F.T @ F, F.sum(axis=0)]
+
+
+def _dense(X: Array) -> Array:
+    if isinstance(X, da.Array):
+        return dn.to_host(X).map_blocks(_dense, meta=np.empty((0, 0), X.dtype))
+    return X.toarray() if hasattr(X, "toarray") else X
 
 
 def _padded(columns: np.ndarray, width: int) -> np.ndarray:

@@ -11,11 +11,12 @@ import scipy.linalg
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, validate_data
 
+import dasknys as dn
 from dasknys.estimators import _panels
 from dasknys.estimators._base import ACCEPTED, DEFAULT_RANK, KernelModel, count
 from dasknys.estimators._basis import Basis
 from dasknys.estimators._choice import Columns
-from dasknys.estimators._inputs import Array, RandomState, unwrapped
+from dasknys.estimators._inputs import Array, RandomState, on_host, unwrapped
 from dasknys.estimators._kernels import KernelChoice
 
 # Shares: of y's variance that a close fit leaves, and of the kernel's that is much to leave out.
@@ -59,7 +60,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         self.rank, self.columns, self.random_state = rank, columns, random_state
 
     def fit(self, X: Array, y: Array, sample_weight: Array = None) -> Self:
-        X = unwrapped(X, "anndata")
+        X, y, sample_weight = map(on_host, (unwrapped(X, "anndata"), y, sample_weight))
         if isinstance(X, da.Array) or isinstance(y, da.Array):
             X = self._checked(X, reset=True)
             y = _per_sample("y", y, X.shape[0])
@@ -118,7 +119,7 @@ def _per_sample(name: str, values: Array, n: int) -> Array:
         values = values.copy().compute_chunk_sizes()
     if values.shape[0] != n:
         raise ValueError(f"{name} has {values.shape[0]:,} samples and X has {n:,}.")
-    return values
+    return dn.to_host(values)
 
 
 def _weights(given: Array, n: int) -> Array:

@@ -68,6 +68,8 @@ class Similarity:
         for top in range(0, len(K), 500):
             rows = slice(top, top + 500)
             K[rows, top:] = self.between(X[rows], X[top:], np.arange(0))
+            if callable(self.name) and not np.allclose(K[rows, rows], K[rows, rows].T, 1e-4):
+                raise ValueError("The kernel is not symmetric. k(x, y) must equal k(y, x).")
             K[top + 500 :, rows] = K[rows, top + 500 :].T
         return K
 

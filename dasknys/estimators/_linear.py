@@ -10,6 +10,7 @@ import scipy.sparse
 from sklearn.utils import check_random_state
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
+import dasknys as dn
 from dasknys.estimators._inputs import Array
 
 # Integers are not converted, since a copy of bytes would be eight times as large.
@@ -78,7 +79,7 @@ def variances_of(X: Array) -> np.ndarray:
 
 
 def _term(block: Array, table: np.ndarray) -> np.ndarray:
-    W, mean = np.ascontiguousarray(table[:, :-1]), table[:, -1]
+    block, W, mean = dn.to_host(block), np.ascontiguousarray(table[:, :-1]), table[:, -1]
     if scipy.sparse.issparse(block):
         product = block @ W - mean @ W
     else:
@@ -94,11 +95,12 @@ def _term(block: Array, table: np.ndarray) -> np.ndarray:
 def _restored(Z: Sequence[np.ndarray], table: Sequence[np.ndarray]) -> np.ndarray:
     """Below W, the table may have the mean."""
     W, mean = np.vsplit(table[0], [Z[0].shape[1]])
-    return Z[0] @ W + mean.sum(axis=0)
+    return dn.to_host(Z[0]) @ W + mean.sum(axis=0)
 
 
 def _moments(block: Array) -> np.ndarray:
     """Each column's mean and variance, in an array of 1 x n x 2."""
+    block = dn.to_host(block)
     if not block.shape[0]:
         return np.zeros((1, block.shape[1], 2))
     if scipy.sparse.issparse(block):

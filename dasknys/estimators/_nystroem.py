@@ -1,6 +1,7 @@
 """Features whose inner products approximate a kernel."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -82,13 +83,22 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
             )
         self._n_features_out = min(wanted, X.shape[0])
         self._begin(X)
+        has_no_name = callable(self.kernel) or self.kernel == "precomputed"
+        if has_no_name and (self.gamma, self.coef0, self.degree) != (None, None, None):
+            warnings.warn(
+                "gamma, coef0 and degree have no effect on a function or a precomputed kernel, and "
+                "scikit-learn refuses them. A function gets kernel_params.",
+                stacklevel=3,
+            )
         if wanted >= X.shape[0]:
             self._from_all(self._whole_kernel(X))
             return None
         choice = self._choose(_panels.spread(X), wanted)
         basis, approx = choice.basis, choice.approx
         if approx is None:
-            self._warn_if_indefinite(basis.signs / np.sum(basis.weights**2, axis=0).clip(1e-300))
+            signed = self.error_
+            self.error_ = choice.shortfall_of(replace(basis, signs=abs(basis.signs))).error
+            self._warn_if(self.error_ > 2 * signed + 1e-6)
             self._pad(basis.weights)
             return None
         positions = {index: k for k, index in enumerate(choice.candidates[approx.columns].tolist())}
@@ -109,7 +119,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         values, V = np.linalg.eigh(K)
         order = np.argsort(-abs(values))
         kept = order[abs(values[order]) > len(K) * np.finfo(float).eps * abs(values).max()]
-        self._warn_if_indefinite(values)
+        self.error_ = float(2 * np.linalg.norm(values[values < 0]) / (np.linalg.norm(values) or 1))
+        self._warn_if(self.error_ > 1e-6)
         V = V[:, kept] * _signs(V[:, kept] * values[kept])
         self._pad(V / np.sqrt(abs(values[kept])))
 
@@ -119,10 +130,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
             weights.T, [(0, self._n_features_out - weights.shape[1]), (0, 0)]
         )
 
-    def _warn_if_indefinite(self, values: np.ndarray) -> None:
-        negative = 2 * np.linalg.norm(values[values < 0]) / (np.linalg.norm(values) or 1)
-        self.error_ = float(np.hypot(self.error_, negative))
-        if negative > 1e-6:
+    def _warn_if(self, is_indefinite: bool) -> None:
+        if is_indefinite:
             warnings.warn(
                 "The kernel is indefinite, and inner products cannot be. As in scikit-learn, these "
                 f"features take each eigenvalue's magnitude, for an error of {self.error_:.2g}.",

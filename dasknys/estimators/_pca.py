@@ -14,6 +14,7 @@ from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_array, check_is_fitted
 
 import dasknys as dn
+from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._inputs import Array, checked_container, like, with_known_shape
 from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored
 
@@ -92,7 +93,8 @@ class PCA(decomposition.PCA):
     def _analysed(self, X: Array) -> dn.PrincipalComponents:
         (m, n), wanted = X.shape, self._wanted(X)
         k: Any = min(m, n) if wanted == "mle" else wanted or 1
-        result = dn.pca(X, k, **options_for(self, X, exact=self._would_be_exact(X, k)))
+        with in_own_terms("n_components"):
+            result = dn.pca(X, k, **options_for(self, X, exact=self._would_be_exact(X, k)))
         variances, explained = result.variances, result.explained
         k = int(_infer_dimension(variances, m)) if wanted == "mle" else wanted and len(variances)
 
@@ -133,5 +135,6 @@ class PCA(decomposition.PCA):
 
 
 def _likelihoods(X: Array, mean: np.ndarray, precision: np.ndarray, constant: float) -> np.ndarray:
+    X = dn.to_host(X)
     centred = (X.toarray() if scipy.sparse.issparse(X) else X) - mean
     return -((centred * (centred @ precision)).sum(axis=1) + constant) / 2

@@ -9,6 +9,7 @@ from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_array, check_is_fitted
 
 import dasknys as dn
+from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._inputs import Array, RandomState, checked_container, like, with_known_shape
 from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored, variances_of
 
@@ -80,7 +81,8 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         if self.n_components > n:
             raise ValueError(f"n_components({self.n_components}) must be <= n_features({n}).")
         options = options_for(self, X, exact=self.algorithm != "randomized")
-        U, s, Vt = dn.svd(X, min(self.n_components, m), **options)
+        with in_own_terms("n_components"):
+            U, s, Vt = dn.svd(X, min(self.n_components, m), **options)
         axes = dn.to_host(Vt).compute()
         signs = np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])
         scores = like(U, X) * (s * signs)

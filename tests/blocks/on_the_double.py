@@ -14,7 +14,9 @@ from distributed import Client
 from scipy.spatial.distance import cdist
 
 import dasknys as dn
+from dasknys import estimators
 from dasknys._blocks import products
+from dasknys._blocks.algebra import triangular
 from dasknys._cli.main import main
 from dasknys._graphs import source
 from dasknys._inputs.matrix import Matrix
@@ -226,3 +228,20 @@ def test_real_dask_cuda_workers(capsys):
         pytest.raises(MemoryError, match="129 MB"),
     ):
         dn.sketch(lazily(np.broadcast_to(1.0, (10**5, 500)), 10**4), 500)
+
+
+def test_a_failed_factorisation_is_noticed():
+    assert triangular.inverse_root(cupy.asarray(np.diag([1.0, -1.0]))) is None
+
+
+@pytest.mark.parametrize("kind", [cupy.asarray, lazily])
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_the_estimators(name, kind):
+    def output(wrap):
+        options = {"kernel": "rbf", "rank": 80} if "Kernel" in name else {}
+        model = getattr(estimators, name)(random_state=0, **options)
+        model.set_params(**{"alpha" if name == "KernelRidge" else "n_components": 2})
+        model.fit(wrap(X), wrap(X))
+        return np.asarray((model.predict if name == "KernelRidge" else model.transform)(wrap(X)))
+
+    assert np.allclose(output(kind), output(np.array), atol=1e-6)

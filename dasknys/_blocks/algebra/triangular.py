@@ -1,5 +1,7 @@
 """Cholesky factors and products with them, by matrix products that skip the zeros."""
 
+import contextlib
+
 import numpy as np
 
 from dasknys._blocks import arrays
@@ -14,11 +16,20 @@ def inverse_root(C: Block) -> Block:
     try:
         if xp is np:
             return _inverse_root_by_lapack(C)
-        W = xp.triu(xp.linalg.inv(xp.linalg.cholesky(C)).T)
+        with _raising(C):
+            W = xp.triu(xp.linalg.inv(xp.linalg.cholesky(C)).T)
     except np.linalg.LinAlgError:
         return None
-    # CuPy gives NaN where NumPy raises.
     return W if np.isfinite(arrays.largest(W)) else None
+
+
+def _raising(like: Block) -> contextlib.AbstractContextManager[object]:
+    """Unless told to raise, CuPy returns whatever a failed factorisation has left."""
+    if not arrays.is_cupy(like):
+        return contextlib.nullcontext()
+    import cupyx
+
+    return cupyx.errstate(linalg="raise")
 
 
 def _inverse_root_by_lapack(C: np.ndarray) -> np.ndarray | None:

@@ -17,7 +17,7 @@ from cupy import cuda
 from cupy._kernels import RawKernel  # noqa: F401
 
 __version__ = "14.0.0"
-_counts = collections.defaultdict(list)
+_counts, _errors = collections.defaultdict(list), threading.local()
 
 
 class ndarray:
@@ -163,19 +163,18 @@ def matmul(a, b):
         return _wrap(left @ right)
 
 
-def _cholesky(a):
-    """CuPy gives NaN where NumPy raises."""
-    try:
-        return np.linalg.cholesky(a)
-    except np.linalg.LinAlgError:
-        return np.full_like(a, np.nan)
+def _unchecked(function):
+    """Where NumPy raises, CuPy promises only an invalid result, which may well be finite."""
 
+    def factorise(a):
+        try:
+            return function(a)
+        except np.linalg.LinAlgError:
+            if getattr(_errors, "linalg", "ignore") == "raise":
+                raise
+            return np.eye(len(a), dtype=a.dtype)
 
-def _inverse(a):
-    try:
-        return np.linalg.inv(a)
-    except np.linalg.LinAlgError:
-        return np.full_like(a, np.nan)
+    return factorise
 
 
 _FUNCTIONS = {
@@ -204,8 +203,8 @@ globals().update({name: _like_numpys(getattr(np, name), own) for name, own in _F
 
 
 class linalg:
-    cholesky = _like_numpys(_cholesky, "a")
-    inv = _like_numpys(_inverse, "a")
+    cholesky = _like_numpys(_unchecked(np.linalg.cholesky), "a")
+    inv = _like_numpys(_unchecked(np.linalg.inv), "a")
     eigh = _like_numpys(np.linalg.eigh, "a, UPLO='L'")
     eigvalsh = _like_numpys(np.linalg.eigvalsh, "a, UPLO='L'")
     qr = _like_numpys(np.linalg.qr, "a, mode='reduced'")

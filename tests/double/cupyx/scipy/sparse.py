@@ -11,9 +11,17 @@ class spmatrix:
     nnz = size = property(lambda self: self._data.nnz)
     ndim = 2
     T = property(lambda self: self._like(self._data.T))
-    data = property(lambda self: cupy._wrap(self._data.data))
-    indices = property(lambda self: cupy._wrap(self._data.indices))
-    indptr = property(lambda self: cupy._wrap(self._data.indptr))
+    data = property(lambda self: self._part(self._data.data))
+    indices = property(lambda self: self._part(self._data.indices))
+    indptr = property(lambda self: self._part(self._data.indptr))
+
+    @property
+    def device(self):
+        raise NotImplementedError
+
+    def _part(self, array):
+        with self._device:
+            return cupy._wrap(array)
 
     def __getitem__(self, index):
         return self._like(self._data[cupy._inside(index, hosts=True)])
@@ -44,13 +52,13 @@ class spmatrix:
 
     def _like(self, data):
         matrix = csr_matrix(data)
-        matrix._data, matrix.device = data, self.device
+        matrix._data, matrix._device = data, self._device
         return matrix
 
 
 class csr_matrix(spmatrix):
     def __init__(self, arg1):
-        self._data, self.device = scipy.sparse.csr_matrix(arg1), cupy.cuda.Device()
+        self._data, self._device = scipy.sparse.csr_matrix(arg1), cupy.cuda.Device()
 
 
 def vstack(blocks, format=None, dtype=None):
