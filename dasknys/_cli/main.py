@@ -19,9 +19,21 @@ _MISTAKES = ValueError, TypeError, OSError, ImportError, MemoryError
 
 _OPTIONS = (
     "format|key|shape|chunks|dtype|order|columns|delimiter|decimal|header|index|diagonal|skip_rows"
-    "|encoding|overwrite|center|transpose|scale|missing"
+    "|encoding|overwrite|center|transpose|scale|missing|algorithm"
 )
 _PATHS = "file", "store", "output", "values", "right", "loadings", "plot"
+# Those that only Python can follow.
+_REMEDIES = {
+    "Use w, U = approx.eigh(), for which": "Export --what vectors, U, with --values, w, for which",
+    "Pass (A + A.T) / 2, or": "Save (A + A.T) / 2 in its place, or",
+    "pass k=min(X.shape)": "pass the shorter side's length",
+    "Replace them, for instance with numpy.nan_to_num,": "Replace them in the file,",
+    "Lower r,": "Lower -r,",
+    "Lower k,": "Lower -k,",
+    "Raise passes": "Raise --passes",
+    "Raise tol": "Raise --tol",
+    "raise tol": "raise --tol",
+}
 _CALLS = {
     "kernel_matrix": "--kernel",
     **{name: f"'dasknys {name}'" for name in ("sketch", "nystrom", "svd", "eigh", "pca")},
@@ -43,6 +55,8 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
         value = re.sub(r"[(),]", "", value).upper() if value.startswith("(") else value
         return f"--{name} {value}".rstrip()
 
+    for theirs, ours in _REMEDIES.items():
+        message = message.replace(theirs, ours)
     # The user's own paths, and quotations from a file, come first and stay as they are.
     paths = (getattr(options, name, None) for name in _PATHS)
     parts = {

@@ -2,11 +2,17 @@
 
 import abc
 import html
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 
+# Redirected output on Windows has only a code page.
+_PLAIN = str.maketrans({"Ω": "Omega", "ᵀ": "^T ", "√": "sqrt", "…": "...", "²": "^2", "−": "-"})
+
 
 def as_text(title: str, rows: Mapping[str, str]) -> str:
+    title = title.translate(_PLAIN)
+    rows = {label.translate(_PLAIN): text.translate(_PLAIN) for label, text in rows.items()}
     width = max(map(len, rows)) + 4
     lines = (
         textwrap.fill(
@@ -15,7 +21,15 @@ def as_text(title: str, rows: Mapping[str, str]) -> str:
         for label, text in rows.items()
         if text
     )
-    return "\n".join([title, *lines])
+    return _printable("\n".join([title, *lines]))
+
+
+def _printable(text: str) -> str:
+    """Labels, and our own ö, need not be in the encoding of the output."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "ö".encode(encoding, "ignore"):
+        text = text.replace("Nyström", "Nystrom")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def as_html(title: str, rows: Mapping[str, str]) -> str:

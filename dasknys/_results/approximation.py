@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.decompositions.ritz import Which, order_of
@@ -17,6 +18,7 @@ from dasknys._extras import axes
 from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
 from dasknys._inputs.conversion import plain_array
+from dasknys._inputs.devices import to_host
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._results import lazy_products, new_points, plots
@@ -30,6 +32,8 @@ from dasknys._results.subject import Subject
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from scipy.sparse.linalg import LinearOperator
+
+_MOST_ENTRIES = 1 << 27
 
 
 class NystromApproximation(Sketch):
@@ -145,6 +149,15 @@ class NystromApproximation(Sketch):
     def to_dask(self) -> da.Array:
         """Ã as a lazy n x n Dask array."""
         return lazy_products.whole(self._factors.F.array(), self._factors.signs)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """All of Ã. pandas asks for it in `x @ approx`, and gives us no turn to multiply."""
+        if self.shape[0] ** 2 > _MOST_ENTRIES:
+            raise MemoryError(
+                f"This would form all {self.shape[0]:,}² entries. For a product with pandas' x, "
+                "write x.to_numpy() @ approx. For the entries, use approx.to_dask()."
+            )
+        return np.asarray(to_host(self.to_dask()).compute(scheduler=self._B.client), dtype)
 
     def __matmul__(self, x: VectorsLike) -> Block:
         """Ã x, for a vector or a matrix. A Dask x gives a lazy Dask array."""

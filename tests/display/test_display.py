@@ -1,7 +1,11 @@
+import io
 import re
+import sys
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pytest
 
 import dasknys as dn
 from dasknys._running import launch
@@ -51,3 +55,16 @@ def test_plots_show_the_data():
         lines = {line.get_label(): dict(line.get_xydata()) for line in plan.plot().get_lines()}
         assert lines[plan.algorithm][100] == plan.words
         assert lines["lower bound"][100] == plan.lower_bound > 0
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp1251", "ascii"])
+def test_results_print_in_any_code_page(encoding, monkeypatch):
+    table = pd.DataFrame(np.eye(9), [f"Берёза {k}" for k in range(9)])
+    results = (
+        dn.nystrom(table, 3),
+        dn.sketch(table, 3, side="left"),
+        dn.pca(table, 8, scale="binomial"),
+    )
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
+    print(*results, results[0].report.plan, flush=True)
+    assert b"Omega" in sys.stdout.buffer.getvalue()

@@ -124,3 +124,9 @@ def test_containers_with_no_matrix():
         dn.pca(anndata.AnnData(shape=(4, 3)), 2)
     with pytest.raises(TypeError, match="do not: 'name'"):
         dn.pca(dd.from_pandas(pd.DataFrame(X).assign(name=ROWS), 2), 2)
+
+
+def test_pandas_on_the_left_of_an_approximation():
+    approx, x = dn.nystrom(np.diag(0.5 ** np.arange(40)), 10, seed=0), np.arange(40.0)
+    assert np.allclose(pd.Series(x) @ approx, x @ approx)
+    assert np.allclose(pd.DataFrame([x, -x]) @ approx, [x, -x] @ approx)
