@@ -11,6 +11,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import dasknys as dn
 from benchmarks.harness import cluster, interleaved, peak_memory, publish, spread, table
+from dasknys import estimators
 
 R = 500
 
@@ -38,6 +39,7 @@ def compare(X, sigma):
     theirs = Nystroem(gamma=0.5 / sigma**2, n_components=R, random_state=0)
     methods = {
         "scikit-learn's `Nystroem`": partial(theirs.fit_transform, X),
+        "Our `Nystroem`": partial(estimators.Nystroem(**theirs.get_params()).fit_transform, X),
         '`columns="uniform"`': partial(ours, columns="uniform"),
         '`columns="pivoted"`': partial(ours, columns="pivoted"),
     }
@@ -46,7 +48,8 @@ def compare(X, sigma):
         name: f"{spread(times[name])} s, {error_on_a_sample(X, sigma, method()):.1e}"
         for name, method in methods.items()
     }
-    print("speed over scikit-learn's:", spread(np.divide(*list(times.values())[::2])))
+    base = next(iter(times.values()))
+    print("speed over scikit-learn's:", {name: spread(base / own) for name, own in times.items()})
     for name, distribution in [('`distribution="sparse"`', "sparse"), ("A dense Ω", "auto")]:
         started = time.perf_counter()
         features = ours(distribution=distribution)

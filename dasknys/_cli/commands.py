@@ -16,7 +16,7 @@ from typing import Any
 import dask.array as da
 
 import dasknys as dn
-from dasknys._cli import clusters, outputs, pictures, trials
+from dasknys._cli import clusters, outputs, pictures
 from dasknys._cli.export import table_of
 from dasknys._cli.printing import show
 from dasknys._display.descriptions import description_of
@@ -109,6 +109,8 @@ def info(options: Namespace) -> None:
 
 
 def check(options: Namespace) -> None:
+    from dasknys._cli import trials
+
     if options.n < 200:
         raise ValueError(f"-n must be at least 200; got {options.n}.")
     with (clusters.mpi if options.mpi else clusters.connect)(options) as client:

@@ -1,13 +1,15 @@
 """The `dasknys` command's start and errors. Nothing heavy is imported until flags are parsed."""
 
 import argparse
+import contextlib
+import gc
 import io
 import os
 import re
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +86,17 @@ def _require_the_input(options: argparse.Namespace) -> None:
         raise FileNotFoundError(f"There is no file {Path(name).absolute()}. Check the path.")
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Modules last until the end. Searching them for garbage is a fifth of a small job's time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     options = command_line().parse_args(argv)
 
@@ -99,7 +112,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         _require_the_input(options)
-        from dasknys._cli import commands
+        with _without_collecting() if argv is None else contextlib.nullcontext():
+            from dasknys._cli import commands
 
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

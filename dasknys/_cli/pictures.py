@@ -1,6 +1,7 @@
 """Draw a result into a file."""
 
 from pathlib import Path
+from typing import Any
 
 import dasknys as dn
 from dasknys._cli import outputs
@@ -12,7 +13,7 @@ def check_destination(path: str, overwrite: bool) -> None:
     require("matplotlib.figure", "plot", "--plot")
 
 
-def write(path: str, result: dn.PrincipalComponents | dn.PrincipalCoordinates) -> None:
+def write(path: str, result: Any) -> None:
     """The file appears whole or not at all."""
     # Not by pyplot, which may look for a screen.
     from matplotlib.figure import Figure

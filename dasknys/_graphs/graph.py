@@ -125,6 +125,7 @@ class Graph:
         self.token = uuid.uuid4().hex
         # Whether its tasks use compiled code, if a pass over A has settled that.
         self.compiles: bool | None = None
+        self.is_brief = False
         self.moves: list[Move] = []
         self._serial = itertools.count()
         self._members: dict[str, list[Step]] = {}

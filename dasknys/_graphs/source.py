@@ -54,7 +54,8 @@ class Source:
     anchored: bool = True
     # Whether its rows are the columns of the caller's matrix.
     is_transposed: bool = False
-    compiles: bool | None = None
+    # The entries that a call goes through, as a measure of its size.
+    weight: float | None = None
 
     def cheap_to_remake(self, key: Key) -> dict[Key, SharedTask]:
         """The shared tasks that make this value, in running order; none if there are many."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 
-from dasknys._blocks import allowance
+from dasknys._blocks import allowance, compiling
 from dasknys._graphs import delivery
 from dasknys._graphs.graph import LOAD, NOTHING, ByRank, Graph, Move, Node, Nodes, Piece
 from dasknys._graphs.source import SharedTask, Source, in_batches
@@ -23,6 +23,8 @@ _LONGEST_CHAIN = 16
 _SHARED_BYTES = 32 << 20
 # Making an entry of A, rather than finding it in memory, takes as long as this many multiplies.
 _MAKING = 200
+# With fewer entries, starting threads takes longer than they save.
+_BRIEF = 1 << 19
 
 
 class Fold(NamedTuple):
@@ -54,7 +56,11 @@ class Pass:
 
     def __init__(self, graph: Graph, source: Source) -> None:
         self.graph, self.source = graph, source
-        graph.compiles = source.compiles
+        if source.weight is not None:
+            graph.compiles = source.weight >= compiling.LARGE_CALL
+            graph.is_brief = source.weight < _BRIEF and not any(
+                job.transient for job in source.jobs
+            )
         self._nodes = dict(source.data)
 
     def assemble(self, groups: Sequence[Group]) -> list[Piece]:

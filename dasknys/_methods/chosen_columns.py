@@ -8,7 +8,6 @@ import numpy as np
 from dasknys._algorithms.columns.choosing import Found, Settings, choose_columns
 from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._algorithms.packed import Round
-from dasknys._blocks import compiling
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega.generator import Selection
 from dasknys._errors import choice
@@ -66,7 +65,7 @@ def from_columns(
 
     def work(runner: Runner) -> tuple[NystromApproximation, int]:
         product = FirstProduct(matrix, runner, None, 0, as_points=kernel is not None)
-        product.source.compiles = n * most >= compiling.LARGE_CALL
+        product.source.weight = n * most
         where = product.rows_in_place()
         width = product.source.shape[1] if kernel else None
         room = iterations.most_columns(product.problem(range(most)), where)

@@ -45,7 +45,7 @@ class FirstProduct:
             made = (job.boxes[0].size for job in self.source.jobs if job.transient)
             largest = max(made, default=0) * matrix.stored_dtype.itemsize
             self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
-        self.source.compiles = _weight(matrix) >= compiling.LARGE_CALL
+        self.source.weight = _weight(matrix)
         self._stored = _most_stored(self.source)
         if runner.client is not None:
             # The blocks that a task uses cannot spill. An iteration, with no r, is one task.

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
-import scipy.io
+import scipy
 from scipy.spatial.distance import squareform
 
 from dasknys._readers import formats, limits, unpacking

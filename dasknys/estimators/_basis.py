@@ -49,9 +49,10 @@ class Basis:
         return K
 
 
-def by_cholesky(kernel: Similarity, indices: np.ndarray, points: Array, most: int) -> Basis:
+def by_cholesky(
+    kernel: Similarity, indices: np.ndarray, points: Array, C: np.ndarray, most: int
+) -> Basis:
     """For a semidefinite kernel. Samples that add nothing to the others are dropped."""
-    C = core_of(kernel, indices, points)
     # So that a small sample counts beside a large one.
     lengths = np.sqrt(np.where(C.diagonal() > 0, C.diagonal(), 1))
     noise = (10 + math.sqrt(len(C))) * np.finfo(float).eps

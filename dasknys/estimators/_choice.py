@@ -9,7 +9,7 @@ import numpy as np
 import dasknys as dn
 from dasknys.estimators import _panels
 from dasknys.estimators._basis import Basis, Probe, Shortfall, by_cholesky, by_eigenvalues
-from dasknys.estimators._inputs import Array
+from dasknys.estimators._inputs import Array, like
 from dasknys.estimators._kernels import Similarity
 
 Columns: TypeAlias = Literal["pivoted", "uniform"]
@@ -94,7 +94,8 @@ class Choice:
         approx = dn.nystrom(K, min(rank, len(indices)), columns=self._columns, seed=self._seed)
         chosen = np.asarray(approx.columns)
         points = _panels.taken(sample, chosen)
-        return approx, by_cholesky(self._kernel, indices[chosen], points, approx.rank)
+        C = _panels.taken(like(approx.B, sample), chosen).astype(float)
+        return approx, by_cholesky(self._kernel, indices[chosen], points, C, approx.rank)
 
     def _overlooked(self, uniform: np.ndarray) -> np.ndarray:
         """Samples that the uniform ones explain badly, such as those of a rare cluster."""

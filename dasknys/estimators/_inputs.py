@@ -2,8 +2,10 @@
 
 from typing import Any, TypeAlias
 
+import dask
 import dask.array as da
 import numpy as np
+from distributed import futures_of
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -49,10 +51,17 @@ def with_known_shape(X: da.Array) -> da.Array:
     return X.copy().compute_chunk_sizes() if np.isnan(X.shape).any() else X
 
 
-def like(result: da.Array, X: Array, **options: Any) -> Array:
+def like(result: da.Array, X: Array) -> Array:
     """Lazy only if X is; and on the host, as all of an estimator's outputs are."""
-    result = dn.to_host(result)
-    return result if isinstance(X, da.Array) else result.compute(**options)
+    return dn.to_host(result) if isinstance(X, da.Array) else fetched(result)
+
+
+def fetched(array: da.Array) -> np.ndarray:
+    """A block that this process has is not copied, and Dask takes no time to optimise."""
+    if array.npartitions > 1 or futures_of(array):
+        return dn.to_host(array).compute()
+    [[block]] = dask.get(dict(array.__dask_graph__()), array.__dask_keys__())  # type: ignore[arg-type]
+    return dn.to_host(block)
 
 
 def _is_from(X: Array, library: str) -> bool:

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-import dask
 import numpy as np
 import scipy.sparse
 from sklearn.metrics.pairwise import PAIRWISE_KERNEL_FUNCTIONS, pairwise_kernels
 from sklearn.utils.extmath import row_norms
 
 import dasknys as dn
-from dasknys.estimators._inputs import Array
+from dasknys.estimators._inputs import Array, fetched
 
 KernelChoice: TypeAlias = str | Callable[..., float]
 NAMES = (*PAIRWISE_KERNEL_FUNCTIONS, "matern", "precomputed")
@@ -77,9 +76,7 @@ class Similarity:
         """Of some rows in memory and the chosen samples, as a new array."""
         if self.is_precomputed:
             return _finite(_dense(X[:, indices]).astype(float, copy=False))
-        K = self.lazy(X, points, chunks=max(X.shape[0], points.shape[0]))
-        # Its one block, which `compute` would copy.
-        [[block]] = dask.get(dict(K.__dask_graph__()), K.__dask_keys__())
+        block = fetched(self.lazy(X, points, chunks=max(X.shape[0], points.shape[0])))
         return block if self.name in ("rbf", "laplacian", "matern") else _finite(block)
 
     def diagonal(self, X: Array) -> np.ndarray:

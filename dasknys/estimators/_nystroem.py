@@ -8,13 +8,15 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-import dasknys as dn
 from dasknys.estimators import _panels
 from dasknys.estimators._base import KernelModel, count, output_type
 from dasknys.estimators._basis import Basis
 from dasknys.estimators._choice import Columns
-from dasknys.estimators._inputs import Array, RandomState, like
+from dasknys.estimators._inputs import Array, RandomState, fetched, like
 from dasknys.estimators._kernels import KernelChoice
+
+# Of a panel of columns that are at hand.
+_HEIGHT = 2048
 
 
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
@@ -63,8 +65,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
             return self._times(X, self.normalization_.T)
         B, places = known
         product = partial(_product, places, self.normalization_.T)
-        height = _panels.height_for(len(places))
-        return _panels.mapped(product, height, B, self._n_features_out, output_type(X))
+        return _panels.mapped(product, _HEIGHT, B, self._n_features_out, output_type(X))
 
     def transform(self, X: Array) -> Array:
         return self._times(self._checked(X, reset=False), self.normalization_.T)
@@ -104,9 +105,9 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         positions = {index: k for k, index in enumerate(choice.candidates[approx.columns].tolist())}
         places = np.array([positions[index] for index in basis.indices.tolist()])
         is_sampled = choice.counts is not None
-        B = dn.to_host(approx.B).compute() if is_sampled else like(approx.B, X)
+        B = fetched(approx.B) if is_sampled else like(approx.B, X)
         counts = (np.ones(X.shape[0]) if choice.counts is None else choice.counts)[:, None]
-        [gram] = _panels.summed(partial(_gram, basis, places), basis.height, B, counts)
+        [gram] = _panels.summed(partial(_gram, basis, places), _HEIGHT, B, counts)
         # The rotation that puts the most important feature first is folded into the weights.
         weights = basis.weights @ np.linalg.eigh(gram)[1][:, ::-1]
         self._pad(

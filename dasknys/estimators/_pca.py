@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 import dasknys as dn
 from dasknys.estimators._advice import in_own_terms
-from dasknys.estimators._inputs import Array, checked_container, like, with_known_shape
+from dasknys.estimators._inputs import Array, checked_container, fetched, like, with_known_shape
 from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored
 
 # The last is dask-ml's.
@@ -99,7 +99,7 @@ class PCA(decomposition.PCA):
         k = int(_infer_dimension(variances, m)) if wanted == "mle" else wanted and len(variances)
 
         self.n_samples_, self.n_components_, self.mean_ = m, k, result.mean
-        self.components_ = dn.to_host(result.components).compute()[:k].copy()
+        self.components_ = fetched(result.components)[:k].copy()
         self.explained_variance_, self.explained_variance_ratio_ = variances[:k], explained[:k]
         self.singular_values_ = np.sqrt(variances[:k]) * math.sqrt(m - 1)
         rest = variances[k:].sum()

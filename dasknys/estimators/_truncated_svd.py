@@ -10,7 +10,14 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 import dasknys as dn
 from dasknys.estimators._advice import in_own_terms
-from dasknys.estimators._inputs import Array, RandomState, checked_container, like, with_known_shape
+from dasknys.estimators._inputs import (
+    Array,
+    RandomState,
+    checked_container,
+    fetched,
+    like,
+    with_known_shape,
+)
 from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored, variances_of
 
 
@@ -83,7 +90,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         options = options_for(self, X, exact=self.algorithm != "randomized")
         with in_own_terms("n_components"):
             U, s, Vt = dn.svd(X, min(self.n_components, m), **options)
-        axes = dn.to_host(Vt).compute()
+        axes = fetched(Vt)
         signs = np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])
         scores = like(U, X) * (s * signs)
         self.components_, self.singular_values_ = axes * signs[:, None], s

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from dasknys._readers import limits
 from dasknys._readers.binary import hdf5

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import scipy.io
+import scipy
 import scipy.sparse
 
 from dasknys._readers import limits
