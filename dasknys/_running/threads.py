@@ -50,9 +50,8 @@ class ThreadRunner(Runner):
 
     def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
         nodes = graph.ancestry([*keep, *fetch])
-        run = _Run(
-            self._threads, self.measurement, self.progress, milestones(nodes), graph.compiles
-        )
+        threads = 1 if graph.is_brief else self._threads
+        run = _Run(threads, self.measurement, self.progress, milestones(nodes), graph.compiles)
         tasks: dict[Key, Any] = {}
         gangs: dict[str, list[Step]] = defaultdict(list)
         for node in nodes:
