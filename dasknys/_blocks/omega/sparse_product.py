@@ -10,10 +10,10 @@ import numpy as np
 from numba import types
 
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.simd.alignment import aligned_scratch
 from dasknys._blocks.simd.jit import compiled
 from dasknys._blocks.simd.lanes import STEP, pack, write_out
 from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, lanes_of, load, prefetch, store
-from dasknys._blocks.simd.vectors import aligned_scratch
 
 
 def _signature(dtype: Any) -> Any:

@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from dasknys._blocks.simd.alignment import VECTOR_BYTES
 from dasknys._blocks.simd.jit import intrinsic
-from dasknys._blocks.simd.vectors import VECTOR_BYTES
 
 _INDEX = ir.IntType(32)
 

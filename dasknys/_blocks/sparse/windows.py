@@ -8,7 +8,7 @@ import numpy as np
 
 from dasknys._blocks import allowance, arrays, compiling
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.simd.vectors import VECTOR_BYTES, aligned_scratch
+from dasknys._blocks.simd.alignment import VECTOR_BYTES, aligned_scratch
 
 _PACKED_ROWS = 4096
 
