@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -117,5 +118,5 @@ def _object(problem: str, *sides: Labels) -> None:
 
 
 def _as_text(labels: Sequence[Hashable]) -> list[str]:
-    """A file, or a store, has only text."""
-    return list(map(str, labels))
+    """A file, or a store, has only text; and an accent may be written in two ways."""
+    return [unicodedata.normalize("NFC", str(label)) for label in labels]

@@ -9,10 +9,17 @@ from typing import Any
 
 from dasknys._errors import choice
 from dasknys._readers.binary import hdf5, matlab, netcdf, npy, npz, raw, zarr
-from dasknys._readers.fields import libsvm, matrix_market
-from dasknys._readers.found import Candidates, Found, open_one
+from dasknys._readers.fields import (
+    biom,
+    gcta,
+    harwell_boeing,
+    libsvm,
+    matrix_market,
+    plink,
+)
+from dasknys._readers.found import AnotherLayoutError, Candidates, Found, open_one
 from dasknys._readers.options import Options
-from dasknys._readers.tables import delimited, excel, pairs, parquet
+from dasknys._readers.tables import delimited, excel, geo, pairs, parquet
 from dasknys._readers.text.lines import Text
 
 
@@ -49,6 +56,21 @@ def _one_of(matrices: Callable[[Path, Options], Candidates]) -> Callable[[Path, 
     return read
 
 
+def _unless_told(read: Callable[[Text, Options], Found]) -> Callable[[Text, Options], Found]:
+    """The reader of a field's table. Whoever describes the layout, or has another, gets a table."""
+
+    def either(text: Text, options: Options) -> Found:
+        if all(getattr(options, name) is None for name in ("header", "index", "columns")):
+            try:
+                return read(text, options)
+            except AnotherLayoutError:
+                if options.format:
+                    raise
+        return delimited.read(text, options)
+
+    return either
+
+
 _KEY = ["key"]
 _TABLE = ["delimiter", "decimal", "header", "skip_rows", "diagonal", "index", "columns"]
 _TABLE_OF_FORMATS = [
@@ -76,6 +98,33 @@ _TABLE_OF_FORMATS = [
         Signs(start=b"%%MatrixMarket", extensions=[".mtx", ".mm"], content=matrix_market.is_one),
         is_text=True,
     ),
+    Format(
+        "bed",
+        plink.read_bed,
+        Signs(start=plink.BED_START, extensions=[".bed"], impostor=rb"[\t\n\r -~]+"),
+    ),
+    Format(
+        "plink",
+        _unless_told(plink.read_table),
+        Signs(start=plink.TABLE_START, extensions=[".eigenvec"], content=plink.is_a_table),
+        _TABLE,
+        is_text=True,
+    ),
+    Format("grm", _unless_told(gcta.read_list), Signs(extensions=[".grm"]), _TABLE, is_text=True),
+    Format(
+        "grmbin",
+        gcta.read_packed,
+        Signs(extensions=[".grm.bin", ".grm.n.bin", ".rel.bin", ".king.bin"]),
+        ["dtype", "order"],
+    ),
+    Format("biom", biom.read, Signs(content=biom.is_one), is_text=True),
+    Format("geo", geo.read, Signs(content=geo.is_one), _TABLE, is_text=True),
+    Format(
+        "hb",
+        harwell_boeing.read,
+        Signs(content=harwell_boeing.is_one),
+        is_text=True,
+    ),
     Format("bin", raw.read, Signs(extensions=[".bin", ".raw"]), ["dtype", "order"]),
     Format(
         "parquet",
@@ -92,6 +141,7 @@ _TABLE_OF_FORMATS = [
     Format("text", delimited.read, Signs(), _TABLE, is_text=True),
     Format("pairs", pairs.read, Signs(), _TABLE, is_text=True),
     Format("edges", pairs.read, Signs(), _TABLE, is_text=True),
+    Format("long", delimited.read, Signs(), _TABLE, is_text=True),
     Format("libsvm", libsvm.read, Signs(content=libsvm.is_one), is_text=True),
 ]
 FORMATS = {row.name: row for row in _TABLE_OF_FORMATS}
@@ -100,6 +150,10 @@ RAW, TEXT = FORMATS["bin"], FORMATS["text"]
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an Excel file of the old kind, or one with a password. Save it as .xlsx",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
+    rb"l\x1b[\x02-\x21]": "PLINK 2's .pgen. Convert it with plink2 --make-bed",
+    rb"##fileformat=VCF": "VCF, which is not understood. Convert it with plink --make-bed",
+    rb"Eigvals\t": "an ordination of scikit-bio, and so a result already. Pass its distances",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML, which is not understood. Use .csv",
     rb"CDF\x05": "NetCDF's CDF-5. Convert it with nccopy -k nc4",
     rb"(?s).{257}ustar": "a tar archive. Unpack it, and pass the file with the matrix",
     rb"(?s)PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as .xlsx or .csv",
@@ -115,14 +169,16 @@ def named(name: str | None) -> Format | None:
 
 def of_file(name: str, start: bytes) -> Format | None:
     """By the first bytes, else by the extension. None if neither tells, as for text."""
+    # Raw numbers can begin with PLINK's few bytes by chance.
+    start = b"" if start.startswith(b"l\x1b") and name.endswith((".bin", ".raw")) else start
     for pattern, what in _UNSUPPORTED.items():
         if re.match(pattern, start):
             raise ValueError(f"it is {what}.")
-    extension = Path(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix
+    unpacked = re.sub(r"\.(gz|bz2|xz)$", "", name.lower())
 
     def by_name(signs: Signs) -> bool:
         is_another = signs.impostor and re.fullmatch(signs.impostor, start)
-        return extension in signs.extensions and not is_another
+        return unpacked.endswith(tuple(signs.extensions)) and not is_another
 
     return _first(lambda signs: signs.start and re.match(signs.start, start)) or _first(by_name)
 

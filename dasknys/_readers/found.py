@@ -12,6 +12,10 @@ from dasknys._display.views import some
 BOUNDS = ("_bnds", "_bounds")
 
 
+class AnotherLayoutError(ValueError):
+    """A file has the name of a field's table, and not its layout."""
+
+
 @dataclass
 class Found:
     # A NumPy, sparse or Dask array.
@@ -76,13 +80,15 @@ def _choose(candidates: Candidates, key: str | None, shape: tuple[int, int] | No
     spellings = [] if key is None else [key, key.strip("/"), key.strip("/").replace("/", ".")]
     if named := [name for name in spellings if name in matrices]:
         return candidates[named[0]]
-    for name in spellings if matrices else candidates:
+    # Among many arrays, a vector is of such a length by chance.
+    for name in spellings if matrices or len(candidates) > 1 else candidates:
         if name in candidates and (side := condensed_side(candidates[name].shape)):
             raise ValueError(f"it holds a vector, not a matrix. {condensed_advice(side)}")
     if not matrices:
         found = f" It holds: {listed(candidates)}." if candidates else ""
         raise ValueError(
-            f"it holds no 2-D array of numbers (pickled objects are never loaded).{found}"
+            f"it is not understood: it holds no 2-D array of numbers (pickled objects are never "
+            f"loaded).{found}"
         )
     if key is not None:
         raise ValueError(f"it has no matrix {key!r}. It holds: {listed(matrices)}. Correct key=.")

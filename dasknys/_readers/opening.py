@@ -1,6 +1,7 @@
 """From a path to its reader, and from whatever goes wrong to an error that names the file."""
 
 import csv
+import io
 import struct
 import tempfile
 import tokenize
@@ -8,6 +9,7 @@ import zipfile
 import zlib
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 import dask.array as da
 import numpy as np
@@ -15,10 +17,12 @@ import scipy
 from scipy.spatial.distance import squareform
 
 from dasknys._readers import formats, limits, unpacking
+from dasknys._readers.fields import side_files
 from dasknys._readers.formats import RAW, TEXT, Format
 from dasknys._readers.found import Found, condensed_advice, condensed_side, flattened
 from dasknys._readers.options import Options
-from dasknys._readers.text.lines import Text, decoded
+from dasknys._readers.tables import regular
+from dasknys._readers.text.lines import Text, decoded, is_in_a_code_page
 
 # What the formats' libraries raise for a damaged file. Our own parsing raises only ValueError.
 _DAMAGE = (
@@ -44,7 +48,10 @@ def find_matrix(file: Path, options: Options) -> Found:
     if not file.exists():
         raise FileNotFoundError(f"There is no file {file}. Check the path.")
     try:
-        found = _in_its_shape(_found(file, named, options), options.shape)
+        inside = side_files.matrix_of_10x(file) if file.is_dir() else None
+        found = _in_its_shape(_found(inside or file, named, options), options.shape)
+        side_files.add_labels(found, inside or file)
+        _note_garbled_labels(found)
         return _oriented(found, options.transpose)
     except PermissionError:
         raise
@@ -70,13 +77,13 @@ def _found(file: Path, named: Format | None, options: Options) -> Found:
     if inner is None:
         if not kind.is_text:
             return _from_disk(file, kind, options)
-        limits.require_memory(4 * file.stat().st_size, "reading it as text")
-        return _from_text(file.read_bytes(), kind, options)
+        with file.open("rb") as opened:
+            return _from_text(opened, kind, options)
 
     options = replace(options, key=None) if inner.by_key else options
     kind = named or _recognised(inner.name, inner.data[: unpacking.START_BYTES], options)
     if kind.is_text:
-        return _from_text(inner.data, kind, options)
+        return _from_text(io.BytesIO(inner.data), kind, options)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "unpacked")
         copy.write_bytes(inner.data)
@@ -93,15 +100,41 @@ def _from_disk(file: Path, kind: Format, options: Options) -> Found:
     if kind.is_text:
         raise ValueError(f"it is a folder, and {kind.name} is a format of files. Correct format=.")
     formats.require_suited(options, kind)
-    return kind.read(file, options)
+    found = kind.read(file, options)
+    if options.encoding:
+        found.guesses.append("encoding= has no effect, as it is not text")
+    return found
 
 
-def _from_text(data: bytes, kind: Format, options: Options) -> Found:
-    text = Text(decoded(data, options.encoding), options.skip_rows or 0)
+def _from_text(file: IO[bytes], kind: Format, options: Options) -> Found:
     formats.require_suited(options, kind)
+    head = regular.head_of(file, options) if kind is TEXT else None
+    is_a_table = head and (options.format or formats.of_text(head) is TEXT)
+    if head and is_a_table and (found := regular.read(file, head, options)):
+        return found
+
+    limits.require_memory(4 * file.seek(0, io.SEEK_END), "reading it as text")
+    file.seek(0)
+    data = file.read()
+    is_guessed = options.encoding is None and is_in_a_code_page(data)
+    text = Text(decoded(data, options.encoding), options.skip_rows or 0)
+    del data
     if kind is TEXT and options.format is None:
         kind = formats.of_text(text)
-    return kind.read(text, options)
+    found = kind.read(text, options)
+    labels = (*(found.labels or ()), *(found.column_labels or ())) if is_guessed else ()
+    if example := next((label for label in map(str, labels) if not label.isascii()), None):
+        found.guesses.append(
+            f"labels such as {example!r} are read as Western European (if that is garbled, pass "
+            "encoding='cp1251' or another code page)"
+        )
+    return found
+
+
+def _note_garbled_labels(found: Found) -> None:
+    lists = (each for each in (found.labels, found.column_labels) if isinstance(each, list))
+    if any("\ufffd" in "".join(map(str, labels)) for labels in lists):
+        found.guesses.append("some labels are in an unknown encoding, and have lost letters")
 
 
 def _in_its_shape(found: Found, shape: tuple[int, int] | None) -> Found:

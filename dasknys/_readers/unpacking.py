@@ -61,6 +61,9 @@ def _member(archive: zipfile.ZipFile, key: str | None) -> tuple[zipfile.ZipInfo,
     if key in archive.namelist():
         return archive.getinfo(key), True  # type: ignore[arg-type]
     members = [each for each in archive.infolist() if not clutter.search(each.filename)]
+    # An artifact of QIIME 2 has its provenance beside its data.
+    if any(re.fullmatch(r"[^/]+/metadata\.yaml", each.filename) for each in members):
+        members = [each for each in members if re.match(r"[^/]+/data/", each.filename)]
     if len(members) != 1:
         names = some([repr(each.filename) for each in members], 30) or "nothing"
         raise ValueError(f"it is an archive of {names}. Pick one file with key=.")

@@ -1,6 +1,7 @@
 """What HDF5 and Zarr share: groups of arrays, and what AnnData and xarray lay on top of them."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ _CHECKED_NOW = 16 << 20
 # A sparse matrix with no more entries than this is not worth sending the workers to.
 _READ_NOW = 1 << 15
 _LABELS_AT_A_TIME = 1 << 16
+# Its matrix, and the labels of its rows and of its columns.
+_BIOM = "observation/matrix", "observation/ids", "sample/ids"
 
 
 class Stored(NamedTuple):
@@ -60,10 +63,18 @@ def sparse_group(opener: Opener, name: str, group: Any) -> Candidates:
     if not all(part in group for part in ("data", "indices", "indptr")):
         return {}
     stated = group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
+    is_biom = name == _BIOM[0]
+    if is_biom:
+        with opener() as root:
+            stated = root.attrs.get("shape")
     if stated is None and "shape" not in group:
         return {}
     shape = tuple(map(int, whole(group["shape"]) if stated is None else stated))
-    layout = str(group.attrs.get("encoding-type", group.attrs.get("h5sparse_format", "csc")))
+    layout = str(
+        group.attrs.get(
+            "encoding-type", group.attrs.get("h5sparse_format", "csr" if is_biom else "csc")
+        )
+    )
 
     def sparse() -> Found:
         with opener() as root:
@@ -74,10 +85,10 @@ def sparse_group(opener: Opener, name: str, group: Any) -> Candidates:
         stored = Compressed(opener, name, (shape[0], shape[1]), by_rows)
         array, density = stored.lazy()
         matrix = array if entries > _READ_NOW else stored.block(0, shape[not by_rows])
-        found = Found(matrix, has_samples_in_columns=is_10x, density=density)
+        found = Found(matrix, has_samples_in_columns=is_10x or is_biom, density=density)
         return labelled(found, opener, name, shape)
 
-    return {name: Candidate(shape, sparse)}
+    return {name: Candidate(shape, sparse, is_main=is_biom)}
 
 
 def _is_anndata(root: Any) -> bool:
@@ -98,6 +109,8 @@ def labelled(
     with opener() as root:
         if _is_anndata(root):
             axes = [table and _index_of(root, table) for table in _tables_for(name)]
+        elif name == _BIOM[0]:
+            axes = _BIOM[1:]
         elif found.has_samples_in_columns:
             genes = f"{name}/features/name" if "features" in root[name] else f"{name}/gene_names"
             axes = [genes, f"{name}/barcodes"]
@@ -116,7 +129,10 @@ def labelled(
 
 def _tables_for(name: str) -> tuple[str, str | None]:
     """Those of AnnData that describe the rows and the columns of one of its matrices."""
-    var, kind = "raw/var" if name.startswith("raw/") else "var", name.removeprefix("raw/")
+    var, kind = (
+        f"{name[:4]}var" if name.startswith(("raw/", "raw.")) else "var",
+        re.sub(r"^raw[/.]", "", name),
+    )
     tables = {"X": ("obs", var), "layers": ("obs", var), "obsp": ("obs", "obs"), "varp": (var, var)}
     return tables.get(kind.partition("/")[0], (var if kind.startswith("varm/") else "obs", None))
 
@@ -124,6 +140,9 @@ def _tables_for(name: str) -> tuple[str, str | None]:
 def _index_of(root: Any, table: str) -> str | None:
     if table not in root:
         return None
+    # Early releases kept a table as one array of records.
+    if hasattr(root[table], "dtype"):
+        return table
     index = f"{table}/{root[table].attrs.get('_index', '_index')}"
     # Newer releases keep text that may be missing as a group.
     return f"{index}/values" if f"{index}/values" in root else index
@@ -140,4 +159,8 @@ def _as_text(axis: Any) -> list[str] | None:
         return None
     limits.require_memory(64 * axis.shape[0], "its labels")
     runs = arrays.runs(axis.shape[0], _LABELS_AT_A_TIME)
-    return [label for run in runs for label in as_labels(axis[run])]
+    return [label for run in runs for label in as_labels(_first_field(axis[run]))]
+
+
+def _first_field(values: np.ndarray) -> np.ndarray:
+    return values[values.dtype.names[0]] if values.dtype.names else values

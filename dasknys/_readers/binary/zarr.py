@@ -2,6 +2,7 @@
 
 import contextlib
 import posixpath
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def matrices(path: Path, options: Options) -> Candidates:
 
     found: Candidates = {}
     variables = {}
-    for name, item in [("", root)] if isinstance(root, library.Array) else root.members(None):
+    for name, item in [("", root)] if isinstance(root, library.Array) else _members(path, root):
         if not isinstance(item, library.Array):
             found |= sparse_group(opener, name, item)
         elif item.dtype.kind in NUMBERS:
@@ -57,6 +58,18 @@ def matrices(path: Path, options: Options) -> Candidates:
     if isinstance(root, library.Array):
         return found
     return with_the_main_one(with_auxiliaries_marked(found, variables), root)
+
+
+def _members(path: Path, group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """At any depth. One whose type Zarr cannot open holds no matrix, and must not hide the rest."""
+    for name in sorted(each.name for each in path.iterdir() if is_one(each)):
+        try:
+            item = group[name]
+        except (ValueError, TypeError):
+            continue
+        yield prefix + name, item
+        if not hasattr(item, "dtype"):
+            yield from _members(path / name, item, f"{prefix}{name}/")
 
 
 def _axes_of(name: str, array: Any) -> list[str]:

@@ -1,6 +1,7 @@
 """PHYLIP's distance files: a line with the number of items, and then a name before each row."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,8 +29,13 @@ def unwrapped(lines: Lines) -> Lines | None:
         if is_wrapped and rows and line[0].isspace():
             rows[-1].append(line)
         else:
-            rows.append([_with_its_name_quoted(line)])
+            rows.append([line])
             numbers.append(number)
+    is_strict = _fit(rows, lambda line: line[_NAME:].split()) and not _fit(
+        rows, lambda line: line.split()[1:]
+    )
+    for row in rows:
+        row[0] = _quoted(row[0]) if is_strict else _with_its_name_quoted(row[0])
     if len(rows) != count or not _starts_with_names([_words(row[0]) or [""] for row in rows]):
         return None
     return Lines(pa.array(map(" ".join, rows), pa.large_string()), np.array(numbers))
@@ -52,8 +58,18 @@ def _starts_with_names(rows: list[list[str]]) -> bool:
     return is_mostly(is_text, firsts) or (is_zero and has_values and are_identifiers(firsts))
 
 
+def _fit(rows: list[list[str]], values_in: Callable[[str], list[str]]) -> bool:
+    """Whether that many values make a square or a triangle."""
+    n, counts = len(rows), [len(values_in(" ".join(row))) for row in rows]
+    return counts == [n] * n or sorted(counts) in (list(range(n)), list(range(1, n + 1)))
+
+
+def _quoted(line: str) -> str:
+    """A name of full length touches the first value."""
+    return f'"{line[:_NAME].strip()}" {line[_NAME:]}'
+
+
 def _with_its_name_quoted(line: str) -> str:
-    name, rest = line[:_NAME], line[_NAME:]
     if re.search('[\t",;]', line) or all(map(is_number, line.split(None, 2)[1:2])):
         return line
-    return f'"{name.strip()}" {rest}'
+    return _quoted(line)

@@ -1,17 +1,28 @@
 """Square matrices as lists of pairs: two labels and a value on each line."""
 
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import TypeAlias
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse
 
 from dasknys._readers import limits
 from dasknys._readers.found import Found, picked
 from dasknys._readers.options import Options
-from dasknys._readers.text.cells import is_mostly, is_text
+from dasknys._readers.text.cells import is_mostly, is_number, is_text
 from dasknys._readers.text.layout import NO_NUMBERS
 from dasknys._readers.text.lines import Text
 from dasknys._readers.text.names import share_labels
 from dasknys._readers.text.sheet import Sheet
+
+Columns: TypeAlias = Sequence[str | int] | None
+_WIDEST = 16
+_VALUE = re.compile(r"dist|dissim|simil|^value|weight|score|kinship|^(ani|r|r2|cor.*)$", re.I)
 
 
 def are_named(sheet: Sheet) -> bool:
@@ -28,22 +39,61 @@ def are_named(sheet: Sheet) -> bool:
 
 def may_be_numbered(table: np.ndarray) -> bool:
     """Whether two columns of whole numbers happen to give each pair of four or more items once."""
-    if table.shape[1] != 3 or len(table) < 6 or (table[:500, :2] % 1).any():
+    if not 3 <= table.shape[1] <= 6 or len(table) < 6 or (table[:500, :2] % 1).any():
         return False
     count = len(np.unique(table[:, :2]))
     sizes = count * (count - 1) // 2, count * (count + 1) // 2
     return len(table) in sizes and len(np.unique(np.sort(table[:, :2]), axis=0)) == len(table)
 
 
-def read(text: Text, options: Options) -> Found:
+def kinds_of_columns(sheet: Sheet) -> tuple[np.ndarray, list[int], list[int]]:
+    """Of a narrow table: its rows below any header, its columns of text, and those of numbers."""
+    rows, width = sheet.plain, int(sheet.counts[sheet.plain[-1]])
+    rows = rows[sheet.counts[rows] == width]
+    if len(rows) < 3 or not 3 <= width <= _WIDEST:
+        return rows, [], []
+    rows = rows[not any(map(is_number, sheet.row(rows[0]).cells)) :]
+    sample = rows[:: 1 + len(rows) // 200]
+    texts = [j for j in range(width) if is_mostly(is_text, sheet.column(sample, j))]
+    return rows, texts, [j for j in range(width) if j not in texts]
+
+
+def columns_of(sheet: Sheet) -> list[int] | None:
+    """If two columns of text give every pair of their labels: those, and the value's."""
+    rows, texts, numbers = kinds_of_columns(sheet)
+    for one, other in itertools.combinations(texts[:4] if numbers else [], 2):
+        labels, i, j = _numbered(sheet.cells(rows, one), sheet.cells(rows, other))
+        n, unordered = len(labels), np.minimum(i, j) * len(labels) + np.maximum(i, j)
+        if n > 2 and len(np.unique(unordered[i != j])) == n * (n - 1) // 2:
+            header = sheet.row(max(0, rows[0] - 1)).cells
+            named = [k for k in numbers if k < len(header) and _VALUE.search(header[k])]
+            return [one, other, (named or [k for k in numbers if k > other] or numbers)[0]]
+    return None
+
+
+def sheet_of(text: Text, options: Options) -> Sheet:
     sheet = Sheet(text.lines, options.delimiter)
     if not len(sheet.plain):
         raise ValueError(NO_NUMBERS)
-    return from_sheet(sheet, options)
+    return sheet
+
+
+def read(text: Text, options: Options) -> Found:
+    return from_sheet(sheet_of(text, options), options)
 
 
 def from_sheet(sheet: Sheet, options: Options) -> Found:
-    rows, cols = _body(sheet, options)
+    found = _square(sheet, options, columns := options.columns or columns_of(sheet))
+    if columns and not options.columns and len(kinds_of_columns(sheet)[2]) > 1:
+        found.guesses.append(
+            f"it is read as pairs, with the values in column {int(columns[2]) + 1} (format='pairs' "
+            "and three columns= pick others, and format='text' keeps its rows)"
+        )
+    return found
+
+
+def _square(sheet: Sheet, options: Options, columns: Columns) -> Found:
+    rows, cols = body_of(sheet, options, columns)
     values = sheet.numbers(rows, cols[2], options)
     labels, i, j = _numbered(sheet.cells(rows, cols[0]), sheet.cells(rows, cols[1]))
     n = len(labels)
@@ -78,15 +128,18 @@ def from_sheet(sheet: Sheet, options: Options) -> Found:
     return Found(square, labels, ["it lists pairs"], column_labels=labels)
 
 
-def _body(sheet: Sheet, options: Options) -> tuple[np.ndarray, list[int]]:
+def body_of(sheet: Sheet, options: Options, columns: Columns) -> tuple[np.ndarray, list[int]]:
     """The rows below any titles and header, and the three columns."""
     top = [sheet.row(k).cells for k in sheet.plain[:10]]
     width = max(map(len, top))
     start = next(k for k, cells in enumerate(top) if len(cells) == width)
-    cols = picked(options.columns or range(min(width, 3)), top[start], width)
-    if len(cols) != 3 or (width > 3 and not options.columns):
+    cols = picked(columns or range(min(width, 3)), top[start], width)
+    if len(cols) != 3 or (width > 3 and not columns):
         raise ValueError("pairs take two labels and a value. Pick three columns with columns=.")
-    header = is_text(top[start][cols[2]]) if options.header is None else options.header
+    first = [top[start][col] for col in cols]
+    # pandas calls a column that has no name 0, and may leave the others unnamed.
+    is_a_header = is_text(first[2]) or not any(first[:2])
+    header = is_a_header if options.header is None else options.header
     rows = sheet.plain[start + header :]
     if not len(rows):
         raise ValueError("it lists no pairs.")
@@ -95,9 +148,18 @@ def _body(sheet: Sheet, options: Options) -> tuple[np.ndarray, list[int]]:
     return rows, cols
 
 
+def in_one_form(labels: pa.Array) -> pa.Array:
+    """An accent may be written in two ways."""
+    if pc.all(pc.string_is_ascii(labels)).as_py():
+        return labels
+    encoded = labels.dictionary_encode()
+    forms = [unicodedata.normalize("NFC", each) for each in encoded.dictionary.to_pylist()]
+    return pa.array(forms, labels.type).take(encoded.indices)
+
+
 def _numbered(first: pa.Array, second: pa.Array) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The labels in the order of the matrix that was listed, and each pair's row and column."""
-    both = pa.concat_arrays([first, second]).dictionary_encode()
+    both = in_one_form(pa.concat_arrays([first, second])).dictionary_encode()
     pairs = both.indices.to_numpy().astype(np.int64).reshape(2, -1).T
     labels = both.dictionary.to_pylist()
     # A lower triangle starts "b a", "c a", and an upper one "a b", "a c".

@@ -11,7 +11,7 @@ from dasknys._display.views import some
 from dasknys._readers import limits
 from dasknys._readers.found import Found, picked
 from dasknys._readers.options import Options
-from dasknys._readers.tables import delimited
+from dasknys._readers.tables import rectangles
 from dasknys._readers.text.lines import flags
 from dasknys._readers.text.names import names_identifiers, names_labels
 from dasknys._readers.text.sheet import KEEP
@@ -61,9 +61,9 @@ def read(path: Path, options: Options) -> Found:
         is_a_guess = label in others and _is_numeric(schema.field(label).type) and not options.index
         (found.guesses if is_a_guess else found.notes).append(f"{label!r} is taken as labels")
     if options.columns is None and (left_out := [repr(name) for name in others if name != label]):
-        found.guesses.append(delimited.left_out_note(left_out))
+        found.guesses.append(rectangles.left_out_note(left_out))
     if len(wanted) == found.matrix.shape[1]:
-        delimited.align_columns(found, wanted)
+        rectangles.align_columns(found, wanted)
     return found
 
 

@@ -15,6 +15,7 @@ from dasknys._readers.text.cells import WHITESPACE, is_mostly, is_number, is_tex
 from dasknys._readers.text.names import (
     are_identifiers,
     counts_up,
+    names_a_numbering,
     names_identifiers,
     names_labels,
     same_labels,
@@ -93,6 +94,9 @@ class Layout:
         if all(line.startswith('"') and line.count('"') == 2 for line in lines):
             return True
         square, numbered = len(body) == self.width - 1, len(body) > 2 and counts_up(labels)
+        is_numbering = len(names) == self.width and names_a_numbering(names[0])
+        if is_numbering and len(body) > 3 and are_identifiers(labels):
+            return True
         if len(names) == self.width - 1:
             if counts_up(labels) or (square and are_identifiers(labels)):
                 return True

@@ -67,6 +67,14 @@ def decoded(data: bytes, encoding: str | None) -> bytes:
     return data.rstrip(b"\x1a")
 
 
+def is_in_a_code_page(data: bytes) -> bool:
+    """Whether `decoded` has to guess."""
+    try:
+        return not data.isascii() and not data.decode(_marked_encoding(data))
+    except UnicodeError:
+        return True
+
+
 def lines_of(data: bytes, skip_rows: int = 0) -> Lines:
     # Few files come near this by their bytes, so few need their cells counted.
     if 48 * len(data) > limits.MEMORY_LIMIT:

@@ -9,6 +9,20 @@ import numpy as np
 from dasknys._readers.text.cells import is_text
 
 _THINGS = "sample|subject|patient|participant|user|customer|otu|gene|feature|record|item|cell|row"
+# These count only over distinct whole numbers: a copy number is a measurement.
+_NUMBERING = re.compile(
+    r"(.*[\W_])?(no|nr|num|number|code|key|barcode|accession|serial)\.?"
+    r"|specimen|plot|animal|mouse|individual|case|participant|probe|entrez.*",
+    re.I,
+)
+_CHROMOSOME = re.compile(r"#?(chr|chrom|chromosome|contig|seqnames?)", re.I)
+_POSITION = re.compile(
+    r"(chrom|tx|gene)?[\W_]?(start|end|stop|length|width|pos|position|bp|strand)|\(?c\)?m", re.I
+)
+_PEDIGREE = {"PAT", "MAT", "SEX", "PHENOTYPE"}
+_CODE = re.compile(
+    r"class|label|target|group|batch|sex|gender|cluster|replicate|rep|n|count|year", re.I
+)
 # Not any word that ends in "id": acid and lipid are measurements.
 _IDENTIFIER = re.compile(
     rf"(?i:#?(.*[\W_])?ids?|({_THINGS})[\W_]?(id|name|no\.?|number))|.*[a-z0-9](ID|Id)|[FIU]ID"
@@ -23,6 +37,25 @@ def names_identifiers(name: str) -> bool:
 def names_labels(name: str) -> bool:
     """Of a first column, where vaguer names count too."""
     return names_identifiers(name) or bool(_LABELS.fullmatch(name))
+
+
+def names_a_numbering(name: str) -> bool:
+    return bool(_NUMBERING.fullmatch(name))
+
+
+def names_a_code(name: str) -> bool:
+    """Whole numbers under it are more likely a category or a count of cases than a measurement."""
+    return bool(_CODE.fullmatch(name))
+
+
+def annotations(names: Sequence[str]) -> set[int]:
+    """The columns that place a row on a genome, or in a pedigree."""
+    found = {j for j, name in enumerate(names[:20]) if _CHROMOSOME.fullmatch(name)}
+    if found:
+        found |= {j for j, name in enumerate(names[:20]) if _POSITION.fullmatch(name)}
+    if _PEDIGREE.issubset(names[:20]):
+        found |= {j for j, name in enumerate(names[:20]) if name in _PEDIGREE}
+    return found
 
 
 def counts_up(cells: Sequence[str]) -> bool:
@@ -60,5 +93,5 @@ def _loosely(name: str) -> str:
 
 
 def share_labels(first: Iterable[str], second: Iterable[str]) -> bool:
-    ours, theirs = set(first), set(second)
+    ours, theirs = ({unicodedata.normalize("NFC", each) for each in own} for own in (first, second))
     return 3 * len(ours & theirs) >= max(1, min(len(ours), len(theirs)))

@@ -1,0 +1,44 @@
+"""BIOM 1, which is JSON. Version 2 is a sparse group in HDF5."""
+
+import json
+import re
+
+import numpy as np
+import scipy.sparse
+
+from dasknys._readers import limits
+from dasknys._readers.found import Found
+from dasknys._readers.options import Options
+from dasknys._readers.text.lines import Text
+
+
+def is_one(text: Text) -> bool:
+    """Any JSON, so that another kind is named and not read as a table."""
+    return bool(re.match(rb'\s*\{\s*"', text.data[:100]))
+
+
+def read(text: Text, options: Options) -> Found:
+    """Observations by samples."""
+    limits.require_memory(20 * len(text.data), "reading it as JSON")
+    try:
+        table = json.loads(text.data)
+        rows, columns = ([str(each["id"]) for each in table[axis]] for axis in ("rows", "columns"))
+        entries, is_sparse = np.array(table["data"], float), table["matrix_type"] == "sparse"
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise ValueError(
+            "it is JSON, and not understood as a BIOM table. Save the matrix as .csv or .npy."
+        ) from None
+    shape = len(rows), len(columns)
+    if is_sparse:
+        i, j, values = entries.reshape(-1, 3).T
+        fits = all(
+            ((0 <= k) & (k < n) & (k % 1 == 0)).all() for k, n in zip((i, j), shape, strict=True)
+        )
+    if not (fits if is_sparse else entries.shape == shape):
+        raise ValueError("its entries do not fit its rows and columns. Copy or write it again.")
+    matrix = (
+        scipy.sparse.csr_array((values, (i.astype(int), j.astype(int))), shape)
+        if is_sparse
+        else entries
+    )
+    return Found(matrix, rows, column_labels=columns, has_samples_in_columns=True)

@@ -1,0 +1,56 @@
+"""Relationship matrices of GCTA and PLINK: a lower triangle, packed or as a list."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from dasknys._readers import limits
+from dasknys._readers.binary import raw
+from dasknys._readers.fields.side_files import people_of
+from dasknys._readers.found import AnotherLayoutError, Found
+from dasknys._readers.options import Options
+from dasknys._readers.text.lines import Text
+from dasknys._readers.text.sheet import Sheet
+
+
+def read_packed(path: Path, options: Options) -> Found:
+    """GCTA's is float32. PLINK's may be float64, or square, which its `.id` file shows."""
+    size, people = path.stat().st_size, people_of(path)
+    if options.dtype or options.order or options.shape or not (people or ".grm." in path.name):
+        return raw.read(path, options)
+    n = len(people) if people else math.isqrt(size // 2)
+    for dtype in map(np.dtype, ["<f4", "<f8"]):
+        if n and size == dtype.itemsize * n * (n + 1) // 2:
+            limits.require_memory(3 * size, "its square matrix")
+            return Found(_mirrored(np.fromfile(path, dtype), n), notes=["a triangle is mirrored"])
+        if n and size == dtype.itemsize * n * n:
+            return raw.read(path, Options(dtype=dtype.str, order="C", chunks=options.chunks))
+    raise ValueError(
+        f"its {size:,} bytes are no triangle or square{f' of {n:,} people' * bool(people)}. "
+        "Copy it and its .id file again."
+    )
+
+
+def read_list(text: Text, options: Options) -> Found:
+    """On each line a row and a column from 1, the number of variants, and the value."""
+    sheet = Sheet(text.lines, options.delimiter)
+    rows = sheet.plain
+    if (ragged := rows[sheet.counts[rows] != 4]).size:
+        line = sheet.lines.numbers[ragged[0]]
+        raise AnotherLayoutError(f"line {line} has not GCTA's 4 cells. Correct it, or format=.")
+    i, j, _, values = sheet.numbers(rows[:, None], np.arange(4), options).T
+    if (i % 1).any():
+        raise AnotherLayoutError("its lines do not start with a row's number. Correct format=.")
+    n, (i, j) = math.isqrt(2 * len(rows)), (np.maximum(i, j), np.minimum(i, j))
+    order = np.lexsort([j, i])
+    if not np.array_equal([i[order] - 1, j[order] - 1], np.tril_indices(n)):
+        raise ValueError("it does not list each pair of a triangle once. Copy it again.")
+    return Found(_mirrored(values[order], n), notes=["it lists a triangle, which is mirrored"])
+
+
+def _mirrored(values: np.ndarray, n: int) -> np.ndarray:
+    square = np.empty((n, n), values.dtype)
+    for k in range(n):
+        square[k, : k + 1] = square[: k + 1, k] = values[k * (k + 1) // 2 :][: k + 1]
+    return square

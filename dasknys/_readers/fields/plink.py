@@ -1,0 +1,100 @@
+"""PLINK's genotypes, packed or as text, and its principal components."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dasknys._readers.binary.on_disk import Window, lazy_array
+from dasknys._readers.fields.side_files import rows_of
+from dasknys._readers.found import AnotherLayoutError, Found
+from dasknys._readers.options import Options
+from dasknys._readers.text.cells import is_text, is_word
+from dasknys._readers.text.lines import Text
+from dasknys._readers.text.sheet import KEEP, Sheet
+
+BED_START = rb"l\x1b[\x00\x01]"
+TABLE_START = rb'(\xef\xbb\xbf)?\s*"?(#?FID"?[\s,;]+"?IID|#IID)"?[\s,;]'
+_PEDIGREE = ["PAT", "MAT", "SEX", "PHENOTYPE"]
+# For each byte, its four samples' counts of the first allele, with -1 for a missing call.
+_COUNTS = np.array([2, -1, 1, 0], np.int8)[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3]
+_BLOCK_ENTRIES, _CHECKED_NOW = 1 << 24, 1 << 22
+
+
+@dataclass(frozen=True)
+class _Calls:
+    path: Path
+    # The bytes of one variant.
+    length: int
+    keeps_gaps: bool
+
+    def __call__(self, window: Window) -> np.ndarray:
+        rows, cols = window
+        count, offset = (cols.stop - cols.start) * self.length, 3 + cols.start * self.length
+        packed = np.fromfile(self.path, np.uint8, count, offset=offset).reshape(-1, self.length)
+        packed = packed[:, rows.start // 4 : -(-rows.stop // 4)]
+        table = np.where(_COUNTS < 0, np.float32("nan"), _COUNTS) if self.keeps_gaps else _COUNTS
+        calls = table.take(packed, axis=0).reshape(len(packed), -1)
+        block = calls[:, rows.start % 4 :][:, : rows.stop - rows.start].T
+        if block.size and block.min() < 0:
+            row, col = np.argwhere(block < 0)[0] + 1 + (rows.start, cols.start)
+            raise ValueError(f"{self.path.name} has no call in row {row}, column {col}. {KEEP}.")
+        return block
+
+
+def read_bed(path: Path, options: Options) -> Found:
+    """Samples by variants. The workers read it, a run of variants at a time."""
+    sides = [path.with_suffix(suffix) for suffix in (".fam", ".bim")]
+    with path.open("rb") as file:
+        if file.read(3) != b"l\x1b\x01":
+            raise ValueError("it is not PLINK's .bed by variants. Write it with plink --make-bed.")
+    if not all(side.is_file() for side in sides):
+        raise ValueError(
+            "it needs its .fam and .bim files. Put all three, unpacked, in one folder."
+        )
+    people, variants = ([row[:2][-1] for row in rows_of(side)] for side in sides)
+    shape, length = (len(people), len(variants)), -(-len(people) // 4)
+    if not all(shape) or path.stat().st_size != 3 + length * shape[1]:
+        raise ValueError(
+            f"its size does not fit the {shape[0]:,} samples and {shape[1]:,} variants of its .fam "
+            "and .bim files. Copy all three again."
+        )
+    calls = _Calls(path, length, options.keeps_gaps)
+    if shape[0] * shape[1] <= _CHECKED_NOW:
+        calls((slice(0, shape[0]), slice(0, shape[1])))
+    width = max(1, min(_BLOCK_ENTRIES // shape[0], max(256, shape[1] // 64)))
+    dtype = np.dtype(np.float32 if options.keeps_gaps else np.int8)
+    matrix = lazy_array(calls, shape, dtype, None, options.chunks or (shape[0], width))
+    return Found(matrix, people, ["it counts each variant's first allele"], column_labels=variants)
+
+
+def is_a_table(text: Text) -> bool:
+    return bool(re.match(TABLE_START, text.data[:40]))
+
+
+def read_table(text: Text, options: Options) -> Found:
+    """A `.raw` or an `.eigenvec` file. With no header, a row starts with its FID and IID."""
+    sheet = Sheet(text.lines, options.delimiter, padded=True)
+    if not len(sheet):
+        raise ValueError("it is empty.")
+    names = [name.lstrip("#") for name in sheet.row(0).cells]
+    has_header = "IID" in names[:2]
+    if not has_header:
+        if any(map(is_text, names[2:])):
+            raise AnotherLayoutError("its header has no IID, as PLINK's would. Correct format=.")
+        names = ["FID", "IID", *(f"PC{k}" for k in range(1, len(names) - 1))]
+    body, first = np.arange(has_header, len(sheet)), names.index("IID") + 1
+    first += len(_PEDIGREE) * (names[first : first + len(_PEDIGREE)] == _PEDIGREE)
+    if (ragged := body[sheet.counts[body] != len(names)]).size:
+        raise ValueError(
+            f"line {sheet.lines.numbers[ragged[0]]} has {sheet.counts[ragged[0]]} cells where the "
+            f"first has {len(names)}. Correct the row."
+        )
+    if any(map(is_word, sheet.row(len(sheet) - 1).cells[first:])):
+        raise AnotherLayoutError("it has more columns of text than PLINK's. Correct format=.")
+    matrix = sheet.numbers(body[:, None], np.arange(first, len(names)), options)
+    note = f"{', '.join(names[:first])} describe the samples, and IID is taken as labels"
+    return Found(
+        matrix, sheet.column(body, names.index("IID")), [note], column_labels=names[first:]
+    )
