@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -117,14 +116,14 @@ def large_ridge():
 
 def huge_ridge():
     with cluster(2, memory_limit="2GB") as client, client.as_current():
-        started, model = time.perf_counter(), estimators.KernelRidge(0.1, kernel="rbf", gamma=0.1)
+        model = estimators.KernelRidge(0.1, kernel="rbf", gamma=0.1)
         with dask.config.set(scheduler=client):
             model.fit(*regression(3_000_000))
-        seconds, peak = time.perf_counter() - started, peak_memory(client)
+        peak = peak_memory(client)
     score = model.score(*regression(10_000, 1))
     publish(
         "millions",
-        f"One run: {seconds:.0f} s, R² {score:.4f}, at most {peak / 1e9:.2f} GB in a worker.",
+        f"One run: R² {score:.4f}, at most {peak / 1e9:.2f} GB in a worker.",
     )
 
 

@@ -106,7 +106,15 @@ def test_the_bottom_layer_imports_nothing_of_ours():
 
 
 def test_the_command_line_needs_private_layers_only_for_display_and_errors():
-    allowed = "_cli", "_display", "_errors", "_extras", "_results.store", "estimators"
+    allowed = (
+        "_cli",
+        "_display",
+        "_errors",
+        "_extras",
+        "_results.store",
+        "_readers.read",
+        "estimators",
+    )
     for module, needs in imports().items():
         if module.startswith("dasknys._cli"):
             private = [need.removeprefix("dasknys.") for need in needs if "dasknys." in need]

@@ -18,7 +18,7 @@ import dask.array as da
 import dasknys as dn
 from dasknys._cli import clusters, outputs, pictures
 from dasknys._cli.export import table_of
-from dasknys._cli.printing import show
+from dasknys._cli.printing import show, show_input
 from dasknys._display.descriptions import description_of
 from dasknys._display.views import as_text
 from dasknys._results.store import check_destination, read_description
@@ -91,6 +91,8 @@ def export(options: Namespace) -> None:
 
 
 def plan(options: Namespace) -> None:
+    if options.sketch and options.algorithm != "auto":
+        warnings.warn("--algorithm has no effect with --sketch, which has one.", stacklevel=1)
     if options.sketch:
         chosen = dn.plan_sketch((options.n, options.n), options.r, options.workers)
     else:
@@ -99,6 +101,11 @@ def plan(options: Namespace) -> None:
 
 
 def info(options: Namespace) -> None:
+    if not _is_a_store(options.store):
+        from dasknys._readers.read import how_it_is_read
+
+        show_input(how_it_is_read(options.store, **_reading(options)), options.store, options.json)
+        return
     path, description = read_description(options.store)
     if description["kind"] == "nystrom" and description["error"] is None:
         approx = dn.load(path)
@@ -111,6 +118,8 @@ def info(options: Namespace) -> None:
 def check(options: Namespace) -> None:
     from dasknys._cli import trials
 
+    if (options.interface or options.protocol) and not options.mpi:
+        warnings.warn("--interface and --protocol have no effect without --mpi.", stacklevel=1)
     if options.n < 200:
         raise ValueError(f"-n must be at least 200; got {options.n}.")
     with (clusters.mpi if options.mpi else clusters.connect)(options) as client:
@@ -166,7 +175,8 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         to_store, tables = _store_wanted(options), _tables_wanted(options)
         if options.plot:
             pictures.check_destination(options.plot, options.overwrite)
-        A = _read(options)
+        _warn_of_idle_flags(options)
+        A = dn.read_matrix(options.file, **_reading(options))
         client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
             A = dn.to_gpu(A)
@@ -181,14 +191,43 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         if options.plot:
             pictures.write(options.plot, result)
         show(description_of(result), options.json, output=options.output)
+        if not (options.json or options.output or tables or options.plot):
+            print("Nothing was saved. To keep the result, add -o", _how_to_keep(options))
 
 
-def _read(options: Namespace) -> da.Array:
+def _how_to_keep(options: Namespace) -> str:
+    is_a_sketch = options.command in ("nystrom", "sketch")
+    return "NAME.zarr." if is_a_sketch else "NAME.csv for a table, or -o NAME.zarr for all of it."
+
+
+def _is_a_store(name: str) -> bool:
+    """Or what is left of one, whose own errors then say more."""
+    path = Path(name).expanduser()
+    metadata = path / "zarr.json"
+    return not path.exists() or (metadata.is_file() and b'"dasknys"' in metadata.read_bytes())
+
+
+def _warn_of_idle_flags(options: Namespace) -> None:
+    paths = options.output, options.values, options.right, options.loadings, options.plot
+    has_a_table = options.output and not _goes_to_a_store(options)
+    reasons = {
+        "--scores has no effect unless -o names a table. A store keeps U and the values, and "
+        "'dasknys export --what scores' multiplies them.": options.what and not has_a_table,
+        "--overwrite has no effect without an output.": options.overwrite and not any(paths),
+        "--kernel with --center centres only the kernel's columns, which is not kernel PCA. For "
+        "that, use dasknys.estimators.KernelPCA.": options.kernel and vars(options).get("center"),
+    }
+    for message, applies in reasons.items():
+        if applies:
+            warnings.warn(message, stacklevel=1)
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
     reading = {name: getattr(options, name) for name in _READING}
     reading["delimiter"] = "\t" if options.delimiter == r"\t" else options.delimiter
     reading["chunks"] = options.chunks and tuple(options.chunks)
     reading["missing"] = "keep" if options.missing == "mean" else "error"
-    return dn.read_matrix(options.file, columns=options.table_columns, **reading)
+    return reading | {"columns": options.table_columns}
 
 
 def _goes_to_a_store(options: Namespace) -> bool:

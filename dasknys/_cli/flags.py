@@ -7,6 +7,20 @@ import dasknys
 
 _TABLE = "a .csv, .tsv or .npy file to write"
 
+_EXAMPLES = {
+    "pca": "table.csv -k 5 --scale -o scores.csv --plot pca.png",
+    "pcoa": "distances.csv -k 3 -o axes.csv --plot axes.png",
+    "svd": "table.csv -k 2 -o left.csv --values values.csv",
+    "eigh": "symmetric.npy -k 2 -o vectors.csv",
+    "nystrom": "table.csv --kernel rbf -r 20 -o result.zarr",
+    "sketch": "table.csv -r 3 -o sketch.zarr",
+    "export": "result.zarr -k 10 -o features.csv",
+    "info": "table.csv",
+    "plan": "-n 50000 -r 5000 --workers 128",
+    "check": "--workers 2",
+    "cluster": "--scheduler-file scheduler.json  # after mpirun or srun",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -39,8 +53,8 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     group = parser.add_argument_group("reading FILE (each is detected if left out)")
     group.add_argument(
         "--format",
-        help="npy, npz, zarr, hdf5, netcdf, mat, mtx, bin, parquet, excel, text, pairs, edges "
-        "or libsvm",
+        help="npy, npz, zarr, hdf5, netcdf, mat, mtx, bin, parquet, excel, text, pairs, edges, "
+        "long, libsvm, bed, plink, grm, grmbin, biom, geo or hb",
     )
     group.add_argument("--key", help="which matrix or sheet, if FILE holds several")
     group.add_argument(
@@ -91,8 +105,17 @@ def _add_mpi(group: Any) -> None:
     group.add_argument("--gpu", action="store_true", help="compute on GPUs")
 
 
+def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    return commands.add_parser(name, help=summary, description=summary, **_ending_in(name))
+
+
+def _ending_in(name: str) -> dict[str, Any]:
+    epilog = f"example:\n  dasknys {name} {_EXAMPLES[name]}"
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
 def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
-    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary)
+    parser = _add_command(commands, name, summary)
     rows = "a sample in each row" if name == "pca" else "with --kernel, a point in each row"
     parser.add_argument("file", metavar="FILE", help=f"the matrix; {rows}")
     if name in ("nystrom", "sketch"):
@@ -149,7 +172,9 @@ def _add_places(parser: argparse.ArgumentParser) -> None:
 
 
 def command_line() -> argparse.ArgumentParser:
-    parser = _Parser(prog="dasknys", description="Low-rank approximation of large matrices.")
+    parser = _Parser(
+        prog="dasknys", description="PCA and low-rank approximation.", **_ending_in("pca")
+    )
     parser.add_argument("--version", action="version", version=dasknys.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -185,7 +210,11 @@ def command_line() -> argparse.ArgumentParser:
         help="count a missing value as its column's mean",
     )
     svd = _add_job(commands, "svd", "find singular values and vectors")
-    svd.add_argument("--center", action="store_true", help="take each column's mean away")
+    svd.add_argument(
+        "--center",
+        action="store_true",
+        help="take each column's mean away; with --kernel, not kernel PCA",
+    )
     svd.add_argument(
         "--scores",
         dest="what",
@@ -199,7 +228,7 @@ def command_line() -> argparse.ArgumentParser:
     for command in (pca, pcoa):
         command.add_argument("--plot", metavar="PICTURE", help="a .png, .svg or .pdf file to draw")
 
-    export = commands.add_parser("export", help="write a saved result as a table")
+    export = _add_command(commands, "export", "write a saved result as a table")
     export.add_argument("store", metavar="STORE")
     export.add_argument("-o", "--output", required=True, metavar="TABLE", help=_TABLE)
     export.add_argument("-k", type=int, help="how many columns, by default all")
@@ -229,7 +258,7 @@ def command_line() -> argparse.ArgumentParser:
             "--loadings", metavar="TABLE", help="write the loadings too, with the columns' labels"
         )
 
-    plan = commands.add_parser("plan", help="cost a job without running it")
+    plan = _add_command(commands, "plan", "cost a job without running it")
     plan.add_argument("-n", type=int, required=True, help="the side of the matrix")
     plan.add_argument("-r", type=int, required=True, help="the columns of the sketch")
     plan.add_argument("--workers", type=int, required=True, metavar="P")
@@ -237,16 +266,18 @@ def command_line() -> argparse.ArgumentParser:
     for command in (nystrom, plan):
         command.add_argument("--algorithm", default="auto", choices=["auto", "no-redist", "redist"])
 
-    info = commands.add_parser("info", help="describe a saved result")
-    info.add_argument("store", metavar="STORE")
+    info = _add_command(commands, "info", "describe a saved result, or how a file would be read")
+    info.add_argument("store", metavar="FILE")
+    info.add_argument("--missing", choices=["mean", "error"], default="error", help="as for pca")
+    _add_reading(info, "info")
     for command in (nystrom, sketch, pca, svd, eigh, pcoa, export, plan, info):
         command.add_argument("--json", action="store_true", help="print JSON, for programs")
 
-    check = commands.add_parser("check", help="try every method against NumPy, and time it")
+    check = _add_command(commands, "check", "try every method against NumPy, and time it")
     check.add_argument("-n", type=int, default=1500, help="the side of the matrices")
     _add_places(check)
 
-    cluster = commands.add_parser("cluster", help="keep a cluster up inside mpirun or srun")
+    cluster = _add_command(commands, "cluster", "keep a cluster up inside mpirun or srun")
     cluster.add_argument(
         "--scheduler-file", required=True, metavar="FILE", help="for clients to use"
     )

@@ -80,9 +80,11 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
 
 
 def _require_the_input(options: argparse.Namespace) -> None:
-    """At once. Under MPI, though, the ranks that do not read it need not see it."""
-    name = getattr(options, "file", None)
-    if name and not getattr(options, "mpi", False) and not Path(name).expanduser().exists():
+    """At once; but under MPI not every rank need see it, and a fault of the output comes first."""
+    name, output = getattr(options, "file", None), Path(getattr(options, "output", None) or "-")
+    if not name or options.mpi or not output.parent.exists():
+        return
+    if not Path(name).expanduser().exists() and (options.overwrite or not output.exists()):
         raise FileNotFoundError(f"There is no file {Path(name).absolute()}. Check the path.")
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import os
+import re
 import uuid
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ import dasknys as dn
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 SUFFIXES = (*_DELIMITERS, ".npy")
+_NUMBER = re.compile(r"[-+]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _BYTES_AT_A_TIME = 64 << 20
 
 
@@ -76,7 +78,8 @@ def _write_npy(path: Path, matrix: da.Array) -> None:
 def _as_text(label: Hashable) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     text = str(label).replace("\r", " ")
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    is_a_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_a_formula else text
 
 
 def _in_parts(matrix: da.Array) -> Iterator[np.ndarray]:

@@ -66,12 +66,21 @@ def show(description: Mapping[str, Any], as_json: bool, **more: Any) -> None:
         return
     rows = {"shape": "{:,} x {:,}, {dtype}".format(*facts["shape"], **facts)}
     rows |= rows_of_saved(description) | (_values(facts) if "values" in facts else _sketch(facts))
-    rows["time"] = "{seconds:.3g} s, {algorithm} on {workers} worker(s)".format(**facts)
-    rows["words"] = (
-        "{words:,} per worker; planned {planned_words:,}; lower bound {lower_bound:,.0f}"
-    ).format(**facts)
+    rows["time"] = "{seconds:.3g} s, {algorithm}".format(**facts)
+    if facts["workers"] > 1:
+        rows["time"] += " on {workers} workers".format(**facts)
+        rows["words"] = (
+            "{words:,} per worker; planned {planned_words:,}; lower bound {lower_bound:,.0f}"
+        ).format(**facts)
     rows["saved"] = facts.get("output") or ""
     print(as_text(_TITLES[facts["kind"]], rows))
+
+
+def show_input(facts: Mapping[str, Any], name: str, as_json: bool) -> None:
+    shape = "{:,} x {:,}, {dtype}".format(*facts["shape"], **facts) + ", sparse" * facts["sparse"]
+    rows = {"shape": shape, "labels": "none", "columns": "none"} | rows_of_saved(facts)
+    rows["reading"] = "; ".join(facts["notes"])
+    print(json.dumps(facts) if as_json else as_text(f"{name}, as it would be read", rows))
 
 
 def _sketch(facts: Mapping[str, Any]) -> dict[str, str]:

@@ -51,7 +51,7 @@ def pcoa(
             "scipy.spatial.distance.squareform(D)."
         )
     call = Call("pcoa", Matrix(D, "D"), client, progress)
-    call.matrix.require_square("For points, use pca().")
+    call.matrix.require_square("For points, use pca(), or svd() with center=True.")
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"
     )

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import dask.array as da
 import scipy.sparse
@@ -16,6 +16,8 @@ from dasknys._inputs.labels import Coordinates
 from dasknys._inputs.matrix import Matrix, Origin
 from dasknys._readers.opening import find_matrix
 from dasknys._readers.options import Options
+
+_SHOWN = 5
 
 
 @names_its_options
@@ -43,8 +45,8 @@ def read_matrix(
 
     Use it to pass a file to the other calls. Its labels go with it, into their results.
 
-    `.npy`, raw, Zarr and HDF5 files, sparse AnnData too, are read block by block on the workers,
-    which must see `path`. The other formats, and compressed files, are read now, by this process.
+    `.npy`, raw, `.bed`, Zarr and HDF5 files, sparse AnnData too, are read block by block on the
+    workers, which must see `path`. Other formats, and compressed files, are read now, here.
     An array of three or more axes opens as its first axis by the rest. A warning says so if
     columns are left out, or numbers taken as labels.
 
@@ -138,3 +140,21 @@ def read_labels(
     found = find_matrix(Path(path).expanduser().absolute(), options)
     labels = found.column_labels if axis else found.labels
     return list(map(str, labels)) if labels else None
+
+
+def how_it_is_read(path: str | os.PathLike[str], **given: Any) -> dict[str, Any]:
+    """For `dasknys info`, as plain JSON. It takes the options of `read_matrix`."""
+    found = find_matrix(Path(path).expanduser().absolute(), Options(**given).checked())
+    A = found.matrix
+    labels, columns = (
+        each and list(map(str, each[:_SHOWN])) for each in (found.labels, found.column_labels)
+    )
+    return {
+        "kind": "input",
+        "shape": list(A.shape),
+        "dtype": A.dtype.name,
+        "sparse": scipy.sparse.issparse(A) or found.density is not None,
+        "labels": labels,
+        "column_labels": columns,
+        "notes": found.notes + found.guesses,
+    }

@@ -3,6 +3,7 @@
 import math
 import operator
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -76,7 +77,9 @@ def summed(
     ]
     while len(terms) > 1:
         terms = [dask.delayed(_added)(*terms[k : k + 2]) for k in range(0, len(terms), 2)]
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), warnings.catch_warnings():
+        # An r x r matrix is in the graph, once, so that any worker can redo any part.
+        warnings.filterwarnings("ignore", "Sending large graph")
         return terms[0].compute(scheduler=None if isinstance(X, da.Array) else "threads")
 
 

@@ -37,7 +37,7 @@ def test_nystrom_then_info(capsys):
     text = run(capsys, "nystrom A.npy -r 40 --seed 3 --algorithm redist -o out.zarr")
     approx = dn.load("out.zarr")
     assert_matches_numpy(approx, A)
-    for part in ("300 x 300", "rank", f"{approx.error:.2e}", "redist", "lower bound", "seed 3"):
+    for part in ("300 x 300", "rank", f"{approx.error:.2e}", "redist", "seed 3"):
         assert part in text
     facts = run(capsys, "info out.zarr --json")
     assert (facts["shape"], facts["r"], facts["rank"], facts["seed"]) == ([300, 300], 40, 40, 3)
@@ -79,7 +79,7 @@ def test_an_existing_scheduler(capsys):
         ("nystrom A.npy -r 5 --scheduler absent.json", "neither a scheduler file"),
         ("nystrom absent.npy -r 5 -o X.csv", "never replaced"),
         ("nystrom absent.npy -r 5 -o no/such/out.zarr", "Cannot write in"),
-        ("info A.npy", "not a complete dasknys store"),
+        ("export A.npy -o a.csv", "not a complete dasknys store"),
         ("plan -n 5 -r 9 --workers 2", "from 1 to 5"),
         ("", "required"),
     ],

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
+from dasknys._cli.flags import _EXAMPLES
 from dasknys._cli.main import main
 from tests.algorithms.components.reference import by_numpy, table
 from tests.cli.test_cli import run
@@ -73,3 +74,53 @@ def test_pictures(capsys, suffix, start):
 def test_errors_name_flags(capsys, line, says):
     assert main(line.split()) == 1
     assert says in capsys.readouterr().err
+
+
+def test_info_shows_how_a_file_would_be_read(capsys):
+    pd.DataFrame(X, ROWS, COLUMNS).assign(colour="red").to_csv("more.csv")
+    printed = run(capsys, "info more.csv")
+    assert all(part in printed for part in ("40 x 6", "wine 0, wine 1", "u, v", "'colour'"))
+    assert run(capsys, "info gaps.csv --missing mean --transpose --json")["shape"] == [40, 6]
+
+
+def test_each_help_ends_in_an_example_that_runs(capsys):
+    pd.DataFrame(X, ROWS).add_prefix("x").to_csv("table.csv")
+    np.savetxt("distances.csv", cdist(X, X), delimiter=",")
+    np.save("symmetric.npy", X @ X.T)
+    for name in _EXAMPLES:
+        with pytest.raises(SystemExit):
+            main([name, "--help"])
+        example = capsys.readouterr().out.splitlines()[-1].split()
+        assert example[:2] == ["dasknys", name]
+        assert name in ("check", "cluster") or main(example[1:]) == 0
+
+
+def test_a_run_on_one_process_with_no_output(capsys):
+    printed = run(capsys, "pca X.csv")
+    assert "add -o" in printed
+    assert "worker" not in printed
+    assert "words" not in printed
+
+
+@pytest.mark.parametrize(
+    ("line", "says"),
+    [
+        ("svd X.csv -k 1 --scores -o a.zarr", "--scores has no effect"),
+        ("svd X.csv -k 1 --kernel rbf --center", "not kernel PCA"),
+        ("pca X.csv --overwrite", "--overwrite has no effect"),
+        ("plan -n 9 -r 2 --workers 2 --sketch --algorithm redist", "--algorithm has no effect"),
+    ],
+)
+def test_no_flag_is_ignored_in_silence(capsys, line, says):
+    assert main(line.split()) == 0
+    assert says in capsys.readouterr().err
+
+
+def test_a_label_that_is_a_number_gets_no_apostrophe(capsys):
+    Path("a.svm").write_text("+1 1:2 2:1\n-1 1:1\n+1 2:5\n")
+    run(capsys, "pca a.svm -o scores.csv")
+    assert [line[:3] for line in Path("scores.csv").read_text().split()[1:]] == [
+        "+1,",
+        "-1,",
+        "+1,",
+    ]
