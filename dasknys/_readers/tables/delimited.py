@@ -37,13 +37,16 @@ def has_samples_in_columns(text: Text) -> bool:
 def _as_a_list(sheet: Sheet, options: Options) -> Found | None:
     if options.columns is not None or options.format is not None:
         return None
-    if pairs.are_named(sheet):
+    named = pairs.named_columns(sheet)
+    if named == [0, 1, 2]:
         return pairs.from_sheet(sheet, options)
+    if options.index is not None:
+        return None
     # A table can have such columns by chance, and then its lines disagree.
-    with contextlib.suppress(ValueError):
-        if options.index is None and pairs.columns_of(sheet):
+    with contextlib.suppress(pairs.NotAListError):
+        if named or pairs.columns_of(sheet):
             return pairs.from_sheet(sheet, options)
-        if options.index is None and (columns := long.columns_of(sheet)):
+        if columns := long.columns_of(sheet):
             return long.from_sheet(sheet, options, columns)
     return None
 

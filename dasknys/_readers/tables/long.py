@@ -32,7 +32,8 @@ def from_sheet(sheet: Sheet, options: Options, columns: pairs.Columns) -> Found:
     _, firsts = np.unique(i * shape[1] + j, return_index=True)
     if len(firsts) < len(rows):
         line = sheet.lines.numbers[rows[np.setdiff1d(np.arange(len(rows)), firsts)[0]]]
-        raise ValueError(f"line {line} repeats an earlier line's two labels. Remove or add it up.")
+        problem = f"line {line} repeats an earlier line's two labels"
+        raise pairs.NotAListError(f"{problem}. Remove or add it up.")
 
     found = Found(None, labels, column_labels=names)
     absent = f", with {'NaN' if options.keeps_gaps else 'zero'} for what it does not list"

@@ -14,7 +14,7 @@ import scipy.sparse
 from dasknys._readers import limits
 from dasknys._readers.found import Found, picked
 from dasknys._readers.options import Options
-from dasknys._readers.text.cells import is_mostly, is_number, is_text
+from dasknys._readers.text.cells import is_mostly, is_text
 from dasknys._readers.text.layout import NO_NUMBERS
 from dasknys._readers.text.lines import Text
 from dasknys._readers.text.names import share_labels
@@ -25,16 +25,22 @@ _WIDEST = 16
 _VALUE = re.compile(r"dist|dissim|simil|^value|weight|score|kinship|^(ani|r|r2|cor.*)$", re.I)
 
 
-def are_named(sheet: Sheet) -> bool:
-    """Whether there are just two columns of text, which share their labels, and one of numbers."""
+class NotAListError(ValueError):
+    """The lines do not fit together as a list, whatever each cell holds."""
+
+
+def named_columns(sheet: Sheet) -> list[int] | None:
+    """If it has just two columns of text, which share their labels: those, and the value's."""
     rows = sheet.plain[1:] if len(sheet.plain) > 3 else sheet.plain
     rows = rows[sheet.counts[rows] > 1]
     if not len(rows) or not is_mostly(bool, sheet.counts[rows] == 3):  # type: ignore[arg-type]
-        return False
+        return None
     sample = rows[:: 1 + len(rows) // 500]
-    if not all(is_mostly(is_text, sheet.column(sample, j)) for j in (0, 1)):
-        return False
-    return share_labels(*(sheet.cells(rows, j).unique().to_pylist() for j in (0, 1)))
+    texts = [j for j in range(3) if is_mostly(is_text, sheet.column(sample, j))][:2]
+    if len(texts) < 2:
+        return None
+    labels = (sheet.cells(rows, j).unique().to_pylist() for j in texts)
+    return [*texts, 3 - sum(texts)] if share_labels(*labels) else None
 
 
 def may_be_numbered(table: np.ndarray) -> bool:
@@ -52,7 +58,8 @@ def kinds_of_columns(sheet: Sheet) -> tuple[np.ndarray, list[int], list[int]]:
     rows = rows[sheet.counts[rows] == width]
     if len(rows) < 3 or not 3 <= width <= _WIDEST:
         return rows, [], []
-    rows = rows[not any(map(is_number, sheet.row(rows[0]).cells)) :]
+    has_a_header = all(is_text(cell) for cell in sheet.row(rows[0]).cells if cell)
+    rows = rows[has_a_header:]
     sample = rows[:: 1 + len(rows) // 200]
     texts = [j for j in range(width) if is_mostly(is_text, sheet.column(sample, j))]
     return rows, texts, [j for j in range(width) if j not in texts]
@@ -83,7 +90,8 @@ def read(text: Text, options: Options) -> Found:
 
 
 def from_sheet(sheet: Sheet, options: Options) -> Found:
-    found = _square(sheet, options, columns := options.columns or columns_of(sheet))
+    columns = options.columns or columns_of(sheet) or named_columns(sheet)
+    found = _square(sheet, options, columns)
     if columns and not options.columns and len(kinds_of_columns(sheet)[2]) > 1:
         found.guesses.append(
             f"it is read as pairs, with the values in column {int(columns[2]) + 1} (format='pairs' "
@@ -103,7 +111,9 @@ def _square(sheet: Sheet, options: Options, columns: Columns) -> Found:
     if (differing := np.flatnonzero(~agree)).size:
         again = differing[0]
         lines = sheet.lines.numbers[rows[[firsts[inverse[again]], again]]]
-        raise ValueError(f"lines {lines[0]} and {lines[1]} give one pair two values. Remove one.")
+        raise NotAListError(
+            f"lines {lines[0]} and {lines[1]} give one pair two values. Remove one."
+        )
     i, j, values = i[firsts], j[firsts], values[firsts]
     # A pair that is given one way round stands for the other too.
     alone = ~np.isin(j * n + i, keys)
@@ -135,7 +145,7 @@ def body_of(sheet: Sheet, options: Options, columns: Columns) -> tuple[np.ndarra
     start = next(k for k, cells in enumerate(top) if len(cells) == width)
     cols = picked(columns or range(min(width, 3)), top[start], width)
     if len(cols) != 3 or (width > 3 and not columns):
-        raise ValueError("pairs take two labels and a value. Pick three columns with columns=.")
+        raise NotAListError("pairs take two labels and a value. Pick three columns with columns=.")
     first = [top[start][col] for col in cols]
     # pandas calls a column that has no name 0, and may leave the others unnamed.
     is_a_header = is_text(first[2]) or not any(first[:2])
@@ -144,7 +154,7 @@ def body_of(sheet: Sheet, options: Options, columns: Columns) -> tuple[np.ndarra
     if not len(rows):
         raise ValueError("it lists no pairs.")
     if (ragged := rows[sheet.counts[rows] > width]).size:
-        raise ValueError(f"{sheet.place(ragged[0], width)} is extra. Correct the row.")
+        raise NotAListError(f"{sheet.place(ragged[0], width)} is extra. Correct the row.")
     return rows, cols
 
 

@@ -114,3 +114,25 @@ def test_the_quick_way_gives_what_the_careful_one_does(tmp_path, monkeypatch, na
         monkeypatch.setattr(regular, "read", lambda *_: None)
         assert found == outcome(path, **options)
     assert taken[0] is not None
+
+
+@pytest.mark.parametrize("bad", ["NaN", "", "#DIV/0!", "about 3"])
+@pytest.mark.parametrize(
+    "table",
+    [FRAME.stack().reset_index(), PAIRS[["distance", "one", "other"]]],
+    ids=["long", "pairs"],
+)
+def test_a_bad_first_value_of_a_list_is_not_a_header(tmp_path, table, bad):
+    table = table.rename(columns={0: "distance"}).astype({"distance": object})
+    table.loc[0, "distance"] = bad
+    table.to_csv(tmp_path / "list.csv", index=False)
+    with pytest.raises(ValueError, match="line 2, column"):
+        dn.read_matrix(tmp_path / "list.csv")
+
+
+def test_a_misspelt_label_in_reordered_pairs_is_named(tmp_path):
+    table = PAIRS[["distance", "one", "other"]].copy()
+    table.loc[1, "one"] = "U"
+    table.to_csv(tmp_path / "pairs.csv", index=False)
+    with pytest.raises(ValueError, match=r"'U'.* is missing"):
+        dn.read_matrix(tmp_path / "pairs.csv")
