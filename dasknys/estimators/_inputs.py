@@ -58,7 +58,7 @@ def like(result: da.Array, X: Array) -> Array:
 
 def fetched(array: da.Array) -> np.ndarray:
     """A block that this process has is not copied, and Dask takes no time to optimise."""
-    if array.npartitions > 1 or futures_of(array):
+    if array.numblocks != (1, 1) or futures_of(array):
         return dn.to_host(array).compute()
     [[block]] = dask.get(dict(array.__dask_graph__()), array.__dask_keys__())  # type: ignore[arg-type]
     return dn.to_host(block)

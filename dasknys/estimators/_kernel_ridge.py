@@ -66,7 +66,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
             y = _per_sample("y", y, X.shape[0])
         else:
             X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **ACCEPTED)
-        targets = y.reshape(X.shape[0], -1)
+        targets = y[:, None] if y.ndim == 1 else y
         alphas = np.atleast_1d(np.asarray(self.alpha, float))
         if alphas.shape not in ((1,), targets.shape[1:]) or not (alphas >= 0).all():
             raise ValueError("alpha must be a non-negative number, or one for each target.")
@@ -117,6 +117,8 @@ def _per_sample(name: str, values: Array, n: int) -> Array:
         values = check_array(values, ensure_2d=False, input_name=name)
     elif np.isnan(values.shape).any():
         values = values.copy().compute_chunk_sizes()
+    if values.ndim > 2:
+        raise ValueError(f"{name} has shape {values.shape}. Give it one row for each sample.")
     if values.shape[0] != n:
         raise ValueError(f"{name} has {values.shape[0]:,} samples and X has {n:,}.")
     return dn.to_host(values)

@@ -41,6 +41,11 @@ def uses():
         for kind in (KernelPCA, Nystroem):
             found = kind(kernel="rbf", n_components=3).fit(given).transform(points)
             assert found.compute().shape == (200, 3)
+    # With a rank below n, and enough samples that only some are candidates.
+    many = np.random.default_rng(1).normal(size=(13_000, 2))
+    lazy, y = da.from_array(many, 5000), np.sin(many[:, 0])
+    model = KernelRidge(0.01, kernel="rbf", rank=100).fit(lazy, da.from_array(y, 4000))
+    assert abs(model.predict(lazy).compute() - y).mean() < 0.01
     for model in (PCA(2), TruncatedSVD(2)):
         scores = model.fit(points).transform(points)
         assert np.allclose(model.inverse_transform(scores).compute(), X)
