@@ -115,7 +115,11 @@ def test_rare_clusters_are_found_in_memory_that_is_far_below_n_times_rank(monkey
     points, y = with_rare_clusters(100_000)
     options = {"kernel": "rbf", "gamma": 0.5}
     ridge = KernelRidge(1e-3, rank=200, **options).fit(points[:3000], y[:3000])
-    models = ridge, KernelPCA(2, rank=200, **options), Nystroem(n_components=200, **options)
+    models = (
+        ridge,
+        KernelPCA(2, rank=200, **options),
+        Nystroem(n_components=200, random_state=0, **options),
+    )
     with dask.config.set(num_workers=2):
         for model in models:
             tracemalloc.start()
