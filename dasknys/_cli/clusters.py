@@ -15,6 +15,11 @@ import dasknys as dn
 from dasknys._errors import positive
 from dasknys._extras import require
 
+# A terminal sends Ctrl-C to the workers too. This process closes them, without tracebacks.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# A heartbeat can fail as its worker closes. Tornado logs that, and silence_logs does not reach it.
+_QUIET_TORNADO = "import logging; logging.getLogger('tornado.application').disabled = True"
+
 
 def mpi(options: Namespace) -> contextlib.AbstractContextManager[Client]:
     return dn.mpi_client(interface=options.interface, protocol=options.protocol, gpu=options.gpu)
@@ -40,8 +45,7 @@ def connect(options: Namespace) -> Iterator[Client | None]:
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
         silence_logs=logging.CRITICAL,
-        # A terminal sends Ctrl-C to the workers too. This process closes them, without tracebacks.
-        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
+        preload=[_IGNORE_CTRL_C, _QUIET_TORNADO],
     )
     with local, Client(local) as client:
         yield client
