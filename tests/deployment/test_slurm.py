@@ -104,7 +104,7 @@ def test_the_cpu_script_completes(slurm, tmp_path, protocol, each):
     np.save(tmp_path / "matrix.npy", A)
     with submitted("cpu.sbatch", tmp_path, PROTOCOL=protocol, WORKERS_PER_NODE=each) as log:
         pass
-    assert f"on {2 * each} worker(s)" in log.read_text()
+    assert f"on {2 * each} workers" in log.read_text()
     assert_matches_numpy(dn.load(tmp_path / "result.zarr"), A)
 
 
