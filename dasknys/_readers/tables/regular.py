@@ -24,19 +24,17 @@ from dasknys._readers.text import cells, margins
 from dasknys._readers.text.lines import Text, decoded
 from dasknys._readers.text.sheet import Sheet
 
-_FEWEST_LINES, _HEAD_LINES, _LONGEST_LINE = 24, 64, 16 << 20
-_BYTES_AT_A_TIME, _LINES_AT_A_TIME = 1 << 20, 64
+_HEAD_LINES, _LONGEST_LINE = 64, 16 << 20
+_BYTES_AT_A_TIME, _LINES_AT_A_TIME = 1 << 20, 128
 _GAPS = ["", "NA", "NaN", "nan", "N/A", "null", "NULL"]
 
 
 def head_of(file: IO[bytes], options: Options) -> Text | None:
     """None unless it is UTF-8, and the file has many more lines."""
     file.seek(0)
-    lines, skipped = iter(lambda: file.readline(_LONGEST_LINE), b""), max(0, options.skip_rows or 0)
-    data = b"".join(itertools.islice(lines, _FEWEST_LINES + skipped))
-    if len(data) < _BYTES_AT_A_TIME:
-        data += b"".join(itertools.islice(lines, _HEAD_LINES - _FEWEST_LINES))
-    is_long = 2 * len(data) < file.seek(0, 2)
+    count = _HEAD_LINES + max(0, options.skip_rows or 0)
+    data = b"".join(itertools.islice(iter(lambda: file.readline(_LONGEST_LINE), b""), count))
+    is_long = 3 * len(data) < file.seek(0, 2)
     if not is_long or options.encoding or data.count(b"\r") != data.count(b"\r\n"):
         return None
     with contextlib.suppress(ValueError):
