@@ -39,13 +39,13 @@ def _as_a_list(sheet: Sheet, options: Options) -> Found | None:
         return None
     named = pairs.named_columns(sheet)
     if named == [0, 1, 2]:
-        return pairs.from_sheet(sheet, options)
+        return pairs.from_sheet(sheet, options, named)
     if options.index is not None:
         return None
     # A table can have such columns by chance, and then its lines disagree.
     with contextlib.suppress(pairs.NotAListError):
-        if named or pairs.columns_of(sheet):
-            return pairs.from_sheet(sheet, options)
+        if columns := pairs.columns_of(sheet) or named:
+            return pairs.from_sheet(sheet, options, columns)
         if columns := long.columns_of(sheet):
             return long.from_sheet(sheet, options, columns)
     return None

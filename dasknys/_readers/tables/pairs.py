@@ -89,8 +89,8 @@ def read(text: Text, options: Options) -> Found:
     return from_sheet(sheet_of(text, options), options)
 
 
-def from_sheet(sheet: Sheet, options: Options) -> Found:
-    columns = options.columns or columns_of(sheet) or named_columns(sheet)
+def from_sheet(sheet: Sheet, options: Options, columns: Columns = None) -> Found:
+    columns = columns or options.columns or columns_of(sheet) or named_columns(sheet)
     found = _square(sheet, options, columns)
     if columns and not options.columns and len(kinds_of_columns(sheet)[2]) > 1:
         found.guesses.append(
