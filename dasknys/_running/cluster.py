@@ -27,7 +27,7 @@ from dasknys._running.internals.notes import Record, Worker
 from dasknys._running.messages import PeerLostError
 from dasknys._running.runner import Outcome, Runner, milestones
 from dasknys._running.submission import Submission
-from dasknys._running.watch import ask, wait_for
+from dasknys._running.watch import ask, forget, wait_for
 
 # Less than this travels inside the graph, which saves round trips and can be recomputed.
 _EMBEDDED_BYTES = 2 << 20
@@ -140,6 +140,7 @@ class ClusterRunner(Runner):
                 fetched = self._watch(submission, graph, nodes, fetch)
             except PeerLostError as error:
                 cause = str(error)
+                forget(error)
                 self._crew.suspicion.hurry()
             else:
                 keys = [future.key for future in submission.final]

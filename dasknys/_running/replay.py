@@ -22,7 +22,7 @@ from dasknys._running.crew import Crew
 from dasknys._running.internals import on_client, on_scheduler, on_worker
 from dasknys._running.internals.notes import Seat
 from dasknys._running.internals.on_worker import RunningTask
-from dasknys._running.watch import ask, wait_for
+from dasknys._running.watch import ask, forget, wait_for
 
 _ATTEMPTS = 3
 
@@ -43,8 +43,8 @@ def replay(seat: Seat, *_program_and_inputs: Any) -> Any:
     for _ in range(_ATTEMPTS - 1):
         try:
             return _from_a_replay(task, client, seat)
-        except ClusterError:
-            continue  # The worker that led it may have been lost as well.
+        except ClusterError as error:
+            forget(error)  # The worker that led it may have been lost as well.
     return _from_a_replay(task, client, seat)
 
 

@@ -75,6 +75,15 @@ def ask(client: Client, function: Callable[..., Any], *args: Any) -> Any:
         raise _scheduler_gone("has gone") from error
 
 
+def forget(error: BaseException) -> None:
+    """Drop the frames of a task's error that has been dealt with.
+
+    A future refers to its error, and the error's frames to the future. In that cycle they would
+    keep the results that they go on to hold until a collection, which an idle process never runs.
+    """
+    error.__traceback__ = None
+
+
 def _scheduler_gone(how: str) -> ClusterError:
     return ClusterError(f"The scheduler {how}. Check its log, then connect a new Client.")
 

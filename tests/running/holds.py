@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from dasknys._running import tasks
 from tests.helpers import eventually
 
 STEPS = {
@@ -46,6 +47,17 @@ def hold_at(step, folder):
         return original(*args, **kwargs)
 
     put(held)
+
+
+def miss_a_peer_once():
+    """The next member of a gang fails here, as it does when another's worker has died."""
+    original = tasks.WorkerPeers
+
+    def failing(*_):
+        tasks.WorkerPeers = original
+        raise tasks.PeerLostError("A peer is missing.")
+
+    tasks.WorkerPeers = failing
 
 
 QUICK = {

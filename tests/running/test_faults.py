@@ -23,7 +23,7 @@ from tests.helpers import (
     symmetric,
     true_error,
 )
-from tests.running.holds import QUICK, STEPS, held, kill
+from tests.running.holds import QUICK, STEPS, held, kill, miss_a_peer_once
 
 pytestmark = [pytest.mark.faults, pytest.mark.timeout(120)]
 A = symmetric(640)
@@ -166,6 +166,20 @@ def test_arrays_that_gangs_made_outlive_their_result_and_two_workers(client):
         assert np.allclose(found, expected, rtol=0, atol=1e-9)
     del arrays
     eventually(lambda: not scheduler_keys(client))
+
+
+@pytest.mark.parametrize("matrix", [recomputable, lambda: A])
+def test_a_recovered_result_is_freed_without_the_garbage_collector(client, matrix):
+    gc.collect()
+    client.run(miss_a_peer_once, workers=[max(client.nthreads())])
+    gc.disable()
+    try:
+        approx = dn.nystrom(matrix(), 24, seed=0, algorithm="redist")
+        assert any("again" in str(key) for key in scheduler_keys(client))
+        del approx
+        eventually(lambda: not scheduler_keys(client))
+    finally:
+        gc.enable()
 
 
 def test_workers_that_join_or_restart_between_calls_take_part(client):
