@@ -7,8 +7,10 @@ import dasknys as dn
 
 for name in dn.__all__:
     getattr(dn, name)
-for name in ("omega.philox", "omega.signs", "omega.sparse_product", "kernels.exponential"):
-    importlib.import_module(f"dasknys._blocks.{name}")
+for name in ("philox", "signs", "sparse_product"):
+    importlib.import_module(f"dasknys._blocks.omega.{name}")
+for name in ("exponential", "byte_points"):
+    importlib.import_module(f"dasknys._blocks.kernels.{name}")
 for name in ("dasknys.estimators", "scipy.linalg", "zarr", "pytest", "tests.helpers"):
     importlib.import_module(name)
 # Or each worker's collector would go through all of that, again and again.

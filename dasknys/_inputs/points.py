@@ -27,7 +27,7 @@ def other_points(Y: MatrixLike, X: Matrix) -> Matrix:
 
 def as_bytes(points: Matrix) -> Matrix | None:
     """A copy in 8 bits, if that loses nothing. Images often come as floats from 0 to 255, and
-    distances between bytes are exact at float32's speed.
+    distances between bytes are exact and several times as fast.
     """
     X = points.array
     if not isinstance(X, np.ndarray) or X.itemsize == 1 or points.dtype != np.float64:

@@ -87,14 +87,16 @@ def kernel_matrix(
     if nu not in (None, 0.5, 1.5, 2.5):
         raise ValueError(f"nu must be 0.5, 1.5 or 2.5; got {nu!r}. For infinity, use 'rbf'.")
     chunks = positive("chunks", chunks)
-    others = None if Y is None else other_points(Y, points).copied()
-    narrow = as_bytes(points) if kernel == "rbf" and Y is None else None
+    others = None if Y is None else other_points(Y, points)
+    narrow_others = as_bytes(others) if others and kernel == "rbf" else None
+    narrow = as_bytes(points) if kernel == "rbf" and (narrow_others or not others) else None
     if kernel in ("rbf", "matern") and sigma is None and gamma is None:
         sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
     elif not (points.is_dask or narrow):
         finite_norm(points, "X")
     # The array is lazy, so a later change to X must not reach it.
     points = narrow or points.copied()
+    others = narrow_others if narrow else others and others.copied()
     rows = points.in_row_blocks(chunks)
     cols = others.in_row_blocks(chunks) if others else rows
     dtype = np.result_type(points.dtype, (others or points).dtype)

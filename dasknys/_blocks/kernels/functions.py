@@ -1,6 +1,7 @@
 """Kernel functions on one tile: the rows `x` against the rows `y`."""
 
 import math
+import platform
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
@@ -18,6 +19,8 @@ _TOLERATED_ROUNDING = 256
 # Points whose exponents have terms below this gain nothing from being centred.
 _NEAR = 8
 _CACHED = 1 << 15
+# Other processors lack the instruction that makes `byte_points` faster than BLAS.
+_MULTIPLIES_PAIRS = platform.machine() in ("x86_64", "AMD64")
 
 
 @dataclass(frozen=True)
@@ -230,7 +233,11 @@ def _power(base: Block, degree: int) -> Block:
 
 
 def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Exact, at float32 speed: 1,024 products of centred bytes stay within 2^24."""
+    """Exact: in integers, or else in float32, where 1,024 centred products stay within 2^24."""
+    if _MULTIPLIES_PAIRS and compiling.pays(len(x) * len(y)):
+        from dasknys._blocks.kernels.byte_points import negated_distances
+
+        return negated_distances(x, y)
     centre = np.float32(128 if x.dtype == np.uint8 else 0)
     total = np.zeros((len(x), len(y)))
     half_x, half_y = np.zeros(len(x)), np.zeros(len(y))

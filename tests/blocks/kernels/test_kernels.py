@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics import pairwise
 
@@ -84,6 +85,29 @@ def test_bytes_do_not_overflow(dtype):
         dn.kernel_matrix(images.astype(dtype), "linear").compute(), images @ images.T
     )
     assert np.array_equal(dn.kernel_matrix(images.astype(dtype), sigma=1).compute(), np.eye(80))
+
+
+@pytest.mark.parametrize("compiles", "01")
+@pytest.mark.parametrize("dtype", ["u1", "i1", "?"])
+def test_distances_of_bytes_are_exact_at_every_edge(monkeypatch, dtype, compiles):
+    monkeypatch.setenv("DASKNYS_COMPILE", compiles)
+    rng = np.random.default_rng(0)
+    for n, m, d in [(1, 1, 1), (4, 2, 15), (5, 127, 33), (7, 254, 1025), (2, 3, 40_000)]:
+        x = rng.integers(0, 256, (n, 2 * d)).astype(dtype)[:, ::2]
+        y = np.asfortranarray(rng.integers(0, 256, (m, d)).astype(dtype))
+        x[0] = y[-1] = np.array(255).astype(dtype)
+        expected = -cdist(x.astype(float), y.astype(float), "sqeuclidean")
+        assert np.array_equal(functions._negated_distances_of_bytes(x, y), expected)
+
+
+@pytest.mark.parametrize("shifts", [(0, 0), (0.5, 0), (0, 0.5)])
+def test_two_sets_of_points_that_may_be_bytes_keep_their_values(shifts):
+    rng = np.random.default_rng(0)
+    x, y = (rng.integers(0, 255, (30, 70)) + float(shift) for shift in shifts)
+    K, expected = dn.kernel_matrix(x, Y=y, gamma=1e-6), pairwise.rbf_kernel(x, y, 1e-6)
+    x[:] = y[:] = 0
+    assert np.allclose(K.compute(), expected, rtol=1e-12, atol=0)
+    assert_matches_numpy(dn.sketch(K, 5, seed=0), expected)
 
 
 def test_later_changes_to_X_do_not_reach_the_matrix():
