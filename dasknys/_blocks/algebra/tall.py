@@ -22,18 +22,20 @@ def over_slabs(
     Work that is `brief` never uses BLAS's threads, which would spin on in the way of what follows.
     Its slabs fit in the cache, so that each can be used several times for one read.
     """
-    on_host = arrays.on_host(block)
-    in_cache = brief and on_host
-    slabs = _even_runs(block.shape[0]) if in_cache else arrays.slabs(block, height)
-    many = on_host and len(slabs) >= 4 * allowance.current().threads
-    with allowance.thread_pool() if many or brief else allowance.all_threads():
+    (length, width), threads = block.shape, allowance.current().threads
+    slabs, is_pooled = arrays.slabs(block, height), brief
+    if arrays.on_host(block) and brief:
+        slabs = _even_runs(length, _CACHED_ROWS)
+    elif arrays.on_host(block) and length >= threads * max(2048, 2 * width):
+        slabs, is_pooled = _even_runs(length, slabs[0].stop), True
+    with allowance.thread_pool() if is_pooled else allowance.all_threads():
         return allowance.each(function, slabs)
 
 
-def _even_runs(length: int) -> list[slice]:
+def _even_runs(length: int, height: int) -> list[slice]:
     """As many for each thread, unless they would be too short to be worth one."""
     threads = min(allowance.current().threads, 1 + length // 1024)
-    count = threads * math.ceil(length / _CACHED_ROWS / threads)
+    count = threads * math.ceil(length / height / threads)
     return arrays.runs(length, math.ceil(length / count)) if length else []
 
 
