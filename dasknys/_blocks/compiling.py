@@ -16,7 +16,12 @@ SPARSE_WEIGHT = 16
 for_this_call: ContextVar[bool | None] = ContextVar("compiles", default=None)
 
 
-def pays(entries: int = 0, *, in_any_call: bool = False) -> bool:
+def weight_of_bytes(features: int) -> float:
+    """Of a kernel's entry between rows of bytes, where compiled code makes the product too."""
+    return 1 + features / 512
+
+
+def pays(entries: float = 0, *, in_any_call: bool = False) -> bool:
     """For a piece of work. With `in_any_call`, its own size counts even in a small call."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return False

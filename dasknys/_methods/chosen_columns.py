@@ -8,12 +8,13 @@ import numpy as np
 from dasknys._algorithms.columns.choosing import Found, Settings, choose_columns
 from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._algorithms.packed import Round
+from dasknys._blocks import compiling
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega.generator import Selection
 from dasknys._errors import choice
 from dasknys._graphs.graph import Graph, pieces_in
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.matrix import Matrix, VectorsLike
+from dasknys._inputs.matrix import VectorsLike
 from dasknys._methods import tolerance
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
@@ -65,7 +66,9 @@ def from_columns(
 
     def work(runner: Runner) -> tuple[NystromApproximation, int]:
         product = FirstProduct(matrix, runner, None, 0, as_points=kernel is not None)
-        product.source.weight = n * most * _weight_of_an_entry(matrix)
+        product.source.weight = n * most
+        if matrix.points and matrix.points.stored_dtype.itemsize == 1:
+            product.source.weight *= compiling.weight_of_bytes(matrix.points.shape[1])
         where = product.rows_in_place()
         width = product.source.shape[1] if kernel else None
         room = iterations.most_columns(product.problem(range(most)), where)
@@ -114,10 +117,3 @@ def from_columns(
     if approx.r < most:
         return approx, "and more columns do not fit. Use more workers or more memory."
     return approx, tolerance.MOST_ALLOWED
-
-
-def _weight_of_an_entry(matrix: Matrix) -> float:
-    """Between bytes, compiled code makes the products too, and so gains with every feature."""
-    if matrix.points and matrix.points.stored_dtype.itemsize == 1:
-        return 1 + matrix.points.shape[1] / 512
-    return 1

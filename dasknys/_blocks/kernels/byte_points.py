@@ -71,17 +71,18 @@ def _widen(points: Any, left: int, wide: Any) -> None:
 _POINTS = types.Array(types.uint8, 2, "C", readonly=True)
 
 
-@compiled(types.void(_POINTS, _POINTS, types.float64[:, ::1], types.int16[:, ::1]))
-def _add_products(x: Any, y: Any, out: Any, scratch: Any) -> None:
+@compiled(types.void(_POINTS, _POINTS, types.float64[:, ::1], types.int16[:, ::1], types.boolean))
+def _add_products(x: Any, y: Any, out: Any, scratch: Any, upper: bool) -> None:
+    """Twice each product. With `upper`, some of those below the diagonal are left out."""
     wide_x, wide_y = scratch[:_SIDE], scratch[_SIDE:]
     x_at, y_at = np.intp(wide_x.ctypes.data), np.intp(wide_y.ctypes.data)
     for left in range(0, x.shape[1], _DEPTH):
         depth = min(_DEPTH, x.shape[1] - left)
         for first in range(0, len(y), _HEIGHT):
             _widen(y[first : first + _HEIGHT], left, wide_y)
-            for i in range(0, len(x), _SIDE):
+            for i in range(0, min(first + _HEIGHT, len(x)) if upper else len(x), _SIDE):
                 _widen(x[i : i + _SIDE], left, wide_x)
-                for j in range(first, min(first + _HEIGHT, len(y)), _SIDE):
+                for j in range(max(first, i * upper), min(first + _HEIGHT, len(y)), _SIDE):
                     dots = _dots(x_at, y_at + (j - first) * scratch.strides[0], depth)
                     for k in range(_SIDE * _SIDE):
                         row, column = i + k // _SIDE, j + k % _SIDE
@@ -102,14 +103,14 @@ def _squares(points: Any, out: Any) -> None:
 
 def negated_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Minus the squared distance of each pair of rows, for any one type of a byte."""
-    x, y = _unsigned(x), _unsigned(y)
+    is_symmetric, x, y = x is y, _unsigned(x), _unsigned(y)
     own_x, own_y = np.empty(len(x)), np.empty(len(y))
     _squares(x, own_x)
     _squares(y, own_y)
     out = -own_x[:, None] - own_y
     scratch = aligned_scratch((_SIDE + _HEIGHT) * _DEPTH * 2 // VECTOR_BYTES, np.dtype(np.int16))
-    _add_products(x, y, out, scratch.reshape(-1, _DEPTH))
-    return out
+    _add_products(x, y, out, scratch.reshape(-1, _DEPTH), is_symmetric)
+    return np.where(np.tri(len(x), dtype=bool), out.T, out) if is_symmetric else out
 
 
 def _unsigned(points: np.ndarray) -> np.ndarray:

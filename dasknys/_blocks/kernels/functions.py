@@ -234,7 +234,8 @@ def _power(base: Block, degree: int) -> Block:
 
 def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Exact: in integers, or else in float32, where 1,024 centred products stay within 2^24."""
-    if _MULTIPLIES_PAIRS and compiling.pays(len(x) * len(y)):
+    entries = len(x) * len(y) * compiling.weight_of_bytes(x.shape[1])
+    if _MULTIPLIES_PAIRS and compiling.pays(entries):
         from dasknys._blocks.kernels.byte_points import negated_distances
 
         return negated_distances(x, y)

@@ -96,8 +96,9 @@ def test_distances_of_bytes_are_exact_at_every_edge(monkeypatch, dtype, compiles
         x = rng.integers(0, 256, (n, 2 * d)).astype(dtype)[:, ::2]
         y = np.asfortranarray(rng.integers(0, 256, (m, d)).astype(dtype))
         x[0] = y[-1] = np.array(255).astype(dtype)
-        expected = -cdist(x.astype(float), y.astype(float), "sqeuclidean")
-        assert np.array_equal(functions._negated_distances_of_bytes(x, y), expected)
+        for rows in (x, y):
+            expected = -cdist(rows.astype(float), y.astype(float), "sqeuclidean")
+            assert np.array_equal(functions._negated_distances_of_bytes(rows, y), expected)
 
 
 @pytest.mark.parametrize("shifts", [(0, 0), (0.5, 0), (0, 0.5)])
