@@ -21,6 +21,8 @@ LOAD, GENERATE, FIRST, SECOND, OTHER = (
     "other",
 )
 PHASES = LOAD, GENERATE, FIRST, COMMUNICATION, SECOND, OTHER
+# With fewer entries, starting threads takes longer than they save.
+BRIEF = 1 << 19
 NOTHING = Box(range(0), range(0))
 
 

@@ -11,7 +11,7 @@ from dask.typing import Key
 
 from dasknys._blocks import allowance, compiling
 from dasknys._graphs import delivery
-from dasknys._graphs.graph import LOAD, NOTHING, ByRank, Graph, Move, Node, Nodes, Piece
+from dasknys._graphs.graph import BRIEF, LOAD, NOTHING, ByRank, Graph, Move, Node, Nodes, Piece
 from dasknys._graphs.source import SharedTask, Source, in_batches
 from dasknys._planning.boxes import Box, Group, axes_of, shares_of
 from dasknys._planning.jobs import Job, keys_of
@@ -23,8 +23,6 @@ _LONGEST_CHAIN = 16
 _SHARED_BYTES = 32 << 20
 # Making an entry of A, rather than finding it in memory, takes as long as this many multiplies.
 _MAKING = 200
-# With fewer entries, starting threads takes longer than they save.
-_BRIEF = 1 << 19
 
 
 class Fold(NamedTuple):
@@ -58,9 +56,7 @@ class Pass:
         self.graph, self.source = graph, source
         if source.weight is not None:
             graph.compiles = source.weight >= compiling.LARGE_CALL
-            graph.is_brief = source.weight < _BRIEF and not any(
-                job.transient for job in source.jobs
-            )
+            graph.is_brief = source.weight < BRIEF and not any(job.transient for job in source.jobs)
         self._nodes = dict(source.data)
 
     def assemble(self, groups: Sequence[Group]) -> list[Piece]:

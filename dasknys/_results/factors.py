@@ -13,13 +13,13 @@ from dasknys._algorithms.approximation import core, derived, leading, near_full
 from dasknys._algorithms.approximation.core import Settings, Spectrum, Truncation
 from dasknys._algorithms.approximation.leading import Request
 from dasknys._algorithms.packed import Round
-from dasknys._blocks import arrays
+from dasknys._blocks import allowance, arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs import row_blocks
-from dasknys._graphs.graph import OTHER, Graph, Piece, Pieces
+from dasknys._graphs.graph import BRIEF, OTHER, Graph, Piece, Pieces
 from dasknys._inputs import dask_arrays
 from dasknys._planning.boxes import Box
 from dasknys._results.held import HeldMatrix, nodes_of
@@ -190,7 +190,12 @@ class Factors:
         return near_full.applies(self.n, self.r)
 
     def _run(self, work: Callable[[Graph, Runner], T]) -> T:
-        return launch.run(lambda runner: work(Graph(), runner), self.B.client, on_gpu=self.B.on_gpu)
+        def on_a_new_graph(runner: Runner) -> T:
+            graph = Graph()
+            graph.is_brief = self.n * self.r < BRIEF
+            return work(graph, runner)
+
+        return launch.run(on_a_new_graph, self.B.client, on_gpu=self.B.on_gpu)
 
     def _require_room(self, runner: Runner, width: int) -> None:
         """For B or F, and for a product of it that has so many columns."""
@@ -244,7 +249,8 @@ def _pieces(held: Sequence[HeldMatrix], graph: Graph, runner: Runner) -> list[li
 
 
 def _weights_times(held: Sequence[Tile], V: Sequence[Tile], k: int) -> np.ndarray:
-    return arrays.small_to_host(held[0].block.weights @ V[0].block[:, :k])
+    with allowance.all_threads():
+        return arrays.small_to_host(held[0].block.weights @ V[0].block[:, :k])
 
 
 @on_its_device
