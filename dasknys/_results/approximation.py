@@ -141,10 +141,18 @@ class NystromApproximation(Sketch):
         a sketch costs n.
         """
         points = new_points.checked(Y, self._subject)
+        k = self._checked_k(k)
+        small = self.weights(max(k, 1))
+        return new_points.features(points, self._subject, self._omega, small)[:, :k]
+
+    def weights(self, k: int | None = None) -> np.ndarray:
+        """The r x k matrix that takes rows of B to features: `B @ weights(k)` is `factor(k)`.
+
+        Use it for new samples of a stored kernel, with their entries in the chosen `columns`.
+        """
         self._require_factor()
         k = self._checked_k(k)
-        small = self._factors.to_features(max(k, 1))
-        return new_points.features(points, self._subject, self._omega, small)[:, :k]
+        return self._factors.to_features(max(k, 1))[:, :k]
 
     def to_dask(self) -> da.Array:
         """Ã as a lazy n x n Dask array."""

@@ -193,6 +193,17 @@ def test_new_points_get_the_features_of_the_formula(options):
     assert np.allclose(approx.transform(X[:1], 4), F[:1, :4])
 
 
+@pytest.mark.parametrize("columns", ["pivoted", None])
+def test_weights_take_a_stored_kernels_rows_to_features(columns):
+    approx = dn.nystrom(A, 60, columns=columns, seed=0)
+    F, B, C = approx.factor().compute(), approx.B.compute(), approx.C.compute()
+    new = rbf_of(Y, X) @ approx.omega.compute()
+    assert np.allclose(new @ approx.weights() @ F.T, new @ np.linalg.solve(C, B.T), atol=1e-6)
+    assert np.allclose(B @ approx.weights(4), F[:, :4])
+    with pytest.raises(ValueError, match="from 1 to 60"):
+        approx.weights(61)
+
+
 def test_bad_new_points():
     approx = dn.nystrom(K, 10, columns="pivoted")
     for call, message in [
