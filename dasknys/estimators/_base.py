@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from dasknys.estimators import _panels
+from dasknys.estimators import _panels, _threads
 from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._basis import Basis, core_of
 from dasknys.estimators._choice import Choice, Columns
@@ -94,10 +94,11 @@ class KernelModel(BaseEstimator):
         return K
 
     def _choose(self, X: Array, rank: int) -> Choice:
-        with in_own_terms("rank" if hasattr(self, "rank") else "n_components"):
+        name = "rank" if hasattr(self, "rank") else "n_components"
+        with in_own_terms(name), _threads.for_matrices_of(rank):
             choice = Choice(self._kernel, X, rank, self.columns, self._seed())
+            self.error_ = choice.error
         self._adopt(choice.basis)
-        self.error_ = choice.error
         return choice
 
     def _adopt(self, basis: Basis) -> None:
@@ -125,6 +126,8 @@ def count(name: str, value: object) -> int:
     return int(value)
 
 
-def _shifted_features(basis: Basis, less: Array, X: Array) -> np.ndarray:
-    F = basis.features(X)
-    return F - less if np.any(less) else F
+def _shifted_features(basis: Basis, less: Array, X: Array, out: np.ndarray) -> None:
+    if np.any(less):
+        np.subtract(basis.features(X), less, out=out)
+    else:
+        np.matmul(basis.columns(X), basis.weights, out=out)

@@ -30,7 +30,7 @@ class Basis:
 
     @property
     def height(self) -> int:
-        return _panels.height_for(len(self.indices))
+        return _panels.height_for(self.points)
 
     def columns(self, X: Array) -> np.ndarray:
         return self.kernel.between(X, self.points, self.indices)

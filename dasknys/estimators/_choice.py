@@ -116,6 +116,6 @@ class Choice:
         return self._random.choice(self._n, min(count, self._n), replace=False)
 
 
-def _residual(basis: Basis, X: Array) -> np.ndarray:
+def _residual(basis: Basis, X: Array, out: np.ndarray) -> None:
     F = basis.features(X)
-    return np.maximum(basis.kernel.diagonal(X) - np.einsum("ij,ij->i", F, F), 0)[:, None]
+    out[:, 0] = np.maximum(basis.kernel.diagonal(X) - np.vecdot(F, F), 0)

@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from dasknys.estimators import _panels
+from dasknys.estimators import _panels, _threads
 from dasknys.estimators._base import KernelModel, count, output_type
 from dasknys.estimators._basis import Basis
-from dasknys.estimators._choice import Columns
+from dasknys.estimators._choice import Choice, Columns
 from dasknys.estimators._inputs import Array, RandomState, fetched, like
 from dasknys.estimators._kernels import KernelChoice
 
@@ -60,12 +61,10 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
 
     def fit_transform(self, X: Array, y: Array = None) -> Array:
         X = self._checked(X, reset=True)
-        known = self._fit(X)
-        if known is None:
+        features = self._fit(X)
+        if features is None:
             return self._times(X, self.normalization_.T)
-        B, places = known
-        product = partial(_product, places, self.normalization_.T)
-        return _panels.mapped(product, _HEIGHT, B, self._n_features_out, output_type(X))
+        return like(features, X).astype(output_type(X), copy=False)
 
     def transform(self, X: Array) -> Array:
         return self._times(self._checked(X, reset=False), self.normalization_.T)
@@ -75,8 +74,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit(self, X: Array) -> tuple[Array, np.ndarray] | None:
-        """Returns the samples' columns of the kernel, if they are at hand, and the ones to use."""
+    def _fit(self, X: Array) -> da.Array | None:
+        """Returns the samples' features, if they are at hand."""
         wanted = count("n_components", self.n_components)
         if wanted > X.shape[0]:
             warnings.warn(
@@ -94,7 +93,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         if wanted >= X.shape[0]:
             self._from_all(self._whole_kernel(X))
             return None
-        choice = self._choose(_panels.spread(X), wanted)
+        spread = _panels.spread(X)
+        choice = self._choose(spread, wanted)
         basis, approx = choice.basis, choice.approx
         if approx is None:
             signed = self.error_
@@ -102,19 +102,13 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
             self._warn_if(self.error_ > 2 * signed + 1e-6)
             self._pad(basis.weights)
             return None
-        positions = {index: k for k, index in enumerate(choice.candidates[approx.columns].tolist())}
-        places = np.array([positions[index] for index in basis.indices.tolist()])
-        is_sampled = choice.counts is not None
-        B = fetched(approx.B) if is_sampled else like(approx.B, X)
-        counts = (np.ones(X.shape[0]) if choice.counts is None else choice.counts)[:, None]
-        [gram] = _panels.summed(partial(_gram, basis, places), _HEIGHT, B, counts)
-        # The rotation that puts the most important feature first is folded into the weights.
-        weights = basis.weights @ np.linalg.eigh(gram)[1][:, ::-1]
-        self._pad(
-            weights
-            * _signs(_product(places, weights, _panels.taken(B, np.asarray(approx.columns))))
-        )
-        return None if is_sampled else (B, places)
+        if choice.counts is not None:
+            self._pad(_rotated_weights(choice))
+            return None
+        self.component_indices_ = np.asarray(approx.columns)
+        self.components_ = _panels.taken(spread, self.component_indices_)
+        self._pad(approx.weights(wanted))
+        return approx.factor(wanted)
 
     def _from_all(self, K: np.ndarray) -> None:
         values, V = np.linalg.eigh(K)
@@ -145,11 +139,21 @@ def _signs(features: np.ndarray) -> np.ndarray:
     return np.where(features.max(axis=0) < -features.min(axis=0), -1, 1)
 
 
+def _rotated_weights(choice: Choice) -> np.ndarray:
+    """With the rotation folded in that puts first what is most important for the candidates."""
+    assert choice.approx is not None
+    assert choice.counts is not None
+    basis, chosen = choice.basis, np.asarray(choice.approx.columns)
+    positions = {index: k for k, index in enumerate(choice.candidates[chosen].tolist())}
+    places = np.array([positions[index] for index in basis.indices.tolist()])
+    B, counts = fetched(choice.approx.B), choice.counts[:, None]
+    [gram] = _panels.summed(partial(_gram, basis, places), _HEIGHT, B, counts)
+    with _threads.for_matrices_of(len(gram)):
+        weights = basis.weights @ np.linalg.eigh(gram)[1][:, ::-1]
+        return weights * _signs(B[chosen].take(places, axis=1) @ weights)
+
+
 def _gram(basis: Basis, places: np.ndarray, B: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
     F = basis.from_columns(B.take(places, axis=1).astype(float, copy=False))
     F *= np.sqrt(counts)
     return [F.T @ F]
-
-
-def _product(places: np.ndarray, weights: np.ndarray, B: np.ndarray) -> np.ndarray:
-    return B.take(places, axis=1) @ weights

@@ -1,5 +1,6 @@
 """Go through the rows of X a panel at a time, on this process's threads or where its blocks are."""
 
+import itertools
 import math
 import operator
 import uuid
@@ -7,7 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
@@ -17,17 +18,21 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.system import cpu_count
 from distributed import get_client
-from threadpoolctl import threadpool_limits
 
 import dasknys as dn
 from dasknys.estimators._inputs import Array
+from dasknys.estimators._threads import one_in_blas
 
+Fill: TypeAlias = Callable[[Array, np.ndarray], None]
 # The entries of a panel's kernel, and the most panels in a task.
 _PANEL_ENTRIES, _MOST_PANELS = 4_200_000, 16
 
 
-def height_for(width: int) -> int:
-    return max(1024, math.ceil(_PANEL_ENTRIES / max(256, width)))
+def height_for(points: Array) -> int:
+    """Against these chosen samples. A panel of the samples themselves is copied, so it counts."""
+    count, width = points.shape
+    stored = points.nnz / count if scipy.sparse.issparse(points) else width
+    return max(1024, math.ceil(_PANEL_ENTRIES / max(128, count, stored)))
 
 
 def spread(X: Array) -> Array:
@@ -77,49 +82,51 @@ def summed(
     ]
     while len(terms) > 1:
         terms = [dask.delayed(_added)(*terms[k : k + 2]) for k in range(0, len(terms), 2)]
-    with threadpool_limits(1, "blas"), warnings.catch_warnings():
+    with one_in_blas(), warnings.catch_warnings():
         # An r x r matrix is in the graph, once, so that any worker can redo any part.
         warnings.filterwarnings("ignore", "Sending large graph")
         return terms[0].compute(scheduler=None if isinstance(X, da.Array) else "threads")
 
 
-def mapped(
-    function: Callable[[Array], np.ndarray], height: int, X: Array, width: int, dtype: np.dtype
-) -> Array:
-    """`function` of each panel, one below the other. It is lazy if X is."""
-    if isinstance(X, da.Array):
-        X, meta = _in_whole_rows(X), np.empty((0, 0), dtype)
-        each = _Mapping(function, height, width, dtype)
-        # By name, or Dask would hash the function's matrices.
-        name = f"panels-{uuid.uuid4().hex}"
-        return X.map_blocks(each, chunks=(X.chunks[0], width), meta=meta, name=name)
-    out = np.empty((X.shape[0], width), dtype)
-
-    def fill(top: int) -> None:
-        out[top : top + height] = function(X[top : top + height])
-
-    if len(out) <= height:
-        fill(0)
-        return out
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(cpu_count()) as pool:
-        list(pool.map(fill, range(0, len(out), height)))
-    return out
+def mapped(fill: Fill, height: int, X: Array, width: int, dtype: np.dtype) -> Array:
+    """What `fill(panel, out)` writes for each panel, one below the other. It is lazy if X is."""
+    mapping = _Mapping(fill, height, width, dtype)
+    if not isinstance(X, da.Array):
+        return mapping(X, cpu_count())
+    X, meta = _in_whole_rows(X), np.empty((0, 0), dtype)
+    # By name, or Dask would hash the function's matrices.
+    name = f"panels-{uuid.uuid4().hex}"
+    return X.map_blocks(mapping, chunks=(X.chunks[0], width), meta=meta, name=name)
 
 
 @dataclass(frozen=True)
 class _Mapping:
-    function: Callable[[Array], np.ndarray]
+    fill: Fill
     height: int
     width: int
     dtype: np.dtype
 
-    def __call__(self, block: Array) -> np.ndarray:
+    def __call__(self, block: Array, threads: int = 1) -> np.ndarray:
         out = np.empty((block.shape[0], self.width), self.dtype)
-        for top in range(0, len(out), self.height):
-            out[top : top + self.height] = self.function(
-                _rows_of(block, slice(top, top + self.height))
-            )
+
+        def fill(rows: slice) -> None:
+            self.fill(_rows_of(block, rows), out[rows])
+
+        panels = _even_panels(len(out), self.height, threads)
+        if min(threads, len(panels)) <= 1:
+            list(map(fill, panels))
+        else:
+            with one_in_blas(), ThreadPoolExecutor(threads) as pool:
+                list(pool.map(fill, panels))
         return out
+
+
+def _even_panels(length: int, height: int, threads: int) -> list[slice]:
+    """As many for each thread. None is lower than `height`, which would forgo compiled code."""
+    count = max(1, length // height)
+    count -= count % threads if count > threads else 0
+    edges = (length * k // count for k in range(count + 1))
+    return [slice(top, bottom) for top, bottom in itertools.pairwise(edges) if top < bottom]
 
 
 def _task_height(X: Array, height: int) -> int:
