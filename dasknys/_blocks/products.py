@@ -1,5 +1,6 @@
 """Multiply the blocks that one worker holds by Ω, a panel of Ω's rows at a time."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -174,13 +175,17 @@ def _sparse_panel(panel: Block, like: Block) -> Multiply:
     if arrays.is_cupy(like):
         return cuda.sparse_product(panel)
 
+    @functools.cache
+    def compiled() -> Multiply:
+        from dasknys._blocks.omega.sparse_product import Multiplier
+
+        return Multiplier(panel)
+
     def multiply(block: Block, offset: int, out: Block) -> None:
         if arrays.is_sparse(block) or not compiling.pays(4 * block.size):
             out += arrays.dense(block @ panel[offset : offset + block.shape[1], : out.shape[1]])
         else:
-            from dasknys._blocks.omega import sparse_product
-
-            sparse_product.multiply(_aligned(block), panel, offset, out)
+            compiled()(_aligned(block), offset, out)
 
     return multiply
 

@@ -1,12 +1,15 @@
 """out += A @ S for a dense A and an S with few entries in each row.
 
-A vector of A's rows is read once. Each of its columns is added to the running sums that S's row
-names, with no branch that depends on the data.
+A vector of A's rows is read once, as many columns at a time as the cache holds. Each column of S
+then sums those that it names, in registers.
 """
 
-from typing import Any
+import math
+import threading
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numba import types
 
 from dasknys._blocks.arrays import Block
@@ -15,42 +18,93 @@ from dasknys._blocks.simd.jit import compiled
 from dasknys._blocks.simd.lanes import STEP, pack, write_out
 from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, lanes_of, load, prefetch, store
 
+# The steps in a panel. The fewest stay in an L2 cache; a wide S needs more to fill its columns.
+_FEWEST_STEPS, _MOST_STEPS = 60, 300
+
+
+class _Panels(NamedTuple):
+    """S, cut at every `depth` rows. Each column of a panel that has entries is a line."""
+
+    depth: int
+    # Where each panel's lines begin, the column of each line, and where its entries begin.
+    edges: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+
+def _in_panels(S: Block) -> _Panels:
+    """S is CSR. A panel's lines are sorted by length, so that the processor foresees their ends."""
+    height, r = S.shape
+    depth = STEP * min(max(_FEWEST_STEPS, r // STEP), _MOST_STEPS)
+    count = math.ceil(height / depth)
+    # With each panel in columns of its own, one transposition makes all the lines.
+    entries = np.diff(S.indptr[np.r_[0:height:depth, height]])
+    apart = S.indices + np.repeat(r * np.arange(count, dtype=np.int32), entries)
+    lines = scipy.sparse.csc_array((S.data, apart, S.indptr), (count * r, height)).tocsr()
+    lengths = np.diff(lines.indptr)
+    used = np.flatnonzero(lengths)
+    order = used[np.lexsort((lengths[used], used // r))]
+    lines, edges = lines[order], np.searchsorted(used, r * np.arange(count + 1))
+    indices = edges, order % r, lines.indptr, lines.indices
+    edges, columns, starts, rows = (each.astype(np.int32, copy=False) for each in indices)
+    return _Panels(depth, edges, columns, starts, rows, lines.data)
+
 
 def _signature(dtype: Any) -> Any:
     block, indices = types.Array(dtype, 2, "A", readonly=True), types.int32[::1]
-    return types.void(block, indices, indices, dtype[::1], dtype[:, :], dtype[::1])
+    panels = types.NamedTuple([types.intp, *[indices] * 4, dtype[::1]], _Panels)
+    return types.void(block, panels, dtype[:, :], dtype[::1])
 
 
 @compiled(_signature(types.float64), _signature(types.float32))
-def _multiply(A: Any, starts: Any, columns: Any, values: Any, out: Any, scratch: Any) -> None:
+def _multiply(A: Any, S: Any, out: Any, scratch: Any) -> None:
     (height, width), r, lanes = A.shape, out.shape[1], lanes_of(A)
-    packed, sums = scratch[: STEP * lanes], scratch[STEP * lanes :][: r * lanes]
+    packed, sums = scratch[: S.depth * lanes], scratch[S.depth * lanes :][: r * lanes]
     packed_at, sums_at = np.intp(packed.ctypes.data), np.intp(sums.ctypes.data)
-    by_rows = abs(A.strides[1]) <= abs(A.strides[0])
-    run_stride = A.strides[0] if by_rows else A.strides[1]
+    by_columns = abs(A.strides[0]) < abs(A.strides[1])
 
     for row in range(0, height, lanes):
         sums[:] = 0
-        for left in range(0, width, STEP):
-            pack(A, row, left, packed)
-            # The piece after next, in contiguous runs, is fetched while this one is added.
-            ahead = np.intp(A.ctypes.data) + row * A.strides[0] + (left + 2 * STEP) * A.strides[1]
-            for c in range(min(STEP, width - left)):
-                for run in range(c, lanes if by_rows else STEP, STEP):
-                    for line in (31, 95, 159):
-                        prefetch(ahead + run * run_stride + line)
-                x = load(A, packed_at + c * VECTOR_BYTES)
-                for k in range(np.uint32(starts[left + c]), np.uint32(starts[left + c + 1])):
-                    if columns[k] >= r:
-                        break
-                    at = sums_at + np.intp(columns[k]) * VECTOR_BYTES
-                    store(at, load(A, at) + x * filled(values[k]))
+        for panel, first in enumerate(range(0, width, S.depth)):
+            for left in range(first, min(first + S.depth, width), STEP):
+                # The processor fetches ahead along rows, but not from one column to the next.
+                for column in range(left + STEP, left + 2 * STEP if by_columns else 0):
+                    ahead = np.intp(A.ctypes.data) + row * A.strides[0] + column * A.strides[1]
+                    for line in (0, 64, 127):
+                        prefetch(ahead + line)
+                pack(A, row, left, packed[(left - first) * lanes :])
+            origin = packed_at - first * VECTOR_BYTES
+            for line in range(np.uint32(S.edges[panel]), np.uint32(S.edges[panel + 1])):
+                if S.columns[line] >= r:
+                    continue
+                at = sums_at + np.intp(S.columns[line]) * VECTOR_BYTES
+                total = load(A, at)
+                for k in range(np.uint32(S.starts[line]), np.uint32(S.starts[line + 1])):
+                    x = load(A, origin + np.intp(S.rows[k]) * VECTOR_BYTES)
+                    total = total + x * filled(S.values[k])
+                store(at, total)
         write_out(sums, out, row)
 
 
-def multiply(A: np.ndarray, S: Block, offset: int, out: np.ndarray) -> None:
-    """With the first columns of S, from row `offset` on. S is CSR, and its columns are sorted."""
-    if offset + A.shape[1] > S.shape[0] or len(out) != len(A):
-        raise IndexError(f"Blocks of shapes {A.shape} and {out.shape} do not match {S.shape}.")
-    scratch = aligned_scratch(STEP + out.shape[1], out.dtype)
-    _multiply(A, S.indptr[offset:], S.indices, S.data, out, scratch)
+class Multiplier:
+    """For many blocks, on any threads. Most of them share their columns with others."""
+
+    def __init__(self, S: Block) -> None:
+        self._S = S
+        self._panels: dict[tuple[int, int], _Panels] = {}
+        # Kept, since new memory is slow under a Nanny's settings of malloc.
+        self._of_thread = threading.local()
+
+    def __call__(self, A: np.ndarray, offset: int, out: np.ndarray) -> None:
+        """With the first columns of S, from row `offset` on."""
+        S, end = self._S, offset + A.shape[1]
+        if end > S.shape[0] or out.shape[1] > S.shape[1] or len(out) != len(A):
+            raise IndexError(f"Blocks of shapes {A.shape} and {out.shape} do not match {S.shape}.")
+        if (offset, end) not in self._panels:
+            self._panels[offset, end] = _in_panels(S[offset:end])
+        panels = self._panels[offset, end]
+        if not hasattr(self._of_thread, "scratch"):
+            self._of_thread.scratch = aligned_scratch(panels.depth + S.shape[1], S.dtype)
+        _multiply(A, panels, out, self._of_thread.scratch)

@@ -54,6 +54,20 @@ def test_the_product_for_any_shape_and_layout(data):
     assert not np.r_[out[0], out[-1], out[:, used:].ravel()].any()
 
 
+@pytest.mark.parametrize(("width", "r"), [(1200, 9), (1201, 300), (5003, 2100)])
+@pytest.mark.parametrize("order", "CF")
+def test_the_product_of_blocks_that_span_several_panels(width, r, order):
+    block = np.random.default_rng(0).normal(size=(37, width + 30)).copy(order)
+    out, used = np.zeros((37, r)), r - 2
+    terms = [
+        products.Term(block[:, :30], 0, out, 0, used),
+        products.Term(block[:, 30:], 30, out, 0, used),
+    ]
+    products.accumulate(terms, products.Columns(Omega(5, "sparse", (r,)), range(r)), out.dtype)
+    assert_product(out[:, :used], block, reference_omega(width + 30, r, 5, "sparse")[:, :used])
+    assert not out[:, used:].any()
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize(
     "grids", [None, ((3, 1, 1), (1, 1, 3)), ((2, 2, 3), (2, 3, 2)), ((1, 4, 1), (4, 1, 1))]
