@@ -64,25 +64,32 @@ class Omega:
 
         stacks = itertools.starmap(range, itertools.pairwise((0, *self.stacks)))
         met = [stack for stack in stacks if stack.start < cols.stop and cols.start < stack.stop]
-        entries = zip(*(self._entries(rows, stack) for stack in met), strict=True)
-        columns, values = map(np.hstack, entries)
-        inside = (cols.start <= columns) & (columns < cols.stop)
-        starts = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
-        indices = (columns[inside] - cols.start).astype(np.int32)
-        return csr_array((values[inside].astype(dtype), indices, starts), (len(rows), len(cols)))
+        entries = zip(*(self._entries(rows, stack, dtype) for stack in met), strict=True)
+        columns, values = (arrays.concatenate(parts, 1) for parts in entries)
+        starts = np.arange(len(rows) + 1, dtype=np.int32) * columns.shape[1]
+        whole = csr_array((values.ravel(), columns.ravel(), starts), (len(rows), met[-1].stop))
+        is_whole = cols == range(met[-1].stop)
+        return whole if is_whole else whole[:, cols.start : cols.stop]
 
-    def _entries(self, rows: range, stack: range) -> tuple[np.ndarray, np.ndarray]:
+    def _entries(self, rows: range, stack: range, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """For each row and each run of the stack, the column and the value of its one entry."""
         philox = _philox(len(rows))
         words = np.empty((1, 4 * len(rows)), np.uint64)
         counter = np.uint64(rows.start), np.uint64(stack.start << 32 | stack.stop)
         philox.fill_words(*self._key_and_stream, *counter, words)
         runs = min(_RUNS, len(stack))
-        halves = words.astype("<u8", copy=False).view("<u4").reshape(len(rows), 8)
-        draws = halves[:, :runs].astype(np.int64)
+        draws = words.astype("<u8", copy=False).view("<u4").reshape(len(rows), 8)[:, :runs]
         edges = stack.start + np.arange(runs + 1) * len(stack) // runs
         widths = np.diff(edges)
-        return edges[:-1] + ((draws >> 1) * widths >> 31), (2 * (draws & 1) - 1) * np.sqrt(widths)
+        # In place, since new memory is slow under a Nanny's settings of malloc.
+        values = np.multiply(draws.astype(np.uint8) & 1, 2, dtype=dtype)
+        values -= 1
+        values *= np.sqrt(widths).astype(dtype)
+        draws >>= 1
+        columns = draws * widths
+        columns >>= 31
+        columns += edges[:-1]
+        return columns.astype(np.int32), values
 
     def sign_codes(self, rows: range, cols: range) -> np.ndarray:
         """Rademacher Ω[rows, cols] in groups of five signs, as `signs.multiply` reads them."""
