@@ -25,7 +25,7 @@ from dasknys._collectives.tiles import Tile, blocks_of
 from dasknys._graphs.graph import OTHER, SECOND, ByRank, by_rank
 from dasknys._graphs.streaming import Pass
 from dasknys._planning import routes
-from dasknys._planning.boxes import Box, Group, groups_by_rank, merged, shares_of
+from dasknys._planning.boxes import Box, Group, groups_by_rank, merged, shares_of, spans
 from dasknys._planning.placement import Placement
 from dasknys._planning.routes import GridShares, Route
 from dasknys._planning.second_product import CoreLayout
@@ -88,17 +88,23 @@ def _seconds(first: Placement, layout: CoreLayout) -> ByRank:
 @allowance.timed(SECOND)
 def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
     """One rank's term of a block of Cᵀ, or of the packed triangle."""
-    cols = range(part.rows.stop) if isinstance(part, Triangle) else part.cols
-    steps = packed.staircase(part) if isinstance(part, Triangle) else [(0, *part.shape)]
-    outs = [arrays.zeros((stop - start, width), dtype, B[0].block) for start, stop, width in steps]
+    like = B[0].block
+    if isinstance(part, Box):
+        out = arrays.zeros(part.shape, dtype, like)
+        _add_projections(B, Columns(omega, part.cols), [out], dtype)
+        return out
+    column, stairs = packed.zero_stairs(part, dtype, like)
+    _add_projections(B, Columns(omega, range(part.rows.stop)), stairs, dtype)
+    return packed.pack(column, stairs, part)
+
+
+def _add_projections(B: Sequence[Tile], omega: Columns, outs: list[Block], dtype: np.dtype) -> None:
+    """Of BᵀΩ, to blocks that lie one below the other and begin at its first column."""
+    places = spans(out.shape[0] for out in outs)
+    terms = [
+        Term(block[:, at.start : at.stop].T, box.rows.start, out, 0, out.shape[1])
+        for box, block in B
+        for at, out in zip(places, outs, strict=True)
+    ]
     with allowance.thread_pool():
-        accumulate(
-            [
-                Term(block[:, start:stop].T, box.rows.start, out, 0, width)
-                for box, block in B
-                for (start, stop, width), out in zip(steps, outs, strict=True)
-            ],
-            Columns(omega, cols),
-            dtype,
-        )
-    return packed.pack(outs, part) if isinstance(part, Triangle) else outs[0]
+        accumulate(terms, omega, dtype)

@@ -11,7 +11,7 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import Tile, assemble
-from dasknys._planning.boxes import Box
+from dasknys._planning.boxes import Box, spans
 from dasknys._planning.triangle import Triangle
 
 _STAIR = 64
@@ -39,16 +39,30 @@ def _mask(triangle: Triangle, like: Block) -> Block:
     return arrays.to_device(mask, like)
 
 
-def pack(stairs: list[Block], triangle: Triangle) -> Block:
-    """From a block for each rectangle of the staircase. The list is emptied as they are copied."""
-    column, top = arrays.zeros((triangle.size, 1), stairs[0].dtype, stairs[0]), 0
-    for k, (start, stop, width) in enumerate(staircase(triangle)):
-        stair = stairs.pop(0)
-        below = np.tri(stop - start, width, triangle.rows.start + start if k else width, dtype=bool)
-        entries = stair[arrays.to_device(below, stair)]
-        column[top : top + entries.shape[0], 0] = entries
-        top += entries.shape[0]
-    return column
+def zero_stairs(triangle: Triangle, dtype: np.dtype, like: Block) -> tuple[Block, list[Block]]:
+    """One column of zeros, and a view of it for each rectangle of the staircase."""
+    shapes = [(stop - start, width) for start, stop, width in staircase(triangle)]
+    places = spans(height * width for height, width in shapes)
+    column, xp = arrays.zeros((places[-1].stop, 1), dtype, like), arrays.namespace(like)
+    views = [column[at.start : at.stop, :] for at in places]
+    return column, list(map(xp.reshape, views, shapes))
+
+
+def pack(column: Block, stairs: Sequence[Block], triangle: Triangle) -> Block:
+    """Close the gaps above the diagonal in place, since new memory costs more than the product."""
+    top = 0
+    for stair, (start, stop, width) in zip(stairs, staircase(triangle), strict=True):
+        lengths = [triangle.length(row) for row in triangle.rows[start:stop]]
+        # A mask takes several times as long as rows do, but a device pays for each call.
+        if arrays.on_host(stair):
+            parts = [row[:length] for row, length in zip(stair, lengths, strict=True)]
+        else:
+            below = np.arange(width) < np.array(lengths, int)[:, None]
+            parts = [stair[arrays.to_device(below, stair)]]
+        for entries in parts:
+            column[top : top + entries.shape[0], 0] = entries
+            top += entries.shape[0]
+    return column[:top, :]
 
 
 def unpack(rounds: Sequence[Round], tiles: Sequence[Sequence[Tile]]) -> Block:

@@ -69,10 +69,14 @@ class _Sum:
         return _slice(self._block, self._axis, self._origin + start, stop - start)
 
     def add(self, distance: int, arrived: Block) -> None:
-        # A copy, because the partial sum is another task's result.
-        kept = arrays.copy(_slice(self._block, self._axis, self._origin, self._edges[distance]))
+        kept = _slice(self._block, self._axis, self._origin, self._edges[distance])
+        # Never in place, because the partial sum is another task's result.
         with arrays.quietly():
-            kept[: arrived.shape[0], : arrived.shape[1]] += arrived
+            if kept.shape == arrived.shape:
+                kept = kept + arrived
+            else:
+                kept = arrays.copy(kept)
+                kept[: arrived.shape[0], : arrived.shape[1]] += arrived
         self._block, self._origin = kept, 0
 
     def share(self) -> Tile:
