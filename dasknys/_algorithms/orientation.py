@@ -40,9 +40,10 @@ def orient(
     for top, block, own in slabs:
         cols = np.flatnonzero((own >= least) & (own > 0))
         if len(cols):
-            part, bar = arrays.take(block, cols, axis=1), arrays.to_device(least[cols], block)
+            part = block if len(cols) == width else arrays.take(block, cols, axis=1)
+            bar = arrays.to_device(least[cols], block)
             for negative, deciding in enumerate([part >= bar, part <= -bar]):
-                i, j = map(arrays.to_host, arrays.namespace(part).nonzero(deciding))
+                i, j = _where(deciding)
                 np.minimum.at(firsts, cols[j], 2 * (top + i) + negative)
     signs = 1.0 - 2 * (total(firsts, np.minimum) % 2)
     for _, block in (*tiles, *partners):
@@ -55,6 +56,13 @@ def _slab(tile: Tile, rows: slice) -> tuple[int, Block, np.ndarray]:
     block, xp = tile.block[rows, :], arrays.namespace(tile.block)
     peaks = xp.maximum(xp.max(block, axis=0), -xp.min(block, axis=0))
     return tile.box.rows.start + rows.start, block, arrays.to_host(peaks)
+
+
+def _where(mask: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Its rows and columns. `nonzero` is many times as fast along one axis as along two."""
+    xp = arrays.namespace(mask)
+    [places] = xp.nonzero(xp.reshape(mask, (-1,)))
+    return np.divmod(arrays.to_host(places), mask.shape[1])
 
 
 def _flip(block: Block, signs: np.ndarray, rows: slice) -> None:
