@@ -16,6 +16,8 @@ from dasknys._planning.boxes import Box, Share, split
 from dasknys._planning.jobs import Job
 
 _MESSAGE_BYTES, _COPIED_ENTRIES = 128 << 20, 1 << 21
+# However few its features, a point has a row of the kernel, which counts as this wide.
+_SLAB_ENTRIES, _LEAST_WIDTH = 1 << 17, 128
 
 
 def from_memory(
@@ -53,6 +55,14 @@ def tile_rows(n: int, workers: int, threads: int) -> list[range]:
     to_share = math.ceil(math.sqrt(16 * workers * threads))
     for_blas = n // 64
     return split(range(n), max(to_hold, min(to_share, for_blas)))
+
+
+def slab_rows(shape: tuple[int, int], workers: int, threads: int) -> list[range]:
+    """For points that meet only a few others, which each slab has to prepare afresh."""
+    n, features = shape
+    worth_it = math.ceil(n * max(features, _LEAST_WIDTH) / _SLAB_ENTRIES)
+    tiles = tile_rows(n, workers, threads)
+    return split(range(n), min(len(tiles), max(workers, worth_it)))
 
 
 @dataclass(frozen=True)

@@ -205,7 +205,7 @@ class Matrix:
             (X, handles), (Y, more) = (points.open_in_rows(runner) for points in self._pair)
             source, handles = in_memory.from_pair(self.kernel, X, Y), handles | more
         elif self.kernel and self.points:
-            source, handles = self.points.open_in_rows(runner)
+            source, handles = self.points.open_in_rows(runner, as_slabs=factored)
             if not factored:
                 source = in_memory.from_kernel(self.kernel, source, workers)
         elif self.is_dask:
@@ -227,12 +227,18 @@ class Matrix:
     def is_linear_kernel(self) -> bool:
         return bool(self.points and self.kernel and self.kernel.function == "linear")
 
-    def open_in_rows(self, runner: Runner) -> tuple[Source, dict[Any, Any]]:
-        """As the points of a kernel's tiles."""
-        rows = in_memory.tile_rows(self.shape[0], len(runner.workers), runner.workers[0].threads)
+    def open_in_rows(
+        self, runner: Runner, *, as_slabs: bool = False
+    ) -> tuple[Source, dict[Any, Any]]:
+        """As the points of a kernel's tiles, or `as_slabs` of a few of its columns."""
+        workers, threads = len(runner.workers), runner.workers[0].threads
+        if as_slabs:
+            rows = in_memory.slab_rows(self.shape, workers, threads)
+        else:
+            rows = in_memory.tile_rows(self.shape[0], workers, threads)
         if self.is_dask:
             return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
-        cols, workers = range(self.shape[1]), len(runner.workers)
+        cols = range(self.shape[1])
         shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
         return in_memory.from_memory(self._by_rows(), self.dtype, shares), {}
 
