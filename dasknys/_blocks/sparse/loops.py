@@ -2,7 +2,10 @@
 
 `lines` is (starts, stops, indices, values, low, all_inside). A loop takes those entries whose
 index, less `low`, is a row of `indexed`; `lined` has a row for each line. A row of either is one
-vector. Positions are unsigned, which spares each look-up the test for a negative one.
+vector. `gather` and `scatter` take `lined` as its address and its rows' stride, so that it can be a
+part of a wider matrix. Positions are unsigned, which spares each look-up a test of its sign.
+
+The loops are bound by the L2 cache. Cutting `indexed` into tiles for L1 makes them slower.
 """
 
 from typing import Any
@@ -45,11 +48,11 @@ def find(starts: Any, indices: Any, wanted: int, out: Any) -> None:
 
 @compiled_on_demand
 def gather(lines: Any, indexed: Any, lined: Any) -> None:
-    """lined[line] = Σ value * indexed[index]. A line's sums stay in registers."""
+    """lined[line] += Σ value * indexed[index]. A line's sums stay in registers."""
     starts, stops, indices, values, low, all_inside = lines
-    source, target = np.intp(indexed.ctypes.data) - low * VECTOR_BYTES, np.intp(lined.ctypes.data)
+    source, (target, stride) = np.intp(indexed.ctypes.data) - low * VECTOR_BYTES, lined
     is_far, real = len(indexed) > _CACHED, indexed.dtype.type
-    for line in range(len(lined)):
+    for line in range(len(starts)):
         even = odd = filled(real(0))
         k, stop = np.uintp(starts[line]), np.uintp(stops[line])
         # Two sums, so that neither addition waits for the other.
@@ -64,16 +67,17 @@ def gather(lines: Any, indexed: Any, lined: Any) -> None:
         for rest in range(k, stop):
             if low <= indices[rest] < low + len(indexed):
                 even = even + filled(real(values[rest])) * load(indexed, _at(source, indices, rest))
-        store(target + line * VECTOR_BYTES, even + odd)
+        at = target + line * stride
+        store(at, load(indexed, at) + (even + odd))
 
 
 @compiled_on_demand
 def scatter(lines: Any, indexed: Any, lined: Any) -> None:
     """indexed[index] += value * lined[line]."""
     starts, stops, indices, values, low, all_inside = lines
-    source, target = np.intp(lined.ctypes.data), np.intp(indexed.ctypes.data) - low * VECTOR_BYTES
-    for line in range(len(lined)):
-        vector = load(lined, source + line * VECTOR_BYTES)
+    (source, stride), target = lined, np.intp(indexed.ctypes.data) - low * VECTOR_BYTES
+    for line in range(len(starts)):
+        vector = load(indexed, source + line * stride)
         for k in range(np.uintp(starts[line]), np.uintp(stops[line])):
             if all_inside or low <= indices[k] < low + len(indexed):
                 at = _at(target, indices, k)

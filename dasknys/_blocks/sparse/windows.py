@@ -55,19 +55,18 @@ class Window:
             with arrays.quietly():
                 out += self._sliced.astype(X.dtype, copy=False) @ X[:, : out.shape[1]]
             return
-        from dasknys._blocks.sparse import loops
-
         for cols in column_runs(out.shape[1], X.dtype):
             # What is left of X may have been packed already.
-            own = packed(X[:, cols.start : cols.start + _lanes(X.dtype)])
-            sums, is_one = _aligned(len(out), own.shape[1], X.dtype), own.shape[1] == 1
-            if self.by_rows:
-                (loops.gather_one if is_one else loops.gather)(self._lines, own, sums)
-            else:
-                sums[:] = 0
-                (loops.scatter_one if is_one else loops.scatter)(self._lines, sums, own)
+            own, target = X[:, cols.start : cols.start + _lanes(X.dtype)], out[:, cols]
+            if self.by_rows and _has_vectors(target, X.dtype):
+                self._run_loop(packed(own), target)
+                continue
+            own = own if not self.by_rows and _has_vectors(own, X.dtype) else packed(own)
+            sums = _aligned(len(out), own.shape[1], X.dtype)
+            sums[:] = 0
+            self._run_loop(own, sums)
             with arrays.quietly():
-                out[:, cols] += sums[:, : cols.stop - cols.start]
+                target += sums[:, : target.shape[1]]
 
     def copy(self) -> Block:
         """As a CSR array of its own."""
@@ -83,6 +82,17 @@ class Window:
         edges = np.r_[0, np.cumsum(inside)][np.r_[0, ends]]
         parts = values[places[inside]], indices[places[inside]] - low, edges
         return (csr_array if self.by_rows else csc_array)(parts, self.shape).tocsr()
+
+    def _run_loop(self, X: np.ndarray, out: np.ndarray) -> None:
+        """`out += self @ X`, for one column or one vector in each row."""
+        from dasknys._blocks.sparse import loops
+
+        indexed, lined = (X, out) if self.by_rows else (out, X)
+        if X.shape[1] == 1:
+            (loops.gather_one if self.by_rows else loops.scatter_one)(self._lines, indexed, lined)
+        else:
+            place = lined.ctypes.data, lined.strides[0]
+            (loops.gather if self.by_rows else loops.scatter)(self._lines, indexed, place)
 
     @property
     def _compiles(self) -> bool:
@@ -132,6 +142,11 @@ def packed(X: np.ndarray) -> np.ndarray:
 
     allowance.each(fill, arrays.runs(len(X), _PACKED_ROWS))
     return vectors
+
+
+def _has_vectors(X: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether each row is one vector, so that a loop that visits it once needs no copy."""
+    return X.dtype == dtype and X.shape[1] == _lanes(dtype) and X.strides[1] == dtype.itemsize
 
 
 def _lanes(dtype: np.dtype) -> int:

@@ -1,5 +1,6 @@
 """Products with a sparse A, against the same with a dense one."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -47,6 +48,19 @@ def test_any_window_times_any_width(kind, stored, index, dtype):
                     assert_product(room[:-1, :-1], expected, X.astype(float))
                     assert not room[-1].any()
                     assert not room[:, -1].any()
+
+
+@pytest.mark.parametrize("kind", ["csr", "csc"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_it_adds_to_what_is_there_in_any_layout(kind, dtype):
+    block = untidy((70, 50), kind, "f4", "i4")
+    layouts = (np.ascontiguousarray, np.asfortranarray, lambda M: M[::-1].copy()[::-1])
+    for first, second in itertools.product(layouts, repeat=2):
+        X = RNG.integers(-9, 9, (50, 65)).astype("f4")
+        before = RNG.integers(-9, 9, (70, 65)).astype(dtype)
+        out = second(before.copy())
+        Window.of(block).add_product(first(X), out)
+        assert np.array_equal(out, before + block.toarray() @ X)
 
 
 def test_it_refuses_to_read_past_its_vectors():
