@@ -51,6 +51,8 @@ def compare(X, sigma):
     base = next(iter(times.values()))
     print("speed over scikit-learn's:", {name: spread(base / own) for name, own in times.items()})
     for name, distribution in [('`distribution="sparse"`', "sparse"), ("A dense Ω", "auto")]:
+        # Enough points to compile what the timed call will use.
+        dn.nystrom(dn.kernel_matrix(X[:4000], sigma=sigma), R, distribution=distribution)
         started = time.perf_counter()
         features = ours(distribution=distribution)
         seconds = time.perf_counter() - started

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import dasknys as dn
 from benchmarks.harness import ROUNDS, cluster, interleaved, publish, spread, table
 from benchmarks.speed import N, kernel, wait_for
-from dasknys._blocks import products
+from dasknys._blocks import compiling, products
 from dasknys._blocks.omega import signs
 from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of
@@ -84,10 +84,11 @@ def generate_or_send(client):
 
     def generate(distribution, r):
         omega, started = Omega(0, distribution), time.perf_counter()
-        for top in range(0, N, 2000):
-            window = range(top, top + 2000), range(r)
-            packed = distribution == "rademacher"
-            omega.sign_codes(*window) if packed else omega.block(*window, np.dtype(float))
+        packed = distribution == "rademacher"
+        with compiling.decided(True):  # as in any call on a matrix of this size
+            for top in range(0, N, 2000):
+                window = range(top, top + 2000), range(r)
+                omega.sign_codes(*window) if packed else omega.block(*window, np.dtype(float))
         return time.perf_counter() - started
 
     def send(r):
@@ -97,6 +98,8 @@ def generate_or_send(client):
         return client.run(log, workers=[second])[second]
 
     rows, kinds = [], ("rademacher", "uniform", "gaussian")
+    for kind in kinds:
+        on(second, generate, kind, 500).result()  # to compile
     for r in (500, 5000):
         seconds = [
             [*(on(second, generate, d, r).result() for d in kinds), send(r)] for _ in range(5)
