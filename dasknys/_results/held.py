@@ -48,6 +48,10 @@ class HeldMatrix:
     def of(
         cls, name: str, pieces: Sequence[Piece], outcome: Outcome, meta: Any, client: Client | None
     ) -> "HeldMatrix":
+        if outcome.was_repeated:
+            # Abandoned members may have had the blocks' keys. Asked for one of those again, a
+            # worker would resume the member, which would wait for its gang for ever.
+            name = f"recovered-{name}"
         handles = {piece.node: outcome.kept[piece.node] for piece in pieces}
         keys = {node: handle.key if client else node.key for node, handle in handles.items()}
         places = tuple(_Place(box, keys[node], path) for box, node, path in pieces)

@@ -121,7 +121,7 @@ class ClusterRunner(Runner):
             self._scattered.pop(node).release()
         self.measurement.moves += graph.moves
         steps = sum(isinstance(node, Step) for node in nodes)
-        return Outcome(kept, fetched, steps, self.measurement.on_gpu)
+        return Outcome(kept, fetched, steps, self.measurement.on_gpu, submission.was_repeated)
 
     def _finish(
         self,

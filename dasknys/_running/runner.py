@@ -55,6 +55,8 @@ class Outcome(NamedTuple):
     fetched: list[Any]
     tasks: int
     on_gpu: bool
+    # Whether an attempt was abandoned, and its tasks run again under other keys.
+    was_repeated: bool = False
 
 
 class Runner(abc.ABC):

@@ -55,6 +55,10 @@ class Submission:
         """The futures of the tasks that nothing follows."""
         return [self.futures[node] for node in self._final]
 
+    @property
+    def was_repeated(self) -> bool:
+        return self._attempt > 1
+
     def submit(self, addresses: Sequence[str], *, only_there: bool = False) -> None:
         """Make the next attempt, with each rank on the worker at its address.
 

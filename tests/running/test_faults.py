@@ -182,6 +182,28 @@ def test_a_recovered_result_is_freed_without_the_garbage_collector(client, matri
         gc.enable()
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: dn.nystrom(recomputable(), 24, seed=0, grids=((1, 1, 3), (1, 3, 1))),
+        lambda: dn.sketch(recomputable(), 24, seed=0, grid=(1, 1, 3)),
+    ],
+    ids=["nystrom", "sketch"],
+)
+def test_a_recovered_result_has_no_key_of_the_abandoned_attempt(client, call):
+    """Dask would resume a member that has yet to end, and it would wait for its gang for ever."""
+    client.run(miss_a_peer_once, workers=[max(client.nthreads())])
+    result = call()
+    assert any("again" in str(key) for key in scheduler_keys(client))
+    used = client.run_on_scheduler(
+        lambda dask_scheduler: [transition.key for transition in dask_scheduler.transition_log]
+    )
+    to_be_run = set(result.B.dask) - {future.key for future in futures_of(result.B)}
+    assert to_be_run
+    assert to_be_run.isdisjoint(used)
+    assert_matches_numpy(result, A)
+
+
 def test_workers_that_join_or_restart_between_calls_take_part(client):
     def addresses_used():
         approx = dn.nystrom(A, 24, algorithm="redist")
