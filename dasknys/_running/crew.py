@@ -8,7 +8,7 @@ from distributed import Client
 
 from dasknys._display.views import some
 from dasknys._errors import ClusterError, warn
-from dasknys._running import versions
+from dasknys._running import footprints, versions
 from dasknys._running.internals import on_scheduler
 from dasknys._running.internals.notes import Health, Worker
 from dasknys._running.suspects import Suspicion, Verdict
@@ -121,7 +121,7 @@ class Crew:
         for _ in range(_MOST_ROLL_CALLS):
             self._present = self._survey() or self._demand_some(watch)
             if not (absent := versions.unanswered(self._client, self._present, check)):
-                return self._present
+                return footprints.counted(self._client, self._present, check)
             time.sleep(0.5)
         raise ClusterError(
             f"The scheduler cannot connect to {some(absent)}. Check the address that workers "

@@ -1,5 +1,7 @@
 """Memory and threads, on real worker processes."""
 
+import contextlib
+import importlib
 import os
 import subprocess
 import sys
@@ -34,11 +36,17 @@ def pattern(counter, block_info=None):
     return np.add.outer(np.arange(top, bottom, dtype=float), np.arange(left, right))
 
 
-@pytest.fixture(scope="module")
-def tight():
+@contextlib.contextmanager
+def tight_cluster():
     # Spawned, since a Nanny's settings of malloc reach only a new process.
     spawn = dask.config.set({"distributed.worker.multiprocessing-method": "spawn"})
     with spawn, cluster(2, memory_limit=LIMIT) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def tight():
+    with tight_cluster() as client:
         yield client
 
 
@@ -87,10 +95,8 @@ JOBS = {
 }
 
 
-@pytest.mark.faults
-@pytest.mark.parametrize("job", JOBS)
-def test_the_largest_job_that_is_admitted_kills_no_worker(tight, job):
-    workers, refused = set(tight.nthreads()), 0
+def assert_the_largest_job_kills_no_worker(client, job):
+    workers, refused = set(client.nthreads()), 0
     for size in np.geomspace(3000, 300, 40):
         try:
             JOBS[job](int(size))
@@ -98,7 +104,26 @@ def test_the_largest_job_that_is_admitted_kills_no_worker(tight, job):
         except MemoryError:
             refused += 1
     assert 0 < refused < 30
-    assert set(tight.nthreads()) == workers
+    assert set(client.nthreads()) == workers
+
+
+@pytest.mark.faults
+def test_new_workers_that_begin_large_are_not_killed_by_the_first_job():
+    """As where CuPy is installed. Our libraries are yet to be loaded, on top of that."""
+
+    def grow(dask_worker):
+        importlib.import_module("dask.array")
+        dask_worker.ballast = b"x" * (215_000_000 - dask_worker.monitor.get_process_memory())
+
+    with tight_cluster() as client:
+        client.run(grow)
+        assert_the_largest_job_kills_no_worker(client, "sketch")
+
+
+@pytest.mark.faults
+@pytest.mark.parametrize("job", JOBS)
+def test_the_largest_job_that_is_admitted_kills_no_worker(tight, job):
+    assert_the_largest_job_kills_no_worker(tight, job)
 
 
 @pytest.mark.parametrize("blas_before", [1, 5])

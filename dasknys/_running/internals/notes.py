@@ -21,6 +21,8 @@ class Worker:
     device_memory: int | None = None
     # What it can take on before it is killed, if that is less than all of its memory.
     free: int | None = field(default=None, compare=False)
+    # What `free` takes its process to hold already, beside data that can spill.
+    in_use: int = field(default=0, compare=False)
 
 
 class Whereabouts(NamedTuple):

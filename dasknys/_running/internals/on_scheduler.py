@@ -42,6 +42,7 @@ def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list
             # Not in `extra`: a worker copies its start-up hooks before NVML adds its own.
             ws.metrics.get("gpu-memory-total"),
             _free_bytes(ws),
+            _bytes_in_use(ws),
         )
         for ws in states
     ]
@@ -56,12 +57,16 @@ def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list
 
 
 def _free_bytes(ws: Any) -> int:
-    """Data that Dask manages does not count, since it can spill."""
     limit = ws.memory_limit or MEMORY_LIMIT
     fatal = dask.config.get("distributed.worker.memory.terminate") or 1
-    # A new worker has yet to load our libraries.
-    in_use = max(ws.memory.unmanaged_old, min(_LIBRARIES, limit // 2))
-    return max(0, int(fatal * limit) - in_use - min(_SCRATCH * ws.nthreads, limit // 10))
+    scratch = min(_SCRATCH * ws.nthreads, limit // 10)
+    return max(0, int(fatal * limit) - _bytes_in_use(ws) - scratch)
+
+
+def _bytes_in_use(ws: Any) -> int:
+    """Data that Dask manages does not count, since it can spill."""
+    limit = ws.memory_limit or MEMORY_LIMIT
+    return int(max(ws.memory.unmanaged_old, min(_LIBRARIES, limit // 2)))
 
 
 def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler: Any) -> Health:

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextvars
+import importlib
+import sys
 import threading
 import time
 import weakref
@@ -20,6 +22,8 @@ from dasknys._blocks import allowance
 from dasknys._running.internals.notes import RECORD
 from dasknys._running.internals.on_scheduler import note_progress
 
+# Bytes that a process grows by in its first large job, which loads Numba.
+_LOADED_BY_A_JOB = 135_000_000
 _HANDLER = "dasknys_message"
 _turns: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 _turns_lock = threading.Lock()
@@ -133,6 +137,14 @@ async def out_of_reach(
     pings = (asyncio.wait_for(pool(address).echo(data=1), seconds) for address in addresses)
     answers = await asyncio.gather(*pings, return_exceptions=True)
     return [address for address, answer in zip(addresses, answers, strict=True) if answer != 1]
+
+
+def footprint(dask_worker: Any) -> int:
+    """The bytes of this process with our libraries loaded, beside data that can spill."""
+    # It loads CuPy and pandas where they are installed, so its size can only be measured.
+    importlib.import_module("dask.array")
+    to_load = 0 if "numba" in sys.modules else _LOADED_BY_A_JOB
+    return int(dask_worker.monitor.get_process_memory() - dask_worker.state.nbytes + to_load)
 
 
 def align(keys: Sequence[Key], dask_worker: Any) -> None:
