@@ -20,18 +20,16 @@ _footprints: weakref.WeakKeyDictionary[Client, dict[str, int]] = weakref.WeakKey
 
 
 def counted(client: Client, workers: Sequence[Worker], check: Callable[[], None]) -> list[Worker]:
-    """The workers, with that taken from what they have free. Each is asked once."""
+    """The workers, with that among what they have in use. Each is asked once."""
     known = _footprints.setdefault(client, {})
     if new := {each.address: each.identity for each in workers if each.identity not in known}:
         asking = on_client.run(client, on_worker.footprint, list(new))
         answers = wait_for(client, asking, check, lambda: 1.0)
         known |= {new[address]: nbytes for address, nbytes in answers.items()}
-    return [_with_less_free(worker, known.get(worker.identity, 0)) for worker in workers]
+    return [_counting(worker, known.get(worker.identity, 0)) for worker in workers]
 
 
-def _with_less_free(worker: Worker, footprint: int) -> Worker:
+def _counting(worker: Worker, footprint: int) -> Worker:
     # At most the libraries, since the rest of what it held when asked may have been freed.
     unseen = min(footprint - worker.in_use, _MOST_LIBRARIES)
-    if worker.free is None or unseen <= 0:
-        return worker
-    return replace(worker, free=max(0, worker.free - unseen))
+    return replace(worker, in_use=worker.in_use + max(0, unseen))

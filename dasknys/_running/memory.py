@@ -18,7 +18,7 @@ class Room(NamedTuple):
         def room(worker: Worker) -> Room:
             if on_gpu and worker.device_memory:
                 return cls(worker.device_memory, worker.device_memory)
-            return cls(worker.memory if worker.free is None else worker.free, worker.memory)
+            return cls(worker.free, worker.memory)
 
         return min(map(room, runner.workers))
 

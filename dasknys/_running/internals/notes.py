@@ -19,10 +19,15 @@ class Worker:
     threads: int
     memory: int
     device_memory: int | None = None
-    # What it can take on before it is killed, if that is less than all of its memory.
-    free: int | None = field(default=None, compare=False)
-    # What `free` takes its process to hold already, beside data that can spill.
+    # What it can hold before it is killed, if that is less than all of its memory.
+    usable: int | None = field(default=None, compare=False)
+    # What its process holds already, beside data that can spill.
     in_use: int = field(default=0, compare=False)
+
+    @property
+    def free(self) -> int:
+        usable = self.memory if self.usable is None else self.usable
+        return max(0, usable - self.in_use)
 
 
 class Whereabouts(NamedTuple):

@@ -41,7 +41,7 @@ def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list
             ws.memory_limit or MEMORY_LIMIT,
             # Not in `extra`: a worker copies its start-up hooks before NVML adds its own.
             ws.metrics.get("gpu-memory-total"),
-            _free_bytes(ws),
+            _usable_bytes(ws),
             _bytes_in_use(ws),
         )
         for ws in states
@@ -56,11 +56,10 @@ def survey(keys: Sequence[Key], dask_scheduler: Any) -> tuple[list[Worker], list
     return workers, [whereabouts(ts) if ts else Whereabouts() for ts in tasks]
 
 
-def _free_bytes(ws: Any) -> int:
+def _usable_bytes(ws: Any) -> int:
     limit = ws.memory_limit or MEMORY_LIMIT
     fatal = dask.config.get("distributed.worker.memory.terminate") or 1
-    scratch = min(_SCRATCH * ws.nthreads, limit // 10)
-    return max(0, int(fatal * limit) - _bytes_in_use(ws) - scratch)
+    return int(fatal * limit) - int(min(_SCRATCH * ws.nthreads, limit // 10))
 
 
 def _bytes_in_use(ws: Any) -> int:
