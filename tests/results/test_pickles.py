@@ -1,11 +1,17 @@
 """Pickles that a release wrote go on loading, wherever their classes have moved."""
 
 import pickle
+import warnings
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
+from sklearn.exceptions import InconsistentVersionWarning
 
+import dasknys as dn
 from tests.helpers import ROOT, rbf
 
 
@@ -32,3 +38,61 @@ def test_the_results_of_version_2():
 @pytest.mark.parametrize("name", ["on_disk\nRawFile", "on_disk\n_Blocks", "packing\nUnpacked"])
 def test_the_classes_in_a_lazy_file(name):
     assert pickle.loads(f"cdasknys._readers.{name}\n.".encode()).__name__ == name.split()[1]
+
+
+SAMPLES = np.random.default_rng(0).normal(size=(12, 3))
+TABLE = pd.DataFrame(SAMPLES, list("abcdefghijkl"), ["ph", "clay", "rain"])
+REORDERED = TABLE[["rain", "ph", "clay"]]
+
+
+def of_version_3(name):
+    return pickle.loads((ROOT / f"tests/fixtures/version-3-{name}.pickle").read_bytes())
+
+
+def test_the_sketches_and_approximations_of_version_3():
+    old, A = of_version_3("results"), rbf(SAMPLES, 2)
+    assert np.allclose(old["sketch"].B, old["sketch"].omega.T @ SAMPLES)
+    for name in ("nystrom", "pivoted", "sparse points", "lazy points"):
+        assert np.allclose(old[name].B, A @ old[name].omega)
+    for name in ("nystrom", "pivoted", "sparse points", "lazy points", "uniform, of a file"):
+        assert np.allclose(old[name].transform(TABLE), old[name].factor())
+        again = pickle.loads(pickle.dumps(old[name]))
+        assert np.allclose(again.transform(TABLE), old[name].factor())
+    assert old["pivoted"].labels == old["uniform, of a file"].labels == list(TABLE.index)
+    assert np.allclose((A + 0.1 * np.eye(12)) @ old["solve"].x, SAMPLES[:, 0])
+    assert np.allclose(old["kernel"], A)
+    assert np.allclose(old["file"], SAMPLES)
+
+
+def test_the_decompositions_of_version_3(tmp_path):
+    old = of_version_3("results")
+    assert np.allclose(old["svd"].s, np.linalg.svd(SAMPLES)[1][:2])
+    assert old["svd"].column_labels == list(TABLE.columns)
+    assert np.allclose(old["eigh"].w, np.linalg.eigvalsh(rbf(SAMPLES, 2))[:-3:-1])
+    points = old["pcoa"].to_frame().loc[TABLE.index]
+    assert np.allclose(cdist(points, points), cdist(SAMPLES, SAMPLES))
+    gaps = REORDERED.copy()
+    gaps.loc["c", "clay"] = np.nan
+    for name, table in {"": REORDERED, " of a file": REORDERED, " with gaps": gaps}.items():
+        result = old[f"pca{name}"]
+        assert np.allclose(result.transform(table), result.scores)
+        result.save(tmp_path / "again.zarr", overwrite=True)
+        assert np.allclose(dn.load(tmp_path / "again.zarr").transform(table), result.scores)
+    assert old["pca of a field"].column_labels[:2] == [(10, 1), (10, 2)]
+    assert all(repr(each) for each in old.values())
+
+
+def test_the_fitted_estimators_of_version_3():
+    """Each was frozen with the answer that it gave for its own samples."""
+    inputs = {"frame": TABLE, "dask": da.from_array(SAMPLES, 5), "sparse": csr_array(SAMPLES)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)
+        old = of_version_3("estimators")
+    assert len(old) == 21
+    for name, (model, expected) in old.items():
+        answer = model.predict if "Ridge" in name else model.transform
+        assert np.allclose(answer(inputs[name.split(", ")[1]]), expected), name
+    model, scores = old["KernelPCA, frame"]
+    assert model.inverse_transform(scores).shape == SAMPLES.shape
+    model, _ = old["KernelRidge exact, frame"]
+    assert model.normalization_.shape[1] == 12
