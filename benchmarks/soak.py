@@ -19,7 +19,13 @@ N, R, MU, HOSTS = 1500, 100, 10.0, 3
 # Most of a run is waiting, so several networks go at once.
 NETWORKS = 4
 # How many runs each fault gets on each network.
-RUNS = {"Killed": 12, "Cut off": 2, "Frozen": 2, "Parted from another": 2, "The same for 5 s": 6}
+RUNS = {
+    "Killed": 12,
+    "Cut off": 2,
+    "Frozen": 2,
+    "Link to another worker cut": 2,
+    "Link cut for 5 s": 6,
+}
 # Dask's default of 30 s for dialling a dead worker would only make this slower.
 SETTINGS = {"distributed.comm.timeouts.connect": "3s"}
 
@@ -64,7 +70,7 @@ def strike(net, fault, host, other):
         net.freeze(host)
     else:
         net.cut(host, other)
-        if fault == "The same for 5 s":
+        if fault == "Link cut for 5 s":
             time.sleep(5)
             net.mend()
 
@@ -78,7 +84,7 @@ def one_run(net, rng, fault, method, is_right):
     """Whether it was right, whether the fault came during the call, and the seconds."""
     lazy = kernel(N, chunks=500) + 0
     # A suspect that has the only copy of a block is waited for.
-    stays = fault in ("Frozen", "Parted from another")
+    stays = fault in ("Frozen", "Link to another worker cut")
     matrix = lazy if stays else rng.choice([lambda M: M, net.client.persist, dn.distribute])(lazy)
     # Twice, because a new worker is slow the first time.
     usual = min(seconds(partial(method, matrix))[1] for _ in range(2))

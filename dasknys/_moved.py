@@ -8,6 +8,7 @@ from types import ModuleType
 
 # Each released module that a pickle can name and that has moved, and where its classes are now.
 _MOVED = {
+    "dasknys._algorithms.components.survey": "dasknys._algorithms.components.column_stats",
     "dasknys._blocks.core": "dasknys._algorithms.approximation.core",
     "dasknys._blocks.kernels": "dasknys._blocks.kernels.functions",
     "dasknys._blocks.omega": "dasknys._blocks.omega.generator",

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dasknys._algorithms import checks
-from dasknys._blocks import allowance
+from dasknys._blocks import task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import Columns
@@ -94,14 +94,14 @@ def first_product(A: Pass, placement: Placement, operand: Operand) -> list[Piece
 def _gather_and_multiply(
     peers: Peers, part: Delivery, inputs: Sequence[Any], group: Group | None, fold: Fold
 ) -> Block:
-    with allowance.timed(LOAD):
+    with task_context.timed(LOAD):
         share = delivery.collect(peers, part, inputs)
     if group is None:
         return None
     # A_ij = All-Gather(A_ij^(k), Π_ij*)
     block = all_gather(peers, group, [Tile(part.share, share)] if part.share else [])
     # B̄_ik = A_ij Ω_jk
-    with allowance.thread_pool():
+    with task_context.thread_pool():
         return fold.function(None, [[Tile(group.box, block)]], *fold.args)
 
 

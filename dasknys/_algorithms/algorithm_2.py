@@ -14,7 +14,7 @@ from dasknys._algorithms.algorithm_1 import (
     firsts_of,
     generated,
 )
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import Columns, Term, accumulate
@@ -85,7 +85,7 @@ def _seconds(first: Placement, layout: CoreLayout) -> ByRank:
     return ByRank(seconds, _Second(None, (), (), layout.triangle))
 
 
-@allowance.timed(SECOND)
+@task_context.timed(SECOND)
 def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dtype) -> Block:
     """One rank's term of a block of Cᵀ, or of the packed triangle."""
     like = B[0].block
@@ -106,5 +106,5 @@ def _add_projections(B: Sequence[Tile], omega: Columns, outs: list[Block], dtype
         for box, block in B
         for at, out in zip(places, outs, strict=True)
     ]
-    with allowance.thread_pool():
+    with task_context.thread_pool():
         accumulate(terms, omega, dtype)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms import packed
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.peers import Message, Peers
@@ -83,7 +83,7 @@ def _mixed(B: Tile, omega: Omega) -> np.ndarray:
     weights = np.random.default_rng(0).normal(size=(r, _MIXTURES)) / math.sqrt(r)
     Y = omega.sparse_block(rows, range(r), weights.dtype) @ weights
     own = arrays.to_device(weights[cols.start : cols.stop], B.block)
-    with allowance.all_threads(), arrays.quietly():
+    with task_context.all_threads(), arrays.quietly():
         image = B.block @ arrays.cast_like(own, B.block)
         term = Y.T @ arrays.small_to_host(image)
         return term - term.T

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms.operator import Operator
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._collectives.tiles import Tile
 
@@ -54,12 +54,12 @@ def conjugate_gradients(
 
     def preconditioned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z, z·residual and ‖residual‖, for a single All-Reduce."""
-        with allowance.all_threads():
+        with task_context.all_threads():
             term = np.vstack([_dots(residual, residual), arrays.host_product(U.T, residual)])
         total = A.total(term)
         squares, coefficients = total[0], total[1:]
         scaled = weights[:, None] * coefficients
-        with allowance.all_threads():
+        with task_context.all_threads():
             z = residual + arrays.host_product(U, scaled)
         return z, squares + _dots(scaled, coefficients), np.sqrt(squares)
 

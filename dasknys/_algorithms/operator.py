@@ -15,7 +15,7 @@ import numpy as np
 from dask.typing import Key
 
 from dasknys._algorithms import checks
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import Columns
 from dasknys._collectives.all_to_all import all_to_all
@@ -86,7 +86,7 @@ class Operator:
         # It is shown the tiles of the next pass, as they are read.
         self.observer: Callable[[list[Tile]], None] | None = None
         self._begun: Iterator[list[Tile]] | None = None
-        with allowance.timed(LOAD):
+        with task_context.timed(LOAD):
             if isinstance(part.jobs, Delivery) and part.spooled:
                 assert part.jobs.share is not None
                 self._spool = Spool(part.jobs.share, delivery.in_rounds(peers, part.jobs, inputs))
@@ -183,7 +183,7 @@ class Operator:
 
     def decide(self, function: Callable[[], T]) -> T:
         """The first member's result, on all: LAPACK may round differently on each processor."""
-        with allowance.all_threads():
+        with task_context.all_threads():
             own = function() if self.tree.is_root else None
         return cast(T, self.tree.broadcast(Message(note=own)).note)
 
@@ -196,7 +196,7 @@ class Operator:
         """
         own: Sequence[np.ndarray] = ()
         if self.tree.is_root:
-            with allowance.all_threads() if large else allowance.thread_pool():
+            with task_context.all_threads() if large else task_context.thread_pool():
                 own = [np.ascontiguousarray(each) for each in function(*args)]
         blocks = self.tree.broadcast(Message(own)).blocks
         self.tally.broadcast += sum(block.nbytes for block in blocks)
@@ -205,7 +205,7 @@ class Operator:
     def report(self, fraction: float) -> None:
         """Move the caller's progress bar."""
         if self.tree.is_root:
-            allowance.current().report(fraction)
+            task_context.current().report(fraction)
 
     def tiles(self, x: Block, runs: Sequence[range] | None = None) -> list[Tile]:
         """Of a matrix in this member's rows, or in other runs of rows."""
@@ -252,7 +252,7 @@ class Operator:
     def _made(self, repeatable: Repeatable) -> Iterator[list[Tile]]:
         values = dict(zip(repeatable.keys, self._inputs, strict=True))
         for jobs, remade, dropped in repeatable.stretches:
-            with allowance.timed(LOAD):
+            with task_context.timed(LOAD):
                 _make(remade, values)
             yield from in_batches(jobs, values, self.dtype.itemsize)
             for key in dropped:
@@ -273,14 +273,14 @@ class Operator:
         return Rows(list(itertools.chain(*gathered)), length)
 
     def _fold(self, view: View, function: Callable[..., Any], *args: Any) -> Any:
-        with allowance.thread_pool(), allowance.timed(FIRST):
+        with task_context.thread_pool(), task_context.timed(FIRST):
             batches = view(self.batches()) if view else self.batches()
             return function(None, batches, *args, self.dtype)
 
 
 def peeked(items: Iterator[T]) -> tuple[T, Iterator[T]]:
     """The first item of a pass over A, and all of the pass."""
-    with allowance.thread_pool():
+    with task_context.thread_pool():
         first = next(items)
     return first, itertools.chain(iter([first]), items)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, compiling
+from dasknys._blocks import arrays, compiling, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import cuda
 from dasknys._blocks.omega.generator import Omega
@@ -75,7 +75,7 @@ def _accumulate_sparse(terms: Sequence[Term], operand: Columns | Block, dtype: n
         by_rows = all(term.block.by_rows for term in panel_terms)
         parts = _by_output_rows(panel_terms, _WINDOW_HEIGHT if by_rows else _WINDOW_DEPTH)
         for cols in windows.column_runs(r, dtype):
-            with allowance.timed("generate"):
+            with task_context.timed("generate"):
                 panel = windows.packed(_dense_panel(operand, rows, cols, dtype, None))
 
             def work(
@@ -85,7 +85,7 @@ def _accumulate_sparse(terms: Sequence[Term], operand: Columns | Block, dtype: n
                     target = out[top : top + window.shape[0], :width][:, cols]
                     window.add_product(panel[inner - first :][: window.shape[1]], target)
 
-            allowance.each(work, parts)
+            task_context.each(work, parts)
 
 
 def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
@@ -106,7 +106,7 @@ def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype
 
     for panel_terms in _by_panel(terms, depth):
         rows = _rows_of(panel_terms)
-        with allowance.timed("generate"):
+        with task_context.timed("generate"):
             multiply = _panel(operand, rows, dtype, like, by_signs)
             arrays.synchronise(like)
 
@@ -116,7 +116,7 @@ def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype
                     target = out[top : top + block.shape[0], :width]
                     multiply(arrays.cast(block, dtype), inner - first, target)
 
-        allowance.each(work, _by_output_rows(panel_terms, tallest))
+        task_context.each(work, _by_output_rows(panel_terms, tallest))
         arrays.synchronise(like)
 
 
@@ -223,7 +223,7 @@ def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
 
 def _by_output_rows(terms: Sequence[Term], tallest: int) -> list[list[Term]]:
     """Cut the terms into parts that write different rows, so threads need no locks."""
-    threads = allowance.current().threads
+    threads = task_context.current().threads
     if threads > 1:
         written = {(id(term.out), term.top, term.block.shape[0]) for term in terms}
         rows = sum(height for _, _, height in written)

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 
-from dasknys._blocks import allowance
+from dasknys._blocks import task_context
 from dasknys._collectives.peers import COMMUNICATION, Peers, as_message, tiles_in
 from dasknys._collectives.tiles import Tile, assemble, cut
 from dasknys._planning.boxes import Share, merged
 from dasknys._planning.routes import Route, Teams
 
 
-@allowance.timed(COMMUNICATION)
+@task_context.timed(COMMUNICATION)
 def all_to_all(peers: Peers, route: Route, tiles: Sequence[Tile]) -> list[Tile]:
     """Cut a matrix anew: from the tiles that this rank has, to those of the route's boxes."""
     if route.stages:

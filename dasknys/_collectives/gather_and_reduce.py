@@ -9,7 +9,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import COMMUNICATION, Message, Peers
 from dasknys._collectives.tiles import Tile, assemble
@@ -17,13 +17,13 @@ from dasknys._planning.bounds import rounds
 from dasknys._planning.boxes import Group, spans
 
 
-@allowance.timed(COMMUNICATION)
+@task_context.timed(COMMUNICATION)
 def all_gather(peers: Peers, group: Group, tiles: Sequence[Tile]) -> Block:
     """From the tiles that each rank has of the group's box, to the whole block on each rank."""
     return assemble(group.box, all_gather_tiles(peers, group, tiles))
 
 
-@allowance.timed(COMMUNICATION)
+@task_context.timed(COMMUNICATION)
 def all_gather_tiles(peers: Peers, group: Group, tiles: Sequence[Tile]) -> list[Tile]:
     """The same, without the copy that joins them."""
     ranks, axis = group.ranks, group.axis
@@ -83,7 +83,7 @@ class _Sum:
         return Tile(self._box, self._block)
 
 
-@allowance.timed(COMMUNICATION)
+@task_context.timed(COMMUNICATION)
 def reduce_scatter(
     peers: Peers, groups: Sequence[Group], partial_sums: Iterable[Block]
 ) -> list[Tile]:

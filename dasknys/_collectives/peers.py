@@ -4,7 +4,7 @@ import abc
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from dasknys._blocks import allowance
+from dasknys._blocks import task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import Tile
 
@@ -34,7 +34,7 @@ class Peers(abc.ABC):
         awaited = [rank for rank in senders if rank != self.rank]
         arrived = {}
         if others or awaited:
-            with allowance.timed(COMMUNICATION):
+            with task_context.timed(COMMUNICATION):
                 arrived = self._carry(others, awaited)
         return {rank: outgoing[rank] if rank == self.rank else arrived[rank] for rank in senders}
 

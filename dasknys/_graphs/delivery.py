@@ -8,7 +8,7 @@ from typing import Any
 
 from dask.typing import Key
 
-from dasknys._blocks import allowance, arrays, gpus
+from dasknys._blocks import arrays, gpus, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Peers, as_message, tiles_in
 from dasknys._collectives.tiles import Tile, cut, fill
@@ -90,8 +90,8 @@ def _delivered(peers: Peers, part: Delivery, values: Mapping[Key, Any]) -> list[
         return found
 
     by_rank = defaultdict(list)
-    with allowance.thread_pool():
-        for rank, tile in itertools.chain(*allowance.each(parts_of, wanted.values())):
+    with task_context.thread_pool():
+        for rank, tile in itertools.chain(*task_context.each(parts_of, wanted.values())):
             by_rank[rank].append(tile)
     return by_rank.pop(peers.rank, []) + _exchange(peers, part, by_rank.pop)
 
@@ -103,7 +103,7 @@ def assemble_share(
     inputs: Sequence[Any],
     arrived: Iterable[Tile] = (),
 ) -> Block:
-    with allowance.thread_pool():
+    with task_context.thread_pool():
         batches = in_batches(jobs, dict(zip(keys, inputs, strict=True)), 8)
         tiles = itertools.chain(itertools.chain.from_iterable(batches), arrived)
         is_whole = len(jobs) == 1 and jobs[0].boxes == (box,)

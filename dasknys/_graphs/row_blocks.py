@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.peers import COMMUNICATION, Peers
@@ -78,11 +78,11 @@ def _apply(
     peers: Peers, U: Sequence[Tile], weights: np.ndarray, x: Sequence[Tile], shape: tuple[int, int]
 ) -> np.ndarray | None:
     term = np.zeros((len(weights), shape[1]), weights.dtype)
-    with allowance.all_threads():
+    with task_context.all_threads():
         for (_, block), (_, rows) in zip(U, x, strict=True):
             term += arrays.host_product(block.T, rows)
     scaled = weights[:, None] * all_reduce(peers, term)
-    with allowance.all_threads():
+    with task_context.all_threads():
         own = [
             Tile(box, arrays.host_product(tile.block, scaled))
             for tile, (box, _) in zip(U, x, strict=True)

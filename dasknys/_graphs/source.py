@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.typing import Key
 
-from dasknys._blocks import allowance, arrays, gpus
+from dasknys._blocks import arrays, gpus, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import LOAD, Held, Node
@@ -151,8 +151,8 @@ def in_batches(
 ) -> Iterator[list[Tile]]:
     """The jobs' tiles, a few at a time. The list is emptied before the next ones are made."""
     for batch in _batches(jobs, itemsize):
-        each = allowance.each if any(job.transient for job in batch) else map
-        with allowance.timed(LOAD):
+        each = task_context.each if any(job.transient for job in batch) else map
+        with task_context.timed(LOAD):
             tiles = list(itertools.chain(*each(lambda job: tiles_of(job, values), batch)))
             if tiles:
                 gpus.use_device_of(tiles[0].block)
@@ -162,7 +162,7 @@ def in_batches(
 
 
 def _batches(jobs: Sequence[Job], itemsize: int) -> Iterator[list[Job]]:
-    threads = allowance.current().threads
+    threads = task_context.current().threads
     batch: list[Job] = []
     made = nbytes = 0
     for job in jobs:

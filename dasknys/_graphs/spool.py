@@ -14,7 +14,7 @@ import dask
 import numpy as np
 import scipy.sparse
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import LOAD
 from dasknys._planning.boxes import Box
@@ -64,8 +64,8 @@ class Spool:
 
     def batches(self) -> Iterator[list[Tile]]:
         """A strip for each thread."""
-        for run in arrays.runs(len(self._strips), allowance.current().threads):
-            with allowance.timed(LOAD):
+        for run in arrays.runs(len(self._strips), task_context.current().threads):
+            with task_context.timed(LOAD):
                 tiles = list(map(self._tile, self._strips[run]))
             yield tiles
             tiles.clear()

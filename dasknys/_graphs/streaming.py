@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from dask.typing import Key
 
-from dasknys._blocks import allowance, compiling
+from dasknys._blocks import compiling, task_context
 from dasknys._graphs import delivery
 from dasknys._graphs.graph import BRIEF, LOAD, NOTHING, ByRank, Graph, Move, Node, Nodes, Piece
 from dasknys._graphs.source import SharedTask, Source, in_batches
@@ -196,7 +196,7 @@ def _fold_jobs(
     itemsize: int,
     *args: Any,
 ) -> Any:
-    with allowance.thread_pool():
+    with task_context.thread_pool():
         return function(
             previous, in_batches(jobs, dict(zip(keys, values, strict=True)), itemsize), *args
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
-from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
 from dasknys._algorithms.iteration import iterate, with_width
@@ -60,8 +60,8 @@ class Wanted:
     method: Method = "auto"
 
 
-def decompose(call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> Parts:
-    task = Decomposing(call, wanted, form, symmetric=symmetric)
+def decompose(call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool) -> Parts:
+    task = Decomposing(call, wanted, centring, symmetric=symmetric)
 
     def work(runner: Runner) -> Parts:
         source, choice = task.planned(runner)
@@ -80,21 +80,23 @@ def decompose(call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> Par
 class Decomposing:
     """The steps of a call. The solvers see a tall matrix, of which only the short side travels."""
 
-    def __init__(self, call: Call, wanted: Wanted, form: Form, *, symmetric: bool) -> None:
+    def __init__(self, call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool) -> None:
         self._call, self._wanted, self._symmetric = call, wanted, symmetric
         self.goal = _checked_goal(wanted, call.matrix)
         self._seed = checked_omega(wanted.seed, wanted.distribution, self.goal.k).seed
         self.transposed = call.matrix.shape[0] < call.matrix.shape[1]
-        self._form = Form(form.rows, form.columns) if self.transposed else form
+        self._centring = Centring(centring.rows, centring.columns) if self.transposed else centring
         self._dense = not arrays.is_sparse(call.matrix.like)
 
     def planned(self, runner: Runner, *, spare_passes: int = 0) -> tuple[Source, Choice]:
-        given, form = self._call.matrix, self._form
+        given, centring = self._call.matrix, self._centring
         # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
-        matrix = given.in_double() if form.squared or (any(form) and not self._dense) else given
+        matrix = (
+            given.in_double() if centring.squared or (any(centring) and not self._dense) else given
+        )
         facts = _facts(runner, given, self.goal, self._symmetric)
         facts = replace(facts, most_passes=facts.most_passes - spare_passes)
-        source, choice = _planned(runner, matrix, facts, self._wanted.method, form)
+        source, choice = _planned(runner, matrix, facts, self._wanted.method, centring)
         # Rounding in float32 products would use up any slack at once.
         return replace(source, dtype=arrays.DOUBLE) if choice.best.solver.slack else source, choice
 
@@ -103,7 +105,7 @@ class Decomposing:
         omega = checked_omega(self._seed, self._wanted.distribution, solver.width)
         return Settings(
             goal=replace(self.goal, k=len(choice.facts.problem.cols)),
-            form=self._form,
+            centring=self._centring,
             omega=omega.widened(solver.width),
             solver=solver,
             dense=self._dense,
@@ -175,7 +177,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
 
 
 def _planned(
-    runner: Runner, matrix: Matrix, facts: Facts, method: Method, form: Form
+    runner: Runner, matrix: Matrix, facts: Facts, method: Method, centring: Centring
 ) -> tuple[Source, Choice]:
     """A as a tall source, and what to do with it."""
     problem, k = facts.problem, len(facts.problem.cols)
@@ -196,7 +198,7 @@ def _planned(
         runner,
         None,
         0,
-        as_tiles=form.squared or not facts.symmetric,
+        as_tiles=centring.squared or not facts.symmetric,
         sent_on=(across, down, 1) if transposed else (down, across, 1),
     )
     if transposed:

@@ -4,7 +4,7 @@ from typing import get_args
 
 from distributed import Client
 
-from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
@@ -50,4 +50,4 @@ def eigh(
     call.matrix.require_square("Use svd() for a general matrix, or kernel_matrix() for data.")
     choice("which", which, get_args(Which))
     wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which=which)
-    return Eigenpairs(decompose(call, wanted, Form(), symmetric=True))
+    return Eigenpairs(decompose(call, wanted, Centring(), symmetric=True))

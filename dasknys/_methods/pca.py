@@ -9,8 +9,8 @@ import numpy as np
 from distributed import Client
 
 from dasknys._algorithms.components.analysis import Analysis, components
-from dasknys._algorithms.components.survey import Treatment
-from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.components.column_stats import Treatment
+from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.iteration import iterate, runs_by_rank
 from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
@@ -81,7 +81,7 @@ def pca(
     share = _share(k)
     count: Any = min(_TYPICAL, m, n) if share else k
     wanted = Wanted(k=count, tol=tol, passes=passes, seed=seed, distribution="auto", method=method)
-    task = Decomposing(call, wanted, Form(columns=True), symmetric=False)
+    task = Decomposing(call, wanted, Centring(columns=True), symmetric=False)
 
     def work(runner: Runner) -> tuple[Parts, np.ndarray]:
         source, first = task.planned(runner, spare_passes=treatment.needs_a_pass)

@@ -3,7 +3,7 @@
 import numpy as np
 from distributed import Client
 
-from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._errors import names_its_options, warn
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import Matrix, MatrixLike
@@ -55,8 +55,8 @@ def pcoa(
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"
     )
-    form = Form(columns=True, rows=True, squared=True)
-    result = PrincipalCoordinates(decompose(call, wanted, form, symmetric=True))
+    centring = Centring(columns=True, rows=True, squared=True)
+    result = PrincipalCoordinates(decompose(call, wanted, centring, symmetric=True))
     if -result.most_negative > _FAR_FROM_EUCLIDEAN * result.eigenvalues[0]:
         warn(
             f"D is far from Euclidean: it has an eigenvalue of {result.most_negative:.3g} or less, "

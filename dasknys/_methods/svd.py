@@ -4,7 +4,7 @@ from typing import get_args
 
 from distributed import Client
 
-from dasknys._algorithms.decompositions.centred import Form
+from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import MatrixLike
@@ -64,4 +64,6 @@ def svd(
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, method=method
     )
-    return SingularTriplets(decompose(call, wanted, Form(columns=bool(center)), symmetric=False))
+    return SingularTriplets(
+        decompose(call, wanted, Centring(columns=bool(center)), symmetric=False)
+    )

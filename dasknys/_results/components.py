@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import dask.array as da
 import numpy as np
 
-from dasknys._algorithms.components.survey import Treatment
+from dasknys._algorithms.components.column_stats import Treatment
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._display.descriptions import treatment_of

@@ -13,7 +13,7 @@ from dasknys._algorithms.approximation import core, derived, leading, near_full
 from dasknys._algorithms.approximation.core import Settings, Spectrum, Truncation
 from dasknys._algorithms.approximation.leading import Request
 from dasknys._algorithms.packed import Round
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.omega.generator import Omega
@@ -249,7 +249,7 @@ def _pieces(held: Sequence[HeldMatrix], graph: Graph, runner: Runner) -> list[li
 
 
 def _weights_times(held: Sequence[Tile], V: Sequence[Tile], k: int) -> np.ndarray:
-    with allowance.all_threads():
+    with task_context.all_threads():
         return arrays.small_to_host(held[0].block.weights @ V[0].block[:, :k])
 
 

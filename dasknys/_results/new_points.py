@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
@@ -72,7 +72,7 @@ def _block(
     y: Sequence[Block], X: Sequence[Sequence[Block]], kernel: Kernel, omega: Omega, small: Block
 ) -> Block:
     r, left, B = small.shape[0], 0, None
-    with allowance.thread_pool():
+    with task_context.thread_pool():
         for [x] in X:
             # On a GPU if either is there.
             like = x if arrays.on_host(y[0]) else y[0]

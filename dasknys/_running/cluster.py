@@ -21,13 +21,13 @@ from dasknys._collectives.peers import COMMUNICATION
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
 from dasknys._graphs.source import Location
-from dasknys._running.crew import Crew
 from dasknys._running.internals import on_client, on_scheduler
 from dasknys._running.internals.notes import Record, Worker
 from dasknys._running.messages import PeerLostError
 from dasknys._running.runner import Outcome, Runner, milestones
 from dasknys._running.submission import Submission
 from dasknys._running.watch import ask, forget, wait_for
+from dasknys._running.worker_set import WorkerSet
 
 # Less than this travels inside the graph, which saves round trips and can be recomputed.
 _EMBEDDED_BYTES = 2 << 20
@@ -51,20 +51,20 @@ class ClusterRunner(Runner):
     def __init__(
         self,
         client: Client,
-        crew: Crew,
+        worker_set: WorkerSet,
         progress: Callable[[float], None],
         replay: Callable[..., Any],
     ) -> None:
         """`replay` is what Dask runs in place of a finished member whose result it has lost."""
         super().__init__(progress)
-        self.client, self._crew, self._replay = client, crew, replay
+        self.client, self._worker_set, self._replay = client, worker_set, replay
         self._handles: dict[Key, Any] = {}
         self._holders: dict[Key, set[str]] = {}
         self._scattered: dict[Node, Future] = {}
         self._results: weakref.WeakSet[Future] = weakref.WeakSet()
-        crew.gather()
-        self.measurement.lost = crew.lost
-        self._enlist(crew.workers)
+        worker_set.gather()
+        self.measurement.lost = worker_set.lost
+        self._enlist(worker_set.workers)
         self._ranks = {worker.address: rank for rank, worker in enumerate(self.workers)}
 
     def release(self, *, results: bool) -> None:
@@ -73,11 +73,11 @@ class ClusterRunner(Runner):
             future.release()
         self._scattered.clear()
         self._handles.clear()
-        self._crew.suspicion.drop()
+        self._worker_set.suspicion.drop()
 
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
         self._handles.update(handles)
-        keys, watch = list(handles), self._crew.watch()
+        keys, watch = list(handles), self._worker_set.watch()
         while keys:
             _, found = ask(self.client, on_scheduler.survey, keys)
             states = dict(zip(keys, (each.state for each in found), strict=True))
@@ -92,7 +92,7 @@ class ClusterRunner(Runner):
         locations, own = {}, {future.key for future in self._results}
         for key, (_, addresses, nbytes, home) in zip(keys, found if keys else (), strict=True):
             self._holders[key] = set(addresses)
-            self._crew.need(() if key in own else addresses)
+            self._worker_set.need(() if key in own else addresses)
             ranks = sorted(self._ranks.get(address, len(self.workers)) for address in addresses)
             holders = tuple(k for k in ranks if k < len(self.workers))
             settled = self._ranks.get(home or "")
@@ -135,13 +135,13 @@ class ClusterRunner(Runner):
         attempts = 0
         while attempts < _MOST_ATTEMPTS:
             addresses = [worker.address for worker in self.workers]
-            submission.submit(addresses, only_there=self._crew.has_left_some_out)
+            submission.submit(addresses, only_there=self._worker_set.has_left_some_out)
             try:
                 fetched = self._watch(submission, graph, nodes, fetch)
             except PeerLostError as error:
                 cause = str(error)
                 forget(error)
-                self._crew.suspicion.hurry()
+                self._worker_set.suspicion.hurry()
             else:
                 keys = [future.key for future in submission.final]
                 homes = {
@@ -152,13 +152,13 @@ class ClusterRunner(Runner):
                 present, records = ask(
                     self.client, on_scheduler.conclude, keys, graph.token, self._replay, homes
                 )
-                self._crew.note_survivors(present)
+                self._worker_set.note_survivors(present)
                 if records is not None:
                     self._measure(records)
                     return fetched
             self._replace_lost_workers(look=True)
             # While a link is in doubt, a verdict or the timeout will end this.
-            attempts += not self._crew.suspicion.is_aroused
+            attempts += not self._worker_set.suspicion.is_aroused
         raise ClusterError(
             f"Each of {_MOST_ATTEMPTS} attempts failed. The last: {cause} Check the workers' logs: "
             "they may be running out of memory, or be unable to connect to one another."
@@ -167,14 +167,14 @@ class ClusterRunner(Runner):
     def _watch(
         self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
     ) -> list[Any]:
-        watch = self._crew.watch()
+        watch = self._worker_set.watch()
         keys = [future.key for future in submission.futures.values()]
         counted = [submission.key_of(node) for node in milestones(nodes)]
-        seated = {self.workers[member.owner or 0].identity for member in submission.members}
+        involved = {self.workers[member.owner or 0].identity for member in submission.members}
 
         def check() -> None:
             done = watch.tend(keys, graph.token, counted)
-            if seated & self.measurement.lost:
+            if involved & self.measurement.lost:
                 raise PeerLostError("A worker was lost.")
             self.progress(done)
 
@@ -189,7 +189,7 @@ class ClusterRunner(Runner):
         held = [node.key for node in nodes if isinstance(node, Held)]
         scattered = [node.key for node in self._scattered]
         workers, found = ask(self.client, on_scheduler.survey, [*held, *scattered])
-        self._crew.note_survivors({worker.identity for worker in workers})
+        self._worker_set.note_survivors({worker.identity for worker in workers})
         known = [bool(each.state) for each in found]
         if not all(known[: len(held)]):
             return ClusterError(LOST_DATA)
@@ -200,8 +200,8 @@ class ClusterRunner(Runner):
         )
 
     def _replace_lost_workers(self, *, look: bool = False) -> None:
-        self._crew.replace_the_lost(look=look)
-        self.workers = self._crew.workers
+        self._worker_set.replace_the_lost(look=look)
+        self.workers = self._worker_set.workers
         self._ranks = {worker.address: k for k, worker in enumerate(self.workers)} | self._ranks
 
     def _send(self, nodes: Sequence[Sent]) -> list[Sent]:
@@ -217,7 +217,7 @@ class ClusterRunner(Runner):
             rank = node.owner or 0
             batches[rank, nbytes[rank] // _SCATTER_BYTES].append(node)
             nbytes[rank] += sizeof(node.value)
-        watch = self._crew.watch()
+        watch = self._worker_set.watch()
         for (rank, _), batch in batches.items():
             values = {node.key: node.value for node in batch}
             worker = self.workers[rank]

@@ -10,12 +10,12 @@ from distributed import Client
 from dasknys._display.progress import progress_bar
 from dasknys._errors import ClusterError
 from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError
-from dasknys._running.crew import Crew, CrewChangedError
 from dasknys._running.internals import on_client, on_scheduler, on_worker
 from dasknys._running.replay import replay
 from dasknys._running.runner import Runner
 from dasknys._running.threads import ThreadRunner
 from dasknys._running.watch import ask
+from dasknys._running.worker_set import WorkerSet, WorkerSetChangedError
 
 T = TypeVar("T")
 _ATTEMPTS = 4
@@ -61,14 +61,14 @@ def run(
     with progress_bar(label, progress) as show:
         if client is None:
             return work(ThreadRunner(ranks, show, on_gpu=on_gpu))
-        crew, losses = Crew(client), 0
+        worker_set, losses = WorkerSet(client), 0
         with _outside_the_thread_pool():
             while losses < _ATTEMPTS:
                 try:
-                    return _attempt(work, ClusterRunner(client, crew, show, replay))
+                    return _attempt(work, ClusterRunner(client, worker_set, show, replay))
                 except SentDataLostError:
                     losses += 1
-                except CrewChangedError:
+                except WorkerSetChangedError:
                     continue
     raise ClusterError(
         f"A worker was lost in each of {_ATTEMPTS} attempts. Check the workers' logs: they may "

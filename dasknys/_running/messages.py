@@ -18,7 +18,7 @@ from distributed.protocol import to_serialize
 
 from dasknys._collectives.peers import Message, Peers
 from dasknys._errors import ClusterError
-from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.notes import GangAddress
 from dasknys._running.internals.on_worker import RunningTask
 
 Tag = tuple[str, int, int, int]
@@ -76,9 +76,9 @@ class Outbox:
 
 
 class WorkerPeers(Peers):
-    def __init__(self, task: RunningTask, seat: Seat) -> None:
-        super().__init__(seat.rank, seat.ranks)
-        self._task, self._attempt, self._addresses = task, seat.attempt, seat.addresses()
+    def __init__(self, task: RunningTask, address: GangAddress) -> None:
+        super().__init__(address.rank, address.ranks)
+        self._task, self._attempt, self._addresses = task, address.attempt, address.addresses()
         self._serials: Counter[tuple[int, int]] = Counter()
         self.received = 0
 

@@ -18,11 +18,11 @@ from dasknys._errors import ClusterError
 from dasknys._graphs.graph import OTHER, ByRank, Graph, Held, Nodes
 from dasknys._graphs.program import Program
 from dasknys._running.cluster import LOST_DATA, ClusterRunner
-from dasknys._running.crew import Crew
 from dasknys._running.internals import on_client, on_scheduler, on_worker
-from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.notes import GangAddress
 from dasknys._running.internals.on_worker import RunningTask
 from dasknys._running.watch import ask, forget, wait_for
+from dasknys._running.worker_set import WorkerSet
 
 _ATTEMPTS = 3
 
@@ -37,27 +37,29 @@ class _Replayed:
         return _Replayed, (self.keys,)
 
 
-def replay(seat: Seat, *_program_and_inputs: Any) -> Any:
+def replay(address: GangAddress, *_program_and_inputs: Any) -> Any:
     secede()
     task, client = RunningTask(), on_worker.client_of_worker()
     for _ in range(_ATTEMPTS - 1):
         try:
-            return _from_a_replay(task, client, seat)
+            return _from_a_replay(task, client, address)
         except ClusterError as error:
             forget(error)  # The worker that led it may have been lost as well.
-    return _from_a_replay(task, client, seat)
+    return _from_a_replay(task, client, address)
 
 
-def _from_a_replay(task: RunningTask, client: Client, seat: Seat) -> Any:
+def _from_a_replay(task: RunningTask, client: Client, address: GangAddress) -> Any:
     stop_if_unwanted = partial(_stop_if_unwanted, task)
     stop_if_unwanted()
     # One key for all the members that were lost, so that they share one replay.
-    leader = client.submit(_run_again, seat.attempt, key=f"dasknys-replay-{seat.attempt}")
+    leader = client.submit(_run_again, address.attempt, key=f"dasknys-replay-{address.attempt}")
     try:
         finishing = on_client.finish(client, [], [leader])
         [replayed] = wait_for(client, finishing, stop_if_unwanted, lambda: 0.5)
-        runner = ClusterRunner(client, Crew(client, may_leave_out=False), stop_if_unwanted, replay)
-        graph, own = Graph(), Held(replayed.keys[seat.rank], None)
+        runner = ClusterRunner(
+            client, WorkerSet(client, may_leave_out=False), stop_if_unwanted, replay
+        )
+        graph, own = Graph(), Held(replayed.keys[address.rank], None)
         [[result]] = runner.run(
             graph, [], [graph.add("fetch", None, OTHER, list, Nodes([own]))]
         ).fetched
@@ -74,13 +76,13 @@ def _run_again(attempt: str) -> _Replayed:
     members = ask(client, on_scheduler.members_of, attempt)
     if not members or len(members) < len(members[0][0].ranks):
         raise ClusterError(LOST_DATA)
-    programs = {seat.rank: program for seat, program, _ in members}
-    inputs = {seat.rank: Nodes(Held(key, None) for key in keys) for seat, _, keys in members}
+    programs = {address.rank: program for address, program, _ in members}
+    inputs = {address.rank: Nodes(Held(key, None) for key in keys) for address, _, keys in members}
 
     graph = Graph()
     again = graph.gang("replayed", OTHER, _run, ByRank(programs), ByRank(inputs))
-    crew = Crew(client, members[0][0].addresses(), may_leave_out=False)
-    runner = ClusterRunner(client, crew, partial(_stop_if_unwanted, task), replay)
+    worker_set = WorkerSet(client, members[0][0].addresses(), may_leave_out=False)
+    runner = ClusterRunner(client, worker_set, partial(_stop_if_unwanted, task), replay)
     kept = runner.run(graph, list(again.values()), []).kept
     return _Replayed({rank: kept[member].key for rank, member in again.items()}, [*kept.values()])
 

@@ -12,7 +12,7 @@ from distributed import Client, Future
 
 from dasknys._graphs.graph import Graph, Node, Sent, Step
 from dasknys._graphs.program import Program
-from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.notes import GangAddress
 from dasknys._running.tasks import run_step
 
 
@@ -66,7 +66,7 @@ class Submission:
         """
         if self._attempt:
             self._keys |= {step: self._graph.key("again") for step in self._repeated}
-        packed = Seat.pack(addresses)
+        packed = GangAddress.pack(addresses)
         tasks = {self._keys[node]: self._task(node, packed) for node in self._unsubmitted}
         pins = {
             self._keys[node]: [addresses[node.owner]]
@@ -111,13 +111,13 @@ class Submission:
         if isinstance(node, Sent):
             return Task(self._keys[node], _identity, node.value)
         assert isinstance(node, Step)
-        seat = None
+        address = None
         if node.gang:
             attempt = f"{node.gang.name}-{self._attempt}"
-            seat = Seat(attempt, node.owner or 0, node.gang.ranks, addresses)
+            address = GangAddress(attempt, node.owner or 0, node.gang.ranks, addresses)
         inputs = (TaskRef(self.key_of(parent)) for parent in node.inputs)
         return Task(
-            self._keys[node], run_step, seat, Program.of(node, self._graph.compiles), *inputs
+            self._keys[node], run_step, address, Program.of(node, self._graph.compiles), *inputs
         )
 
 

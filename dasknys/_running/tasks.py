@@ -3,23 +3,23 @@
 from concurrent.futures import CancelledError
 from typing import Any
 
-from dasknys._blocks import allowance, gpus
+from dasknys._blocks import gpus, task_context
 from dasknys._graphs.program import Program
-from dasknys._running.internals.notes import Seat
+from dasknys._running.internals.notes import GangAddress
 from dasknys._running.internals.on_worker import RunningTask
 from dasknys._running.messages import PeerLostError, WorkerPeers
 
 
-def run_step(seat: Seat | None, program: Program, *inputs: Any) -> Any:
-    """With the worker's threads; and for a member of a gang, which has a seat, with its peers."""
+def run_step(address: GangAddress | None, program: Program, *inputs: Any) -> Any:
+    """With the worker's threads; and for a member of a gang, which has an address in it, with its peers."""
     task = RunningTask()
-    peers = WorkerPeers(task, seat) if seat else None
-    granted = task.allowance()
+    peers = WorkerPeers(task, address) if address else None
+    granted = task.task_context()
     try:
-        with allowance.using(granted), allowance.timed(program.phase):
+        with task_context.using(granted), task_context.timed(program.phase):
             result = program(peers, inputs)
     except CancelledError:
-        if seat is None:
+        if address is None:
             raise
         # Heard only if Dask wants the task after all, or its worker is closing.
         raise PeerLostError("A member of a gang was stopped.") from None

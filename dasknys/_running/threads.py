@@ -16,7 +16,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed.system import MEMORY_LIMIT
 
-from dasknys._blocks import allowance, gpus
+from dasknys._blocks import gpus, task_context
 from dasknys._collectives.peers import Message, Peers
 from dasknys._graphs.graph import Graph, Node, Sent, Step
 from dasknys._graphs.program import Program
@@ -103,8 +103,10 @@ class _Run:
         self._stopped.set()
 
     def step(self, step: Step, peers: Peers | None, inputs: Sequence[Any]) -> Any:
-        granted = allowance.Allowance(self._threads, self._turn, self._stopped.is_set, self._report)
-        with allowance.using(granted), allowance.timed(step.phase):
+        granted = task_context.TaskContext(
+            self._threads, self._turn, self._stopped.is_set, self._report
+        )
+        with task_context.using(granted), task_context.timed(step.phase):
             result = Program.of(step, self._compiles)(peers, inputs)
         with self._lock:
             self._measurement.add_seconds(step.owner or 0, granted.seconds)
@@ -147,7 +149,7 @@ class _ThreadPeers(Peers):
         return self._wires.setdefault((sender, receiver), queue.SimpleQueue())
 
     def _take(self, wire: "queue.SimpleQueue[Message]") -> Message:
-        while not allowance.current().cancelled():
+        while not task_context.current().cancelled():
             try:
                 return wire.get(timeout=0.2)
             except queue.Empty:

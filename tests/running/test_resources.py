@@ -191,14 +191,14 @@ def test_with_no_client_the_threads_follow_the_affinity():
 
 OPENMP = """
 import ctypes, glob, numpy as np, dasknys as dn
-from dasknys._blocks import allowance
+from dasknys._blocks import task_context
 
 [path] = glob.glob("/usr/lib/*/openblas-openmp/libopenblas.so.0")
 count = ctypes.CDLL(path).omp_get_max_threads
-with allowance.using(allowance.Allowance(threads=3)):
-    with allowance.thread_pool():
-        in_the_pool = set(allowance.each(lambda _: count(), range(30)))
-    with allowance.all_threads():
+with task_context.using(task_context.TaskContext(threads=3)):
+    with task_context.thread_pool():
+        in_the_pool = set(task_context.each(lambda _: count(), range(30)))
+    with task_context.all_threads():
         print(in_the_pool, count(), end=" ")
 print(count())
 """

@@ -10,7 +10,7 @@ from dasknys._algorithms import packed
 from dasknys._algorithms.approximation import core, estimate, near_full
 from dasknys._algorithms.approximation.core import Settings
 from dasknys._algorithms.packed import Round
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.omega.generator import Omega
@@ -77,7 +77,7 @@ def _decomposed(
     whole = _whole_C(Tree(peers), rounds, C)
     if whole is None:
         return []
-    with allowance.all_threads():
+    with task_context.all_threads():
         return [core.decompose(whole, settings)]
 
 
@@ -88,7 +88,7 @@ def _decomposed_from_B(
     if not tiles:
         return []
     whole = assemble(box, tiles)
-    with allowance.all_threads():
+    with task_context.all_threads():
         return [near_full.decompose(whole, omega.block(*box, DOUBLE, whole), settings)]
 
 
@@ -123,7 +123,7 @@ def _error(
     probes, message = None, Message()
     if tree.is_root:
         found = held[0].block
-        with allowance.all_threads():
+        with task_context.all_threads():
             if C:
                 of_first = partial(core.of_first, whole, found.spectrum, settings)
                 probes = estimate.held_out(whole, found, of_first, samples[0])
@@ -131,7 +131,7 @@ def _error(
                 probes = estimate.left_out(found.inverse_root)
         message = Message([probes.G], probes.columns)
     [G], columns = tree.broadcast(message)
-    with allowance.all_threads():
+    with task_context.all_threads():
         own = [estimate.sums(tile.block, G, columns) for tile in B]
     sums = tree.reduce(Message(note=own), _added_sums).note
     if probes is None:
@@ -144,7 +144,7 @@ def _sample(B: Tile) -> Block:
     """A term of Bᵀ times random vectors, which no Ω in use shares."""
     cols = range(1 << 62, (1 << 62) + estimate.DRIFT_PROBES)
     vectors = Omega(0, "rademacher").block(B.box.rows, cols, DOUBLE, B.block)
-    with allowance.all_threads():
+    with task_context.all_threads():
         return arrays.cast(B.block, DOUBLE).T @ vectors
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dasknys._algorithms.approximation import qr
 from dasknys._algorithms.orientation import orient
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import eigen, triangular
 from dasknys._blocks.algebra.tall import gram, times
 from dasknys._blocks.arrays import Block
@@ -58,7 +58,7 @@ def _eigenpairs(
     (k, signs, dtype), tree = request, Tree(peers, root)
     values, scaled = None, []
     if tree.is_root and k <= len(signs) and (signs > 0).all():
-        with allowance.all_threads():
+        with task_context.all_threads():
             values, V = eigen.largest(FtF[0].block, k)
         if values[-1] > values[0] / _WIDEST_RATIO:
             scaled = [V * arrays.to_device(values**-0.5, V)]
@@ -73,7 +73,7 @@ def _eigenpairs(
 
 def _orthonormalised(tree: Tree, U: Sequence[Block], dtype: np.dtype) -> list[Block]:
     total = tree.reduce(Message(list(map(gram, U))), added).blocks
-    with allowance.all_threads():
+    with task_context.all_threads():
         found = [triangular.inverse_root(total[0])] if tree.is_root else []
     [W] = tree.broadcast(Message(found)).blocks
     return [times(block, W, dtype, upper=True) for block in U]
@@ -85,7 +85,7 @@ def _features(
     (k, signs, dtype), tree = request, Tree(peers, root)
     found = []
     if tree.is_root:
-        with allowance.all_threads():
+        with task_context.all_threads():
             _, V = eigen.largest(FtF[0].block, min(k, len(signs)))
         padding = arrays.zeros((len(signs), k - V.shape[1]), V.dtype, V)
         found = [arrays.concatenate([V, padding], 1)]

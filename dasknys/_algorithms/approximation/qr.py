@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra.tall import times
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.peers import Message
@@ -55,7 +55,7 @@ def _factorise(block: Block, width: int) -> tuple[Block, Block]:
     if block.shape[1] < width:
         padding = arrays.zeros((block.shape[0], width - block.shape[1]), DOUBLE, block)
         block = arrays.concatenate([block, padding], 1)
-    with allowance.all_threads():
+    with task_context.all_threads():
         Q, R = arrays.namespace(block).linalg.qr(block)
     return Q, R
 
@@ -63,7 +63,7 @@ def _factorise(block: Block, width: int) -> tuple[Block, Block]:
 def _small_eigenpairs(R: Block, signs: np.ndarray, k: int) -> tuple[np.ndarray, Block]:
     R = R[:, : len(signs)]
     xp = arrays.namespace(R)
-    with allowance.all_threads():
+    with task_context.all_threads():
         values, vectors = xp.linalg.eigh((R * arrays.to_device(signs, R)) @ R.T)
     values = arrays.to_host(values)
     order = np.argsort(-abs(values), kind="stable")[:k]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.gather_and_reduce import all_gather
 from dasknys._collectives.peers import COMMUNICATION
@@ -52,7 +52,7 @@ def _add_norms(
 
     found = [previous or (0.0, 0.0)]
     for tiles in batches:
-        found += allowance.each(
+        found += task_context.each(
             compare,
             (
                 (Box(box.rows[i : i + _SIDE], box.cols[j : j + _SIDE]), box, block)

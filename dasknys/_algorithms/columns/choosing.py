@@ -12,7 +12,7 @@ from dasknys._algorithms.columns import pivots
 from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._algorithms.columns.partial_factor import PartialFactor
 from dasknys._algorithms.operator import Operator
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kernels.functions import Kernel
@@ -104,7 +104,7 @@ def _round(
     message = Message()
     if A.tree.is_root:
         # BLAS on one thread: its others would go on spinning, in the way of the slabs' threads.
-        with allowance.thread_pool():
+        with task_context.thread_pool():
             H = arrays.cast(entries.among(descriptions), DOUBLE)
             wide = arrays.cast(F_rows, DOUBLE)
             residual = arrays.small_to_host(H - wide @ wide.T)
@@ -171,7 +171,7 @@ def _factorise(state: PartialFactor) -> Block:
         if not math.isfinite(arrays.largest(C)):
             raise ValueError(checks.NOT_FINITE)
         checks.require_own_transpose(C, A.dtype)
-        with allowance.all_threads():
+        with task_context.all_threads():
             found = core.decompose(C, core.Settings(A.shape[0], state.eps, Truncation()))
             if found.spectrum.indefinite:
                 rule = Truncation(indefinite=False)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasknys._algorithms.operator import Operator
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._collectives.peers import Message
@@ -80,7 +80,7 @@ class KernelEntries(Entries):
 
     def __init__(self, A: Operator, kernel: Kernel) -> None:
         super().__init__(A)
-        with allowance.thread_pool(), allowance.timed(LOAD):
+        with task_context.thread_pool(), task_context.timed(LOAD):
             tiles = [tile for batch in A.batches() for tile in batch]
         tiles.sort(key=lambda tile: tile.box.corner)
         self._kernel, self._points = kernel, [tile.block for tile in tiles]

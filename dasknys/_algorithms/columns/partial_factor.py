@@ -8,7 +8,7 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.columns.entries import Chosen, Entries
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message
@@ -48,8 +48,8 @@ class PartialFactor:
             with arrays.quietly():
                 return function(slab, self.entries.slabs[slab])
 
-        with allowance.thread_pool(), allowance.timed(FIRST):
-            return allowance.each(quiet, range(len(self.entries.slabs)))
+        with task_context.thread_pool(), task_context.timed(FIRST):
+            return task_context.each(quiet, range(len(self.entries.slabs)))
 
     def noise(self) -> float:
         """A negative residual can only be noise, so it measures it. Raises if it is more."""

@@ -1,1 +1,1 @@
-"""Principal components: a survey of the columns, and then one of the decompositions."""
+"""Principal components: the statistics of the columns, and then one of the decompositions."""

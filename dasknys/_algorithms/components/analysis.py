@@ -1,4 +1,4 @@
-"""One member's part in `pca`: survey the columns, decompose, and shape the result."""
+"""One member's part in `pca`: measure the columns, decompose, and shape the result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._algorithms.components.survey import Columns, Survey, Treatment
+from dasknys._algorithms.components.column_stats import ColumnStats, ColumnSummary, Treatment
 from dasknys._algorithms.decompositions import golub_kahan, short_side
 from dasknys._algorithms.decompositions.gram import count_beyond
 from dasknys._algorithms.decompositions.settings import Reached, Settings
 from dasknys._algorithms.operator import Operator
 from dasknys._algorithms.orientation import orient
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import Tile, blocks_of
 from dasknys._graphs.graph import FIRST
@@ -31,14 +31,14 @@ class Analysis:
 
 def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
     """As a decomposition's, with the scores for X's side. Also the attempt, and the columns."""
-    survey = Survey(A, analysis.treatment, transposed=analysis.transposed)
-    A.observer, columns, scalings, passes = survey.add, None, None, 0
+    stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
+    A.observer, columns, scalings, passes = stats.add, None, None, 0
     if analysis.treatment.needs_a_pass:
-        with allowance.thread_pool(), allowance.timed(FIRST):
+        with task_context.thread_pool(), task_context.timed(FIRST):
             for _ in A.batches():
                 pass
-        columns = survey.columns(scales)
-        scalings, passes = survey.scalings(columns), 1
+        columns = stats.columns(scales)
+        scalings, passes = stats.scalings(columns), 1
 
     attempt: int | None = 0
     while attempt is not None:
@@ -47,7 +47,7 @@ def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> di
         route = golub_kahan if settings.solver.name == "two-sided" else short_side
         result = None  # or it would stay beside the next
         result = route.triplets(A, replace(settings, goal=goal, scalings=scalings))
-        columns = columns or survey.columns(scales)
+        columns = columns or stats.columns(scales)
         passes += result["reached"].passes
         reached = result["reached"]._replace(passes=passes, trace=columns.total)
         attempt = _next_attempt(analysis, attempt, reached)
@@ -73,7 +73,11 @@ def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | N
 
 
 def _as_components(
-    A: Operator, analysis: Analysis, result: dict[str, Any], reached: Reached, columns: Columns
+    A: Operator,
+    analysis: Analysis,
+    result: dict[str, Any],
+    reached: Reached,
+    columns: ColumnSummary,
 ) -> dict[str, list[Block]]:
     values, k = reached.values, len(reached.values)
     U, V = (
@@ -96,7 +100,7 @@ def _tiles(A: Operator, blocks: Sequence[Block], runs: Sequence[range], k: int) 
 
 
 def _clear_idle_columns(
-    A: Operator, loadings: Sequence[Tile], columns: Columns, *, has_variance: np.ndarray
+    A: Operator, loadings: Sequence[Tile], columns: ColumnSummary, *, has_variance: np.ndarray
 ) -> None:
     """An iteration leaves a trace of its random start in a constant or an empty column.
 

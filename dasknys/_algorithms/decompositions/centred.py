@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms.operator import Operator, View
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import Columns
 from dasknys._blocks.scaling import Scaling
@@ -16,7 +16,7 @@ from dasknys._graphs.local import Batches
 from dasknys._planning.boxes import Box, overlap
 
 
-class Form(NamedTuple):
+class Centring(NamedTuple):
     # Whether the means of A's columns, and those of its rows, are taken away.
     columns: bool = False
     rows: bool = False
@@ -35,13 +35,13 @@ class Scalings(NamedTuple):
 class Centred:
     """Its products are in units of `unit`, so that no square of theirs overflows or vanishes."""
 
-    def __init__(self, A: Operator, form: Form, *, symmetric: bool, dense: bool) -> None:
+    def __init__(self, A: Operator, centring: Centring, *, symmetric: bool, dense: bool) -> None:
         A.find_device()
-        self._A, self._form = A, form
+        self._A, self._centring = A, centring
         # A symmetric A has one kind of vector, which lies in its rows.
         self._operand = A.from_rows if symmetric else A.from_columns
-        self._view: View = self._squares if form.squared else None
-        self._can_shift = dense and any(form) and not form.squared
+        self._view: View = self._squares if centring.squared else None
+        self._can_shift = dense and any(centring) and not centring.squared
         self.passes, self.unit, self._products = 0, 0.0, 0
         # Of the last product among the first two: its norm before it was centred, and after.
         self.norms = 0.0, 0.0
@@ -55,21 +55,21 @@ class Centred:
         if isinstance(x, Columns):
             product = A.times(x, len(x.cols), self._view)
         else:
-            x = self._without_means(x, A.shape[1]) if self._form.rows else x
+            x = self._without_means(x, A.shape[1]) if self._centring.rows else x
             # A basis lies by columns. Each member turns its own part, and not all that it gathers.
             x = arrays.copy(x) if len(A.peers.ranks) > 1 else x
             product = A.times(self._operand(arrays.cast(x, A.dtype)), x.shape[1], self._view)
-        if self._form.squared:
+        if self._centring.squared:
             product = -0.5 * product
             if not self.passes:
                 self._check_dissimilarities()
-        return self._finished(product, A.shape[0] * self._form.columns)
+        return self._finished(product, A.shape[0] * self._centring.columns)
 
     def backward(self, y: Block) -> Block:
         A = self._A
-        y = self._without_means(y, A.shape[0]) if self._form.columns else y
+        y = self._without_means(y, A.shape[0]) if self._centring.columns else y
         product = A.transposed_times(arrays.cast(y, A.dtype), self._view)
-        return self._finished(product, A.shape[1] * self._form.rows)
+        return self._finished(product, A.shape[1] * self._centring.rows)
 
     def scale(self, scalings: Scalings) -> None:
         """Before the first pass."""
@@ -93,14 +93,14 @@ class Centred:
         has used up by then.
         """
         A = self._A
-        if self._form.columns:
+        if self._centring.columns:
             line = A.from_columns(A.transposed_times(self._first_of(A.rows)))
         else:
             line = A.for_rows(A.times(A.from_columns(self._first_of(A.columns)), 1))
 
         def shifted(tile: Tile) -> Tile:
             rows, cols = tile.box.slices
-            own = line[cols, :].T if self._form.columns else line[rows, :]
+            own = line[cols, :].T if self._centring.columns else line[rows, :]
             return Tile(tile.box, arrays.cast(arrays.dense(tile.block), A.dtype) - own)
 
         self._view = lambda batches: _by_slabs(shifted, batches)
@@ -188,9 +188,11 @@ def _by_slabs(
             return arrays.sparse_slabs(block)
         return [(rows, slice(0, block.shape[1])) for rows in arrays.slabs(block)]
 
-    threads = allowance.current().threads
+    threads = task_context.current().threads
     for tiles in batches:
         slabs = [(tile, index) for tile in tiles for index in slabs_of(tile.block)]
         for start in range(0, len(slabs), threads):
-            yield allowance.each(lambda pair: change(part(*pair)), slabs[start : start + threads])
+            yield task_context.each(
+                lambda pair: change(part(*pair)), slabs[start : start + threads]
+            )
         del slabs

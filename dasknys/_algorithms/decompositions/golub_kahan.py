@@ -43,7 +43,7 @@ def signed_blocks(A: Operator, settings: Settings, U: Block, V: Block) -> dict[s
 class _GolubKahan(Search):
     def __init__(self, A: Operator, settings: Settings, earlier_passes: int) -> None:
         super().__init__(A, settings, settings.solver.long_capacity)
-        self.products = Centred(A, settings.form, symmetric=False, dense=settings.dense)
+        self.products = Centred(A, settings.centring, symmetric=False, dense=settings.dense)
         if settings.scalings:
             self.products.scale(settings.scalings)
         self.products.passes = earlier_passes

@@ -28,7 +28,7 @@ def eigenpairs(A: Operator, settings: Settings) -> dict[str, Any]:
     reached = search.reached(search.found, search.products)
     [small] = search.coordinates(goal.k)
     # Principal coordinates are eigenvectors times the roots of their values.
-    lengths = np.sqrt(np.maximum(reached.values, 0)) if settings.form.squared else 1.0
+    lengths = np.sqrt(np.maximum(reached.values, 0)) if settings.centring.squared else 1.0
     vectors = search.V.times(small * lengths, goal.dtype)
     if settings.solver.slack and goal.dtype == DOUBLE:
         gram = A.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
@@ -65,7 +65,7 @@ class Lanczos(Search):
 class _Symmetric(Lanczos):
     def __init__(self, A: Operator, settings: Settings) -> None:
         super().__init__(A, settings)
-        self.products = Centred(A, settings.form, symmetric=True, dense=settings.dense)
+        self.products = Centred(A, settings.centring, symmetric=True, dense=settings.dense)
 
     @property
     def passes(self) -> int:

@@ -66,7 +66,7 @@ def complete(
     is_safe = settings.dense or rows.size_of_means < 4 * found.values[0]
     dtype = np.result_type(goal.dtype, searched_in) if is_safe else DOUBLE
     U = arrays.zeros((sum(map(len, A.rows)), goal.k), goal.dtype, A.like)
-    products = rows.there_and_back(arrays.cast(found.V, dtype), keep=U)
+    products = rows.normal_product(arrays.cast(found.V, dtype), keep=U)
     values, to_left, to_right = A.agreed(_rayleigh_ritz, products.gram)
     is_measured = bool(len(values))
     if is_measured:

@@ -50,7 +50,7 @@ class _OneSided(Lanczos):
 
     def times(self, x: Block) -> Block:
         X = self.A.from_columns(arrays.cast(x, self._dtype))[:, :]
-        return self._rows.there_and_back(X, first=not self.steps).back
+        return self._rows.normal_product(X, first=not self.steps).back
 
     def solve(self) -> Ritz:
         return self.on_the_first_member(ritz.roots, self.F, self.goal.k)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.decompositions.centred import Form, Scalings
+from dasknys._algorithms.decompositions.centred import Centring, Scalings
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._blocks.omega.generator import Omega
 from dasknys._planning.solvers import Solver, width_for
@@ -32,7 +32,7 @@ class Goal:
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     goal: Goal
-    form: Form
+    centring: Centring
     omega: Omega
     solver: Solver
     # Whether A's blocks are dense, so that they can be shifted and have a fast product with Ω.

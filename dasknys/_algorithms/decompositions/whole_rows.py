@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms import checks
-from dasknys._algorithms.decompositions.centred import Form, Scalings, unit_for
+from dasknys._algorithms.decompositions.centred import Centring, Scalings, unit_for
 from dasknys._algorithms.operator import Operator, peeked
-from dasknys._blocks import allowance, arrays, panels
+from dasknys._blocks import arrays, panels, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.panels import Offset, Panel, Part
 from dasknys._graphs.graph import FIRST
@@ -43,10 +43,10 @@ class _Strip(NamedTuple):
 
 
 class WholeRows:
-    """A, scaled, centred as `form` says, and in units of `unit`."""
+    """A, scaled, centred as `centring` says, and in units of `unit`."""
 
-    def __init__(self, A: Operator, form: Form, scalings: Scalings | None) -> None:
-        self.A, self._form, self._scalings, self.passes = A, form, scalings, 0
+    def __init__(self, A: Operator, centring: Centring, scalings: Scalings | None) -> None:
+        self.A, self._centring, self._scalings, self.passes = A, centring, scalings, 0
         first, begun = peeked(self._strips())
         self._begun: Iterator[list[_Strip]] | None = begun
         if scalings:
@@ -57,38 +57,38 @@ class WholeRows:
         # Of the columns, beyond the offset. Any pass can find them.
         self._means: Block = None
         # The norm of what centring takes from the products, if that is known.
-        self.size_of_means = math.inf if any(form) else 0.0
+        self.size_of_means = math.inf if any(centring) else 0.0
 
     def gram(self, dtype: np.dtype) -> tuple[np.ndarray, float] | None:
         """AᵀA on the first member; and the norm of what centring has taken out of it."""
-        (m, n), form = self.A.shape, self._form
+        (m, n), centring = self.A.shape, self._centring
 
         def visit(panel: Panel, _: slice, totals: Sequence[Block]) -> None:
             panel.add_gram(totals[0])
             _require_finite(panel, arrays.diagonal(totals[0]))
-            if form.columns:
+            if centring.columns:
                 panel.add_column_sums(totals[1])
 
         term, sums = self._sweep(visit, [(n, n), (n, 1)], dtype, for_gram=True)
         term = arrays.small_to_host(term)
         self._require_in_range(term)
-        means = self._note_means(sums) if form.columns else np.zeros((n, 1))
+        means = self._note_means(sums) if centring.columns else np.zeros((n, 1))
         G = self.A.summed_triangle((term + term.T) / 2)
         if G is None:
             return None
-        if form.rows:
+        if centring.rows:
             across = G.mean(axis=0)
             return G - across - across[:, None] + across.mean(), float(across.sum())
         return G - m * means * means.T, float(m * np.sum(means**2))
 
-    def there_and_back(self, X: Block, *, keep: Block = None, first: bool = False) -> Products:
+    def normal_product(self, X: Block, *, keep: Block = None, first: bool = False) -> Products:
         """One pass, in X's precision. Y goes into `keep`, or else each panel of it is dropped."""
-        A, form, (n, width) = self.A, self._form, X.shape
+        A, centring, (n, width) = self.A, self._centring, X.shape
         dtype = np.dtype(f"f{arrays.itemsize(X)}")
-        X = _without_means(X) if form.rows else X
-        finds_means = form.columns and (first or self._means is None)
+        X = _without_means(X) if centring.rows else X
+        finds_means = centring.columns and (first or self._means is None)
         of_means = None
-        if form.columns and not finds_means:
+        if centring.columns and not finds_means:
             of_means = arrays.cast(self._means.T @ arrays.cast(X, DOUBLE), dtype)
 
         def visit(panel: Panel, rows: slice, totals: Sequence[Block]) -> None:
@@ -111,16 +111,16 @@ class WholeRows:
             self._require_in_range(arrays.cast(back, dtype))
         if finds_means:
             self._note_means(column_sums)
-        if form.columns:
+        if centring.columns:
             back -= self._means @ sums
         back = A.summed_in_columns(
-            [arrays.cast(_without_means(back) if form.rows else back, dtype)]
+            [arrays.cast(_without_means(back) if centring.rows else back, dtype)]
         )
         back = arrays.cast(back, DOUBLE)
         if keep is None:
             return Products(back, np.zeros(0), np.zeros(0))
         total = A.total(np.vstack([arrays.small_to_host(sums), arrays.small_to_host(gram)]))
-        means = total[:1] / A.shape[0] * form.columns
+        means = total[:1] / A.shape[0] * centring.columns
         return Products(back, means, total[1:] - A.shape[0] * means.T * means)
 
     def _sweep(
@@ -132,7 +132,7 @@ class WholeRows:
         for_gram: bool = False,
     ) -> list[Block]:
         """Each thread has its own totals and fixed panels, so that a seed fixes the sums."""
-        A, threads = self.A, allowance.current().threads
+        A, threads = self.A, task_context.current().threads
         count = sum(map(len, A.rows))
         readers = [panels.Reader(self._offset, dtype, count * A.shape[1]) for _ in range(threads)]
         totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in readers]
@@ -149,7 +149,7 @@ class WholeRows:
         batches, self._begun = self._begun or self._strips(), None
         fills = bool(self._scalings and self._scalings.fills)
         top = used = 0
-        with allowance.thread_pool(), allowance.timed(FIRST):
+        with task_context.thread_pool(), task_context.timed(FIRST):
             for strips in batches:
                 waiting = []
                 for strip in strips:
@@ -157,7 +157,7 @@ class WholeRows:
                     waiting += [(strip, rows, top) for rows in heights]
                     top += len(strip.rows)
                 for run in arrays.runs(len(waiting), threads * _PANELS_AT_A_TIME):
-                    allowance.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
+                    task_context.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
                     if for_gram:
                         _, rows, above = waiting[run.stop - 1]
                         A.report(0.8 * (above + rows.stop) / count)
@@ -189,9 +189,9 @@ class WholeRows:
         is_sparse = all(map(arrays.is_sparse, blocks))
         largest, any_sparse = A.total(np.array([largest, is_sparse]), np.maximum)
         offset = Offset(
-            of_rows=self._form.rows, unit=unit_for(largest if math.isfinite(largest) else 1)
+            of_rows=self._centring.rows, unit=unit_for(largest if math.isfinite(largest) else 1)
         )
-        if any_sparse or not self._form.columns:
+        if any_sparse or not self._centring.columns:
             return offset
         rough = [panels.rough_means(arrays.dense(block), DOUBLE) for block in blocks]
         # In A's own precision, so that every pass subtracts the very same.

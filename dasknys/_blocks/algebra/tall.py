@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import triangular
 from dasknys._blocks.arrays import DOUBLE, Block
 
@@ -22,19 +22,19 @@ def over_slabs(
     Work that is `brief` never uses BLAS's threads, which would spin on in the way of what follows.
     Its slabs fit in the cache, so that each can be used several times for one read.
     """
-    (length, width), threads = block.shape, allowance.current().threads
+    (length, width), threads = block.shape, task_context.current().threads
     slabs, is_pooled = arrays.slabs(block, height), brief
     if arrays.on_host(block) and brief:
         slabs = _even_runs(length, _CACHED_ROWS)
     elif arrays.on_host(block) and length >= threads * max(2048, 2 * width):
         slabs, is_pooled = _even_runs(length, slabs[0].stop), True
-    with allowance.thread_pool() if is_pooled else allowance.all_threads():
-        return allowance.each(function, slabs)
+    with task_context.thread_pool() if is_pooled else task_context.all_threads():
+        return task_context.each(function, slabs)
 
 
 def _even_runs(length: int, height: int) -> list[slice]:
     """As many for each thread, unless they would be too short to be worth one."""
-    threads = min(allowance.current().threads, 1 + length // 1024)
+    threads = min(task_context.current().threads, 1 + length // 1024)
     count = threads * math.ceil(length / height / threads)
     return arrays.runs(length, math.ceil(length / count)) if length else []
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, compiling
+from dasknys._blocks import arrays, compiling, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import cuda, plain
 
@@ -50,12 +50,12 @@ class Omega:
         if arrays.is_cupy(like):
             return cuda.generate(self._key_and_stream, rows, cols, dtype)
         transposed = np.empty((len(cols), len(rows)), dtype)
-        width = max(1, -(-len(cols) // allowance.current().threads))
+        width = max(1, -(-len(cols) // task_context.current().threads))
 
         def fill(left: int) -> None:
             self._fill(transposed[left : left + width], rows, cols[left : left + width])
 
-        allowance.each(fill, range(0, len(cols), width))
+        task_context.each(fill, range(0, len(cols), width))
         return arrays.to_device(transposed.T, like)
 
     def sparse_block(self, rows: range, cols: range, dtype: np.dtype) -> Block:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import allowance, arrays, compiling
+from dasknys._blocks import arrays, compiling, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.simd.alignment import VECTOR_BYTES, aligned_scratch
 
@@ -140,7 +140,7 @@ def packed(X: np.ndarray) -> np.ndarray:
     def fill(rows: slice) -> None:
         vectors[rows, : X.shape[1]], vectors[rows, X.shape[1] :] = X[rows], 0
 
-    allowance.each(fill, arrays.runs(len(X), _PACKED_ROWS))
+    task_context.each(fill, arrays.runs(len(X), _PACKED_ROWS))
     return vectors
 
 

@@ -55,7 +55,7 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Seat:
+class GangAddress:
     """A member's place in one attempt of its gang. It is the first argument of its task."""
 
     attempt: str

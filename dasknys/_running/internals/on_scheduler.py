@@ -16,9 +16,9 @@ from dasknys._running.internals import homes
 from dasknys._running.internals.notes import (
     PROGRESS,
     RECORD,
+    GangAddress,
     Health,
     Record,
-    Seat,
     Whereabouts,
     Worker,
 )
@@ -80,7 +80,7 @@ def tend(keys: Sequence[Key], token: str, counted: Sequence[Key], dask_scheduler
             continue
         # Another graph's task, such as a lost block of A, is touched only once it is stranded.
         # Our own members stay pinned: their whole gang starts again.
-        movable = not _seat(ts) if _is_ours(ts, token) else ts.state == "no-worker"
+        movable = not _gang_address(ts) if _is_ours(ts, token) else ts.state == "no-worker"
         if movable and not any(_is_present(scheduler, name) for name in pins):
             ts.worker_restrictions = None
             if ts.state == "no-worker":
@@ -100,8 +100,8 @@ def _is_stuck(scheduler: Any, unfinished: Sequence[Any]) -> bool:
         if ws is None:
             blocked |= ts.state == "no-worker"
         elif ws.status != Status.running:
-            blocked |= not (_seat(ts) and ts in ws.executing)
-        elif not _seat(ts):
+            blocked |= not (_gang_address(ts) and ts in ws.executing)
+        elif not _gang_address(ts):
             # A member is no sign of life: it may be waiting for one that cannot start.
             return False
     return blocked
@@ -139,7 +139,7 @@ def conclude(
     records = []
     for ts in _walk(scheduler, results, lambda ts: _is_ours(ts, token)):
         ts.worker_restrictions = None
-        if _seat(ts):
+        if _gang_address(ts):
             ts.run_spec = Task(ts.key, replay, *ts.run_spec.args)
         if record := (ts.metadata or {}).get(RECORD):
             records.append(Record(*record))
@@ -149,19 +149,19 @@ def conclude(
     return _identities(scheduler), records
 
 
-def members_of(attempt: str, dask_scheduler: Any) -> list[tuple[Seat, Any, list[Key]]]:
-    """Those of a gang's members that Dask remembers: each one's seat, program and inputs."""
+def members_of(attempt: str, dask_scheduler: Any) -> list[tuple[GangAddress, Any, list[Key]]]:
+    """Those of a gang's members that Dask remembers: each one's address, program and inputs."""
     members = []
     for ts in dask_scheduler.tasks.values():
-        if (seat := _seat(ts)) and seat.attempt == attempt:
+        if (address := _gang_address(ts)) and address.attempt == attempt:
             _, program, *inputs = ts.run_spec.args
-            members.append((seat, program, [reference.key for reference in inputs]))
+            members.append((address, program, [reference.key for reference in inputs]))
     return members
 
 
-def _seat(ts: Any) -> Seat | None:
+def _gang_address(ts: Any) -> GangAddress | None:
     args = getattr(ts.run_spec, "args", ())
-    return args[0] if args and isinstance(args[0], Seat) else None
+    return args[0] if args and isinstance(args[0], GangAddress) else None
 
 
 def wind_down(dask_scheduler: Any) -> None:

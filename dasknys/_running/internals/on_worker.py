@@ -18,7 +18,7 @@ from distributed.core import Status
 from distributed.protocol.pickle import dumps
 from distributed.worker import thread_state
 
-from dasknys._blocks import allowance
+from dasknys._blocks import task_context
 from dasknys._running.internals.notes import RECORD
 from dasknys._running.internals.on_scheduler import note_progress
 
@@ -50,11 +50,13 @@ class RunningTask:
         self._reported = time.monotonic()
         self.address: str = self._worker.address
 
-    def allowance(self) -> allowance.Allowance:
+    def task_context(self) -> task_context.TaskContext:
         with _turns_lock:
             turn = _turns.setdefault(self._worker, threading.Lock())
         threads = self._worker.state.nthreads
-        return allowance.Allowance(threads, turn, self.cancelled, self._report, self._start_thread)
+        return task_context.TaskContext(
+            threads, turn, self.cancelled, self._report, self._start_thread
+        )
 
     def cancelled(self) -> bool:
         closed = self._worker.status in (Status.closing, Status.closed, Status.failed)

@@ -17,7 +17,7 @@ U = TypeVar("U")
 
 
 @dataclass
-class Allowance:
+class TaskContext:
     threads: int = 1
     # Shared by a worker's tasks: a heavy one takes all the threads, so they take turns.
     turn: Any = field(default_factory=threading.Lock)
@@ -29,16 +29,16 @@ class Allowance:
     pool: ThreadPoolExecutor | None = None
 
 
-_current: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+_current: ContextVar[TaskContext | None] = ContextVar("context", default=None)
 
 
-def current() -> Allowance:
-    return _current.get() or Allowance()
+def current() -> TaskContext:
+    return _current.get() or TaskContext()
 
 
 @contextlib.contextmanager
-def using(allowance: Allowance) -> Iterator[None]:
-    token = _current.set(allowance)
+def using(context: TaskContext) -> Iterator[None]:
+    token = _current.set(context)
     try:
         yield
     finally:
@@ -48,48 +48,48 @@ def using(allowance: Allowance) -> Iterator[None]:
 @contextlib.contextmanager
 def all_threads() -> Iterator[None]:
     """Take the worker's turn, with BLAS on all its threads: for one large LAPACK call."""
-    allowance = current()
+    context = current()
     with timed("waiting"):
-        allowance.turn.acquire()
+        context.turn.acquire()
     try:
-        with blas.threads(allowance.threads):
+        with blas.threads(context.threads):
             yield
     finally:
-        allowance.turn.release()
+        context.turn.release()
 
 
 @contextlib.contextmanager
 def thread_pool() -> Iterator[None]:
     """Take the worker's turn, with BLAS on one thread and `each` on all of them."""
-    allowance, compiles = current(), compiling.for_this_call.get()
+    context, compiles = current(), compiling.for_this_call.get()
 
     def start_thread() -> None:
         blas.limit_this_thread(1)
-        if allowance.start_thread:
-            allowance.start_thread()
+        if context.start_thread:
+            context.start_thread()
         compiling.for_this_call.set(compiles)
 
     with all_threads(), blas.threads(1):
-        if allowance.threads > 1:
-            allowance.pool = ThreadPoolExecutor(allowance.threads, "dasknys", start_thread)
+        if context.threads > 1:
+            context.pool = ThreadPoolExecutor(context.threads, "dasknys", start_thread)
         try:
             yield
         finally:
-            if allowance.pool:
-                allowance.pool.shutdown(cancel_futures=True)
-                allowance.pool = None
+            if context.pool:
+                context.pool.shutdown(cancel_futures=True)
+                context.pool = None
 
 
 def each(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Map over the pool, if there is one. Stops between items once the task is cancelled."""
-    allowance = current()
+    context = current()
 
     def checked(item: T) -> U:
-        if allowance.cancelled():
+        if context.cancelled():
             raise CancelledError
         return function(item)
 
-    return list((allowance.pool.map if allowance.pool else map)(checked, items))
+    return list((context.pool.map if context.pool else map)(checked, items))
 
 
 @contextlib.contextmanager

@@ -17,18 +17,18 @@ from dasknys._running.watch import Watch, ask, timeout
 _MOST_ROLL_CALLS = 4
 
 
-class CrewChangedError(ClusterError):
+class WorkerSetChangedError(ClusterError):
     """A suspect is left out, or taken back, so the call has to start again."""
 
 
-class Crew:
+class WorkerSet:
     """A suspect is left out of this call alone. It is not ours to shut down."""
 
     def __init__(
-        self, client: Client, seats: Sequence[str] | None = None, *, may_leave_out: bool = True
+        self, client: Client, addresses: Sequence[str] | None = None, *, may_leave_out: bool = True
     ) -> None:
-        """With `seats` there is a rank for each, on the worker at that address if it is there."""
-        self._client, self._seats, self._may_leave_out = client, seats, may_leave_out
+        """With `addresses` there is a rank for each, on the worker at that address if it is there."""
+        self._client, self._addresses, self._may_leave_out = client, addresses, may_leave_out
         self.suspicion = Suspicion(client)
         # By rank. After a loss, one worker may have several.
         self.workers: list[Worker] = []
@@ -47,9 +47,9 @@ class Crew:
     def gather(self) -> None:
         versions.require_on_the_scheduler(self._client)
         self.workers = self._wait_for_workers()
-        if self._seats:
+        if self._addresses:
             present = {worker.address: worker for worker in self.workers}
-            self.workers = _with_stand_ins(list(map(present.get, self._seats)), self.workers)
+            self.workers = _with_stand_ins(list(map(present.get, self._addresses)), self.workers)
 
     def replace_the_lost(self, *, look: bool = False) -> None:
         """The ranks stay as they were planned."""
@@ -59,8 +59,8 @@ class Crew:
             self.note_survivors(identities)
             # One that was given up while it was out of reach, and is back, is not lost.
             self.lost -= identities
-            seated = [worker if worker.identity in identities else None for worker in self.workers]
-            self.workers = _with_stand_ins(seated, present)
+            by_rank = [worker if worker.identity in identities else None for worker in self.workers]
+            self.workers = _with_stand_ins(by_rank, present)
             # Attempts that fail at once would never be watched.
             self.watch().tend([], "no token")
 
@@ -71,7 +71,7 @@ class Crew:
         if holders and self._left_out.keys() >= set(holders):
             self._needed.add(holders[0])
             self.lost.discard(self._left_out.pop(holders[0]).identity)
-            raise CrewChangedError("A worker that was left out has the only copy of a block.")
+            raise WorkerSetChangedError("A worker that was left out has the only copy of a block.")
 
     def watch(self) -> Watch:
         return Watch(self._client, self._observe)
@@ -96,10 +96,10 @@ class Crew:
             self._wait(verdict, "no other worker can take over")
         else:
             warn(f"{verdict.cause}. This call goes on without {some(sorted(verdict.suspects))}.")
-            self._seats = self._seats or [worker.address for worker in self.workers]
+            self._addresses = self._addresses or [worker.address for worker in self.workers]
             self._left_out |= {address: present[address] for address in verdict.suspects}
             self.lost |= {present[address].identity for address in verdict.suspects}
-            raise CrewChangedError(verdict.cause)
+            raise WorkerSetChangedError(verdict.cause)
 
     def _wait(self, verdict: Verdict, reason: str) -> None:
         problem = f"{verdict.cause}, and {reason}"
@@ -144,13 +144,13 @@ class Crew:
         return [worker for worker in workers if worker not in self._left_out.values()]
 
 
-def _with_stand_ins(seated: Sequence[Worker | None], present: Sequence[Worker]) -> list[Worker]:
-    """Give each empty seat to the worker that has the fewest."""
-    seats = Counter(seated)
+def _with_stand_ins(by_rank: Sequence[Worker | None], present: Sequence[Worker]) -> list[Worker]:
+    """Give each rank that lacks a worker to the one that has the fewest ranks."""
+    loads = Counter(by_rank)
     workers = []
-    for worker in seated:
+    for worker in by_rank:
         if worker is None:
-            worker = min(present, key=seats.__getitem__)
-            seats[worker] += 1
+            worker = min(present, key=loads.__getitem__)
+            loads[worker] += 1
         workers.append(worker)
     return workers

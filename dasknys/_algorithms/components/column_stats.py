@@ -11,7 +11,7 @@ import numpy as np
 
 from dasknys._algorithms.decompositions.centred import Scalings
 from dasknys._algorithms.operator import Operator
-from dasknys._blocks import allowance, arrays, moments
+from dasknys._blocks import arrays, moments, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.moments import Measured, Meter, Moments
 from dasknys._blocks.scaling import Scaling
@@ -31,11 +31,11 @@ class Treatment:
 
     @property
     def needs_a_pass(self) -> bool:
-        """Otherwise the survey looks on at the first pass of the products."""
+        """Otherwise the statistics are taken during the first pass of the products."""
         return self.fills or self.scale != "none"
 
 
-class Columns(NamedTuple):
+class ColumnSummary(NamedTuple):
     """A member's share of X's columns."""
 
     mean: np.ndarray
@@ -71,7 +71,7 @@ class _Side(NamedTuple):
         return [rows[run.start : run.stop, :] for run in self.tiled]
 
 
-class Survey:
+class ColumnStats:
     def __init__(self, A: Operator, treatment: Treatment, *, transposed: bool) -> None:
         rows = _Side(A.shape[0], A.tiled_rows, A.rows, A.summed_in_rows, A.for_rows)
         cols = _Side(A.shape[1], A.tiled_columns, A.columns, A.summed_in_columns, A.from_columns)
@@ -87,8 +87,8 @@ class Survey:
             tiles = [Tile(Box(box.cols, box.rows), block.T) for box, block in tiles]
         self._is_sparse &= all(arrays.is_sparse(tile.block) for tile in tiles)
         parts = [(tile, index) for tile in tiles for index in moments.parts(tile.block)]
-        for run in arrays.runs(len(parts), _PARTS_AT_A_TIME * allowance.current().threads):
-            for box, (found, gaps) in allowance.each(self._measure, parts[run]):
+        for run in arrays.runs(len(parts), _PARTS_AT_A_TIME * task_context.current().threads):
+            for box, (found, gaps) in task_context.each(self._measure, parts[run]):
                 k, cols = self._columns.find(box.cols)
                 with arrays.quietly():
                     self._moments[k].merge(cols, found)
@@ -96,7 +96,7 @@ class Survey:
                     k, rows = self._samples.find(box.rows)
                     self._gaps[k][rows, 0] += gaps
 
-    def columns(self, given: np.ndarray | None) -> Columns:
+    def columns(self, given: np.ndarray | None) -> ColumnSummary:
         """Once every member has seen its tiles. `given` are the scales of its own columns."""
         if self._treatment.fills:
             self._require_values_in_each_row()
@@ -106,9 +106,9 @@ class Survey:
         self._require_in_range(mean, squares)
         scale = self._scale(mean, squares, varies, given)
         own = np.sum(squares[varies] / scale[varies] ** 2)
-        return Columns(mean, scale, present, varies, float(self._A.total(np.array([own]))[0]))
+        return ColumnSummary(mean, scale, present, varies, float(self._A.total(np.array([own]))[0]))
 
-    def scalings(self, columns: Columns) -> Scalings:
+    def scalings(self, columns: ColumnSummary) -> Scalings:
         A, side = self._A, self._columns
         own = np.column_stack([columns.mean, columns.varies / columns.scale])
         tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
