@@ -43,7 +43,11 @@ def sign_product():
         whole, inner = [dtype], [f"{dtype}, look-ups alone"]
         for r in (64, 120, 500, 1200):
             S, out = np.ones((N, r), dtype), np.zeros((len(A), r), dtype)
-            arguments = [products.Term(A, 0, out, 0, r)], products.Columns(omega, range(r)), dtype
+            arguments = (
+                [products.Term(A, 0, out, 0, r)],
+                products.OmegaColumns(omega, range(r)),
+                dtype,
+            )
             codes = omega.sign_codes(range(N), range(r))
             calls = {
                 "BLAS": partial(np.matmul, A, S),

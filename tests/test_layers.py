@@ -136,3 +136,13 @@ def test_the_architecture_page_lists_every_layer_in_order():
     )
     assert re.findall(r"`(\w+)`", " ".join(rows)) == LAYERS[::-1]
     assert {module.split(".")[1] for module in imports()} == set(LAYERS)
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in (ROOT / "dasknys").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -11,7 +11,7 @@ from dasknys._algorithms import checks
 from dasknys._blocks import task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
-from dasknys._blocks.products import Columns
+from dasknys._blocks.products import OmegaColumns
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
 from dasknys._collectives.peers import COMMUNICATION, Peers
 from dasknys._collectives.tiles import Tile, blocks_of
@@ -34,7 +34,7 @@ from dasknys._planning.jobs import Job
 from dasknys._planning.placement import Placement, leaves_home
 
 # Given a rank and the columns that it is to produce, the right-hand side of its product.
-Operand = Callable[[int, range], Columns | Node]
+Operand = Callable[[int, range], OmegaColumns | Node]
 
 
 class Built(NamedTuple):
@@ -53,7 +53,7 @@ class First(NamedTuple):
 
 def generated(omega: Omega) -> Operand:
     """GenRandom: every rank makes its own part of Ω, so the graph carries only the seed."""
-    return lambda rank, cols: Columns(omega, cols)
+    return lambda rank, cols: OmegaColumns(omega, cols)
 
 
 def algorithm_1(A: Pass, placement: Placement, operand: Operand) -> Built:

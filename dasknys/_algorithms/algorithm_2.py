@@ -17,17 +17,17 @@ from dasknys._algorithms.algorithm_1 import (
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
-from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._blocks.products import OmegaColumns, Term, accumulate
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
 from dasknys._collectives.peers import Peers
 from dasknys._collectives.tiles import Tile, blocks_of
 from dasknys._graphs.graph import OTHER, SECOND, ByRank, by_rank
 from dasknys._graphs.streaming import Pass
-from dasknys._planning import routes
+from dasknys._planning import exchanges
 from dasknys._planning.boxes import Box, Group, groups_by_rank, merged, shares_of, spans
+from dasknys._planning.exchanges import Exchange, GridShares
 from dasknys._planning.placement import Placement
-from dasknys._planning.routes import GridShares, Route
 from dasknys._planning.second_product import CoreLayout
 from dasknys._planning.triangle import Triangle
 
@@ -35,7 +35,7 @@ from dasknys._planning.triangle import Triangle
 class _Second(NamedTuple):
     """One rank's part in the second product."""
 
-    route: Route | None
+    exchange: Exchange | None
     B: Sequence[Group]
     C: Sequence[Group]
     triangle: Triangle | None
@@ -59,9 +59,9 @@ def _rest_of_2(
 ) -> dict[str, Any]:
     # B̂_ik^(j) = Reduce-Scatter(B̄_ik, Π_i*k)
     B = used = reduce_scatter(peers, first.B, blocks_of(sums))
-    if second.route:
+    if second.exchange:
         # B_i'k'^(j') = Redistribute(B̂), which has nothing to do if the grids are equal
-        used = all_to_all(peers, second.route, B)
+        used = all_to_all(peers, second.exchange, B)
         # B_i'k' = All-Gather(B_i'k'^(j'), Ψ_i'*k')
         used = [Tile(group.box, all_gather(peers, group, used)) for group in second.B]
     # C̄_j'k' = Ω_i'j'ᵀ B_i'k'
@@ -76,7 +76,7 @@ def _seconds(first: Placement, layout: CoreLayout) -> ByRank:
     found = {}
     if layout.B is not None:
         [whole] = merged(group.box for group in layout.B)
-        found = routes.to_grid(shares_of(first.B), GridShares(whole, layout.grid), layout.stages)
+        found = exchanges.to_grid(shares_of(first.B), GridShares(whole, layout.grid), layout.stages)
     B, C = groups_by_rank(layout.B or ()), groups_by_rank(layout.C)
     seconds = {
         rank: _Second(found.get(rank), B.get(rank, ()), C.get(rank, ()), layout.triangle)
@@ -91,14 +91,16 @@ def project(B: Sequence[Tile], omega: Omega, part: Box | Triangle, dtype: np.dty
     like = B[0].block
     if isinstance(part, Box):
         out = arrays.zeros(part.shape, dtype, like)
-        _add_projections(B, Columns(omega, part.cols), [out], dtype)
+        _add_projections(B, OmegaColumns(omega, part.cols), [out], dtype)
         return out
     column, stairs = packed.zero_stairs(part, dtype, like)
-    _add_projections(B, Columns(omega, range(part.rows.stop)), stairs, dtype)
+    _add_projections(B, OmegaColumns(omega, range(part.rows.stop)), stairs, dtype)
     return packed.pack(column, stairs, part)
 
 
-def _add_projections(B: Sequence[Tile], omega: Columns, outs: list[Block], dtype: np.dtype) -> None:
+def _add_projections(
+    B: Sequence[Tile], omega: OmegaColumns, outs: list[Block], dtype: np.dtype
+) -> None:
     """Of BᵀΩ, to blocks that lie one below the other and begin at its first column."""
     places = spans(out.shape[0] for out in outs)
     terms = [

@@ -14,7 +14,7 @@ from dasknys._collectives.tiles import Tile
 NOT_DEFINITE = "A + mu I is not positive definite: raise mu."
 
 
-class Settings(NamedTuple):
+class SolveSettings(NamedTuple):
     mu: float
     rtol: float
     limit: int
@@ -25,7 +25,7 @@ class Settings(NamedTuple):
     sampled: bool
 
 
-class Reached(NamedTuple):
+class SolveResult(NamedTuple):
     x: np.ndarray | None
     iterations: int
     residual: float
@@ -35,11 +35,11 @@ class Reached(NamedTuple):
 
 def conjugate_gradients(
     A: Operator,
-    settings: Settings,
+    settings: SolveSettings,
     b_tiles: Sequence[Tile],
     U_tiles: Sequence[Tile],
     sample: Sequence[Tile],
-) -> Reached:
+) -> SolveResult:
     """Each column runs its own recurrence, and drops out when it has converged."""
     mu, rtol, limit, weights, columns, sampled = settings
     b = A.rows_in(b_tiles, columns)
@@ -96,7 +96,7 @@ def conjugate_gradients(
         if errors.max() > worst / 2 and not obstacle:
             obstacle = "Rounding allows no smaller residual: raise rtol or mu."
     mismatch = _mismatch(A, A.rows_in(sample, 2)) if sampled else 0.0
-    return Reached(A.gathered(x), iterations, float(errors.max(initial=0)), obstacle, mismatch)
+    return SolveResult(A.gathered(x), iterations, float(errors.max(initial=0)), obstacle, mismatch)
 
 
 def _mismatch(A: Operator, sample: np.ndarray) -> float:

@@ -16,8 +16,8 @@ from dasknys._planning.boxes import (
     groups_by_rank,
     shares_of,
 )
+from dasknys._planning.exchanges import Exchange
 from dasknys._planning.placement import Placement
-from dasknys._planning.routes import Route
 
 
 def iterate(
@@ -46,7 +46,7 @@ def iterate(
             column_groups=column_groups.get(rank, ()),
             rows=own_rows.get(rank, ()),
             columns=own_columns.get(rank, ()),
-            crossing=crossing.get(rank, Route((), ())) if crossing else None,
+            crossing=crossing.get(rank, Exchange((), ())) if crossing else None,
             runs=([runs[each] for each in own_rows.get(rank, ())], len(runs)),
             inner=inner,
         )

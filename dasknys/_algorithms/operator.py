@@ -17,7 +17,7 @@ from dask.typing import Key
 from dasknys._algorithms import checks
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.products import Columns
+from dasknys._blocks.products import OmegaColumns
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.gather_and_reduce import all_gather_tiles, reduce_scatter
 from dasknys._collectives.peers import Message, Peers
@@ -35,7 +35,7 @@ from dasknys._planning.boxes import (
     Share,
     spans,
 )
-from dasknys._planning.routes import Route
+from dasknys._planning.exchanges import Exchange
 from dasknys._planning.traffic import Tally
 
 T = TypeVar("T")
@@ -59,7 +59,7 @@ class OwnPart:
     rows: Sequence[range]
     columns: Sequence[range]
     # For a square A, its part in taking vectors from the first shares to the second.
-    crossing: Route | None
+    crossing: Exchange | None
     # Where its rows are among all the members' runs of rows, and how many runs there are.
     runs: tuple[Sequence[int], int]
     # For A = XXᵀ, whose jobs give X, the number of X's columns.
@@ -122,7 +122,7 @@ class Operator:
         self.tally.to_rows += _row_bytes(y)
         return self._gathered(self._part.row_groups, self.tiles(y), y.shape[1], self.shape[0])
 
-    def times(self, operand: Rows | Columns, width: int, view: View = None) -> Block:
+    def times(self, operand: Rows | OmegaColumns, width: int, view: View = None) -> Block:
         """This member's `rows` of the product, from one pass."""
         if self._part.inner:
             box = Box(range(self._part.inner), range(width))

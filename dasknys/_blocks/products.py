@@ -43,14 +43,14 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Columns:
+class OmegaColumns:
     """Some columns of Ω, as the right-hand operand of a product."""
 
     omega: Omega
     cols: range
 
 
-def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
+def accumulate(terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype) -> None:
     """Add every term to its output. Each panel of Ω is generated once for all of them."""
     terms = [term for term in terms if 0 not in term.block.shape and term.width]
     if not terms:
@@ -63,7 +63,9 @@ def accumulate(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype)
         _accumulate_by_panels(terms, operand, dtype)
 
 
-def _accumulate_sparse(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
+def _accumulate_sparse(
+    terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+) -> None:
     """A sparse block costs little for each of its columns, so these panels are deep and narrow."""
     if not terms:
         return
@@ -88,7 +90,9 @@ def _accumulate_sparse(terms: Sequence[Term], operand: Columns | Block, dtype: n
             task_context.each(work, parts)
 
 
-def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype: np.dtype) -> None:
+def _accumulate_by_panels(
+    terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+) -> None:
     like, r = terms[0].out, max(term.width for term in terms)
     scratch = _HOST_SCRATCH if arrays.on_host(like) else _DEVICE_SCRATCH
     by_signs = _signs_are_faster(terms, operand, r, dtype)
@@ -100,7 +104,9 @@ def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype
         tallest = min(tallest, scratch // depth)
     if _has_a_sparse_product(operand, like):
         depth, tallest = _SPARSE_DEPTH, max(32, scratch // _SPARSE_DEPTH)
-    elif not isinstance(operand, Columns) and all(arrays.is_sparse(term.block) for term in terms):
+    elif not isinstance(operand, OmegaColumns) and all(
+        arrays.is_sparse(term.block) for term in terms
+    ):
         # The operand exists already, and every cut of a sparse block on a GPU copies it.
         depth, tallest = operand.shape[0], max(term.out.shape[0] for term in terms)
 
@@ -121,10 +127,10 @@ def _accumulate_by_panels(terms: Sequence[Term], operand: Columns | Block, dtype
 
 
 def _signs_are_faster(
-    terms: Sequence[Term], operand: Columns | Block, r: int, dtype: np.dtype
+    terms: Sequence[Term], operand: OmegaColumns | Block, r: int, dtype: np.dtype
 ) -> bool:
     return (
-        isinstance(operand, Columns)
+        isinstance(operand, OmegaColumns)
         and operand.omega.distribution == "rademacher"
         and compiling.pays(sum(math.prod(term.block.shape) for term in terms))
         and r >= _FEWEST_SIGN_COLUMNS[dtype.name]
@@ -134,7 +140,7 @@ def _signs_are_faster(
 
 
 def _panel(
-    operand: Columns | Block, rows: range, dtype: np.dtype, like: Block, by_signs: bool
+    operand: OmegaColumns | Block, rows: range, dtype: np.dtype, like: Block, by_signs: bool
 ) -> Multiply:
     if by_signs:
         from dasknys._blocks.omega import signs
@@ -152,9 +158,9 @@ def _panel(
 
 
 def _dense_panel(
-    operand: Columns | Block, rows: range, cols: slice, dtype: np.dtype, like: Block
+    operand: OmegaColumns | Block, rows: range, cols: slice, dtype: np.dtype, like: Block
 ) -> Block:
-    if isinstance(operand, Columns):
+    if isinstance(operand, OmegaColumns):
         return operand.omega.block(rows, operand.cols[cols], dtype, like)
     return arrays.cast(arrays.to_device(operand[rows.start : rows.stop, cols], like), dtype)
 
@@ -165,9 +171,9 @@ def _rows_of(terms: Sequence[Term]) -> range:
     return range(first, max(term.inner + term.block.shape[1] for term in terms))
 
 
-def _has_a_sparse_product(operand: Columns | Block, like: Block) -> bool:
+def _has_a_sparse_product(operand: OmegaColumns | Block, like: Block) -> bool:
     """The array API has no sparse arrays, so other devices multiply by dense panels."""
-    is_sparse = isinstance(operand, Columns) and operand.omega.is_sparse
+    is_sparse = isinstance(operand, OmegaColumns) and operand.omega.is_sparse
     return is_sparse and (arrays.on_host(like) or arrays.is_cupy(like))
 
 

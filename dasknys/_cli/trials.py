@@ -31,7 +31,7 @@ _PACKAGES = (
 _R, _K = 100, 5
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     name: str
     dtype: str
     seconds: float
@@ -62,7 +62,7 @@ def describe_gpu() -> str:
     )
 
 
-def run(n: int, on_gpu: bool) -> Iterator[Outcome]:
+def run(n: int, on_gpu: bool) -> Iterator[TrialResult]:
     """On the current client, if there is one. The seconds include the fetching of each answer."""
     for dtype, tolerance in (("float64", 1e-8), ("float32", 1e-3)):
         for name, (compute, expected) in _Cases(n, dtype, on_gpu).all().items():
@@ -70,12 +70,12 @@ def run(n: int, on_gpu: bool) -> Iterator[Outcome]:
             try:
                 found = _fetched(compute())
             except Exception as error:
-                yield Outcome(name, dtype, time.perf_counter() - started, None, repr(error))
+                yield TrialResult(name, dtype, time.perf_counter() - started, None, repr(error))
                 continue
             seconds, wanted = time.perf_counter() - started, expected()
             difference = float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
             problem = "" if difference <= tolerance else f"more than {tolerance:g}"
-            yield Outcome(name, dtype, seconds, difference, problem)
+            yield TrialResult(name, dtype, seconds, difference, problem)
 
 
 class _Cases:

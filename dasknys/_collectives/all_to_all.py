@@ -6,17 +6,17 @@ from dasknys._blocks import task_context
 from dasknys._collectives.peers import COMMUNICATION, Peers, as_message, tiles_in
 from dasknys._collectives.tiles import Tile, assemble, cut
 from dasknys._planning.boxes import Share, merged
-from dasknys._planning.routes import Route, Teams
+from dasknys._planning.exchanges import Exchange, Teams
 
 
 @task_context.timed(COMMUNICATION)
-def all_to_all(peers: Peers, route: Route, tiles: Sequence[Tile]) -> list[Tile]:
-    """Cut a matrix anew: from the tiles that this rank has, to those of the route's boxes."""
-    if route.stages:
-        arrived = _through_relays(peers, route.stages, list(route.targets), tiles)
+def all_to_all(peers: Peers, exchange: Exchange, tiles: Sequence[Tile]) -> list[Tile]:
+    """Cut a matrix anew: from the tiles that this rank has, to those of the exchange's boxes."""
+    if exchange.stages:
+        arrived = _through_relays(peers, exchange.stages, list(exchange.targets), tiles)
     else:
-        arrived = _send_parts(peers, tiles, route.targets, (), route.senders)
-    return [Tile(box, assemble(box, arrived)) for box in route.boxes]
+        arrived = _send_parts(peers, tiles, exchange.targets, (), exchange.senders)
+    return [Tile(box, assemble(box, arrived)) for box in exchange.boxes]
 
 
 def _through_relays(

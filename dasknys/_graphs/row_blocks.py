@@ -20,9 +20,9 @@ from dasknys._graphs.graph import (
     pieces_in,
     shares_in,
 )
-from dasknys._planning import routes
+from dasknys._planning import exchanges
 from dasknys._planning.boxes import Box, Share
-from dasknys._planning.routes import Route
+from dasknys._planning.exchanges import Exchange
 
 
 def whole_rows(graph: Graph, pieces: Sequence[Piece], like: Sequence[Piece] = ()) -> list[Piece]:
@@ -37,8 +37,8 @@ def moved(graph: Graph, pieces: Sequence[Piece], targets: Sequence[Share]) -> li
     sources = shares_in(pieces)
     if set(sources) == set(targets):
         return list(pieces)
-    found = ByRank(routes.direct(sources, targets), Route((), ()))
-    if all(set(route.senders) <= {rank} for rank, route in found.items()):
+    found = ByRank(exchanges.direct(sources, targets), Exchange((), ()))
+    if all(set(exchange.senders) <= {rank} for rank, exchange in found.items()):
         # With no message to send, plain tasks will do, which Dask can redo one at a time.
         own = by_rank(pieces)
         return [
@@ -48,8 +48,8 @@ def moved(graph: Graph, pieces: Sequence[Piece], targets: Sequence[Share]) -> li
     return pieces_in(graph.gang("rows", COMMUNICATION, _moved, found, by_rank(pieces)), targets)
 
 
-def _moved(peers: Peers, route: Route, tiles: Sequence[Tile]) -> list[Block]:
-    return [tile.block for tile in all_to_all(peers, route, tiles)]
+def _moved(peers: Peers, exchange: Exchange, tiles: Sequence[Tile]) -> list[Block]:
+    return [tile.block for tile in all_to_all(peers, exchange, tiles)]
 
 
 def with_columns(pieces: Sequence[Piece], count: int) -> list[Share]:

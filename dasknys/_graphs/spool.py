@@ -24,7 +24,7 @@ _BANDS = 4096
 _STRIP_ENTRIES = 1 << 21
 
 
-class _Run(NamedTuple):
+class _SortedTile(NamedTuple):
     """One tile's entries in a file, band after band."""
 
     offset: int
@@ -32,7 +32,7 @@ class _Run(NamedTuple):
     starts: np.ndarray
 
 
-class _Strip(NamedTuple):
+class _StoredStrip(NamedTuple):
     rows: range
     offset: int
     # The type and length of its `data`, `indices` and `indptr`.
@@ -70,7 +70,7 @@ class Spool:
             yield tiles
             tiles.clear()
 
-    def _add(self, tile: Tile, file: IO[bytes]) -> _Run:
+    def _add(self, tile: Tile, file: IO[bytes]) -> _SortedTile:
         entries = scipy.sparse.coo_array(tile.block)
         index = np.int32 if max(self._share.shape) < 2**31 else np.int64
         rows = entries.row.astype(index) + (tile.box.rows.start - self._share.rows.start)
@@ -80,11 +80,11 @@ class Spool:
         records["row"], records["value"] = rows[order], entries.data[order]
         records["col"] = entries.col[order].astype(index) + tile.box.cols.start
         starts = np.r_[0, np.bincount(bands, minlength=_BANDS).cumsum()]
-        run = _Run(file.tell(), records.dtype, starts.astype(np.min_scalar_type(len(order))))
+        run = _SortedTile(file.tell(), records.dtype, starts.astype(np.min_scalar_type(len(order))))
         file.write(records.data)
         return run
 
-    def _merge(self, runs: Sequence[_Run], bands: range, file: IO[bytes]) -> _Strip:
+    def _merge(self, runs: Sequence[_SortedTile], bands: range, file: IO[bytes]) -> _StoredStrip:
         pieces = []
         for offset, dtype, starts in runs:
             first, stop = int(starts[bands.start]), int(starts[bands.stop])
@@ -97,19 +97,19 @@ class Spool:
         rows = self._share.rows[top : bands.stop * self._height]
         block = scipy.sparse.csr_array((values, (i - top, j)), (len(rows), self._share.shape[1]))
         parts = block.data, block.indices, block.indptr
-        strip = _Strip(rows, self._file.tell(), [(part.dtype, len(part)) for part in parts])
+        strip = _StoredStrip(rows, self._file.tell(), [(part.dtype, len(part)) for part in parts])
         self._file.writelines(part.data for part in parts)
         self._file.flush()
         return strip
 
-    def _tile(self, strip: _Strip) -> Tile:
+    def _tile(self, strip: _StoredStrip) -> Tile:
         box = Box(strip.rows, self._share.cols)
         self._file.seek(strip.offset)
         parts = tuple(_read(self._file, *part) for part in strip.parts)
         return Tile(box, scipy.sparse.csr_array(parts, box.shape))
 
 
-def _in_strips(runs: Sequence[_Run]) -> list[range]:
+def _in_strips(runs: Sequence[_SortedTile]) -> list[range]:
     """Runs of bands with about as many entries each. The last takes the empty ones at the end."""
     starts = sum((run.starts for run in runs), np.zeros(_BANDS + 1, np.int64))
     wanted = np.arange(_STRIP_ENTRIES, starts[-1], _STRIP_ENTRIES)

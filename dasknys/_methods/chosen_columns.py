@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from dasknys._algorithms.columns.choosing import Found, Settings, choose_columns
+from dasknys._algorithms.columns.choosing import ChosenColumns, ColumnSettings, choose_columns
 from dasknys._algorithms.iteration import iterate, with_width
 from dasknys._algorithms.packed import Round
 from dasknys._blocks import compiling
@@ -75,12 +75,12 @@ def from_columns(
         limit = min(most, max(1, room)) if tol and how != "given" else most
         needed = iterations.columns_plan(product.problem(range(limit)), where, how, width)
         product.require_fit(needed, product.problem(range(limit)), where)
-        settings = Settings(limit, tol, seed, order, how != "given", kernel)
+        settings = ColumnSettings(limit, tol, seed, order, how != "given", kernel)
 
         graph = Graph()
         members = iterate(Pass(graph, product.source), where, "columns", choose_columns, settings)
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "found")])
-        found: Found = outcome.fetched[0]
+        found: ChosenColumns = outcome.fetched[0]
         r, rank = len(found.indices), max(1, found.rank)
 
         def held(name: str, shares: list[Share], dtype: np.dtype = matrix.dtype) -> HeldMatrix:

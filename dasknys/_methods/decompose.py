@@ -26,7 +26,7 @@ from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import route_choice, traffic
 from dasknys._planning.planner import Problem
-from dasknys._planning.route_choice import Choice, Method
+from dasknys._planning.route_choice import Method, RouteChoice
 from dasknys._planning.solvers import Facts
 from dasknys._results.decompositions import Parts
 from dasknys._results.held import HeldMatrix
@@ -88,7 +88,7 @@ class Decomposing:
         self._centring = Centring(centring.rows, centring.columns) if self.transposed else centring
         self._dense = not arrays.is_sparse(call.matrix.like)
 
-    def planned(self, runner: Runner, *, spare_passes: int = 0) -> tuple[Source, Choice]:
+    def planned(self, runner: Runner, *, spare_passes: int = 0) -> tuple[Source, RouteChoice]:
         given, centring = self._call.matrix, self._centring
         # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
         matrix = (
@@ -100,7 +100,7 @@ class Decomposing:
         # Rounding in float32 products would use up any slack at once.
         return replace(source, dtype=arrays.DOUBLE) if choice.best.solver.slack else source, choice
 
-    def settings(self, choice: Choice) -> Settings:
+    def settings(self, choice: RouteChoice) -> Settings:
         solver = choice.best.solver
         omega = checked_omega(self._seed, self._wanted.distribution, solver.width)
         return Settings(
@@ -113,7 +113,7 @@ class Decomposing:
         )
 
     def parts(
-        self, runner: Runner, choice: Choice, members: Mapping[int, Step], outcome: Outcome
+        self, runner: Runner, choice: RouteChoice, members: Mapping[int, Step], outcome: Outcome
     ) -> Parts:
         """The first thing fetched is the `account`."""
         (reached, taken, tally), given, where = outcome.fetched[0], self._call.matrix, choice.where
@@ -178,7 +178,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
 
 def _planned(
     runner: Runner, matrix: Matrix, facts: Facts, method: Method, centring: Centring
-) -> tuple[Source, Choice]:
+) -> tuple[Source, RouteChoice]:
     """A as a tall source, and what to do with it."""
     problem, k = facts.problem, len(facts.problem.cols)
     what, remedy = (

@@ -22,12 +22,12 @@ from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._methods.call import Call
 from dasknys._methods.decompose import Decomposing, Wanted, with_account
 from dasknys._planning import route_choice, traffic
-from dasknys._planning.route_choice import Choice, Method
+from dasknys._planning.route_choice import Method, RouteChoice
 from dasknys._results.components import PrincipalComponents
 from dasknys._results.decompositions import Parts
 from dasknys._running.runner import Runner
 
-# For a share: the k by which the layout and the route are chosen, and that of a first iteration.
+# For a fraction: the k by which the layout and the route are chosen, and that of a first iteration.
 _TYPICAL, _FIRST = 48, 16
 
 
@@ -78,18 +78,18 @@ def pca(
     treatment = Treatment(scale=kind, fills=missing == "mean")
     if treatment.needs_a_pass and passes is not None and positive("passes", passes) < 3:
         raise ValueError("passes must be at least 3, since scale and missing take one of them.")
-    share = _share(k)
-    count: Any = min(_TYPICAL, m, n) if share else k
+    fraction = _fraction(k)
+    count: Any = min(_TYPICAL, m, n) if fraction else k
     wanted = Wanted(k=count, tol=tol, passes=passes, seed=seed, distribution="auto", method=method)
     task = Decomposing(call, wanted, Centring(columns=True), symmetric=False)
 
     def work(runner: Runner) -> tuple[Parts, np.ndarray]:
         source, first = task.planned(runner, spare_passes=treatment.needs_a_pass)
-        choices = _for_a_share(first, min(m, n)) if share else [first]
+        choices = _for_a_fraction(first, min(m, n)) if fraction else [first]
         attempts = [replace(task.settings(each), signed_by=None) for each in choices]
-        attempts = [replace(each, goal=replace(each.goal, share=share)) for each in attempts]
+        attempts = [replace(each, goal=replace(each.goal, fraction=fraction)) for each in attempts]
         analysis = Analysis(
-            treatment=treatment, transposed=task.transposed, share=share, attempts=attempts
+            treatment=treatment, transposed=task.transposed, fraction=fraction, attempts=attempts
         )
         where, graph = first.where, Graph()
         runs = runs_by_rank(where.B if task.transposed else traffic.column_groups(where))
@@ -108,7 +108,11 @@ def pca(
     parts, columns = call.run(work)
     task.warn_unless_converged(parts.reached)
     result = PrincipalComponents(parts, columns, treatment)
-    if share and len(result.explained) < min(m, n) and 0 < result.explained.sum() < share - 1e-6:
+    if (
+        fraction
+        and len(result.explained) < min(m, n)
+        and 0 < result.explained.sum() < fraction - 1e-6
+    ):
         warn(
             f"{len(result.explained):,} components explain only {result.explained.sum():.2%}, and "
             "the passes or the memory allow no more. Raise passes, or use more workers or memory.",
@@ -121,7 +125,7 @@ def _member(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[
     return with_account(A, components(A, analysis, scales))
 
 
-def _share(k: object) -> float | None:
+def _fraction(k: object) -> float | None:
     if not isinstance(k, numbers.Real) or isinstance(k, numbers.Integral):
         return None
     if not 0 < float(k) < 1:
@@ -150,7 +154,7 @@ def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
     return "given", scales.ravel().astype(float)[slice(None) if order is None else order]
 
 
-def _for_a_share(typical: Choice, most: int) -> list[Choice]:
+def _for_a_fraction(typical: RouteChoice, most: int) -> list[RouteChoice]:
     """The Gram matrix serves any k that fits. An iteration has to start again with a larger one."""
     is_gram = typical.best.solver.name == "gram"
     method = "gram" if is_gram else typical.method

@@ -9,8 +9,8 @@ from distributed import Client
 from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.conjugate_gradients import (
     NOT_DEFINITE,
-    Reached,
-    Settings,
+    SolveResult,
+    SolveSettings,
     conjugate_gradients,
 )
 from dasknys._algorithms.iteration import iterate
@@ -95,12 +95,12 @@ def solve(
         # Any positive definite preconditioner is right, and mu may outweigh the negative part.
         factors = factors.truncated(Truncation(indefinite=False))
     weights, U = factors.preconditioner(mu) if factors else (np.zeros(0), None)
-    settings = Settings(mu, rtol, limit, weights, columns.shape[1], sample is not None)
+    settings = SolveSettings(mu, rtol, limit, weights, columns.shape[1], sample is not None)
     # So that no square overflows or vanishes.
     scale = abs(columns).max(axis=0, initial=0)
     scale[scale == 0] = 1
 
-    def work(runner: Runner) -> Reached:
+    def work(runner: Runner) -> SolveResult:
         product = FirstProduct(matrix.in_double(), runner, None, 0)
         own = n * (6 * settings.columns + len(weights)) / len(runner.workers)
         remedy = "Solve for fewer columns at a time, or use more workers or more memory."
@@ -121,7 +121,7 @@ def solve(
         )
         return runner.run(graph, [], [graph.on_root(members)]).fetched[0]
 
-    reached = call.run(work) if settings.columns else Reached(columns, 0, 0.0, "", 0.0)
+    reached = call.run(work) if settings.columns else SolveResult(columns, 0, 0.0, "", 0.0)
     if indefinite and reached.obstacle == NOT_DEFINITE:
         raise ValueError(f"A is indefinite, and {NOT_DEFINITE} Or use scipy.sparse.linalg.minres.")
     if reached.mismatch > _SAME_MATRIX:

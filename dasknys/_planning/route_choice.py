@@ -42,7 +42,7 @@ class _Option(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Choice:
+class RouteChoice:
     facts: Facts
     method: Method
     best: _Option
@@ -109,7 +109,7 @@ def grid_for(facts: Facts, method: Method) -> Grid:
     return next((grid for grid in others if seconds(grid) < seconds(rows)), rows)
 
 
-def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placement) -> Choice:
+def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placement) -> RouteChoice:
     """The quickest that fits; or if none does, the smallest."""
     problem = facts.problem
     shape, workers = problem.shape, problem.workers
@@ -139,16 +139,16 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
         each.solver.name for each in fitting if each.solver.name != best.solver.name
     )
     others = [_best([each for each in fitting if each.solver.name == name]) for name in names]
-    return Choice(facts, method, best, others)
+    return RouteChoice(facts, method, best, others)
 
 
-def for_another_k(choice: Choice, k: int, method: Method) -> Choice | None:
+def for_another_k(choice: RouteChoice, k: int, method: Method) -> RouteChoice | None:
     """On the layout that has been chosen. None if nothing fits with ease."""
     problem = replace(choice.facts.problem, cols=range(k))
     facts, room = replace(choice.facts, problem=problem), _BY_CHOICE * problem.available
     options = [each for each in _options(facts, method, [choice.where]) if each.memory <= room]
     options.sort(key=lambda option: option.seconds)
-    return Choice(facts, choice.method, options[0], options[1:]) if options else None
+    return RouteChoice(facts, choice.method, options[0], options[1:]) if options else None
 
 
 def _needs_a_spool(facts: Facts, method: Method, jobs: Sequence[Job]) -> bool:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from dasknys._planning import costs, triangle
 from dasknys._planning.boxes import Box, Grid, Group, Share, compact, on_grid, shares_of
 from dasknys._planning.costs import Cost
+from dasknys._planning.exchanges import Teams
 from dasknys._planning.placement import Placement
-from dasknys._planning.routes import Teams
 from dasknys._planning.triangle import Triangle
 
 # An all-to-all in which a rank hears from no more than the first is always direct, and one in

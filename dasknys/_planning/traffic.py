@@ -7,10 +7,10 @@ the columns that its tiles have, and adds to the product only in their rows.
 from collections import Counter
 from dataclasses import dataclass
 
-from dasknys._planning import costs, routes
+from dasknys._planning import costs, exchanges
 from dasknys._planning.boxes import Box, Group, boxes_by_rank, compact, shares_of
+from dasknys._planning.exchanges import Exchange
 from dasknys._planning.placement import Placement, groups_along
-from dasknys._planning.routes import Route
 
 # The children of a member of a tree.
 FAN_IN = 4
@@ -44,9 +44,9 @@ def column_groups(where: Placement) -> list[Group]:
     return [] if where.inner else groups_along(where.work, range(1), axis=1)
 
 
-def crossing(rows: list[Group], columns: list[Group]) -> dict[int, Route]:
+def crossing(rows: list[Group], columns: list[Group]) -> dict[int, Exchange]:
     """From the shares of the rows to those of the columns. None if all need all of the vectors."""
-    return routes.direct(shares_of(rows), shares_of(columns)) if len(columns) > 1 else {}
+    return exchanges.direct(shares_of(rows), shares_of(columns)) if len(columns) > 1 else {}
 
 
 class Traffic:

@@ -20,7 +20,7 @@ _COMPRESSIONS: dict[bytes, Any] = {
 START_BYTES = 512
 
 
-class Unpacked(NamedTuple):
+class Decompressed(NamedTuple):
     name: str
     data: bytes
     # Whether the key was used up to pick it from an archive.
@@ -36,20 +36,20 @@ def is_zip(start: bytes) -> bool:
     return start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def unpacked(file: Path, start: bytes, key: str | None) -> Unpacked | None:
+def unpacked(file: Path, start: bytes, key: str | None) -> Decompressed | None:
     """None if it is not compressed."""
     size = file.stat().st_size
     try:
         for pattern, library in _COMPRESSIONS.items():
             if re.match(pattern, start):
                 with library.open(file) as stream:
-                    return Unpacked(file.name, _bounded(stream, size))
+                    return Decompressed(file.name, _bounded(stream, size))
         if is_zip(start):
             with zipfile.ZipFile(file) as archive:
                 member, by_key = _member(archive, key)
                 limits.require_unpackable(member.file_size, size)
                 with archive.open(member) as stream:
-                    return Unpacked(member.filename, _bounded(stream, size), by_key)
+                    return Decompressed(member.filename, _bounded(stream, size), by_key)
     # RuntimeError is for a password.
     except (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"it cannot be unpacked ({error}). Copy or pack it again.") from None

@@ -10,7 +10,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from dasknys._algorithms import packed
 from dasknys._algorithms.approximation import core, derived, leading, near_full
-from dasknys._algorithms.approximation.core import Settings, Spectrum, Truncation
+from dasknys._algorithms.approximation.core import CoreSettings, Spectrum, Truncation
 from dasknys._algorithms.approximation.leading import Request
 from dasknys._algorithms.packed import Round
 from dasknys._blocks import arrays, task_context
@@ -49,7 +49,7 @@ class Factors:
         self.n = max(box.rows.stop for box in self.B.boxes)
         self.r = self._layouts[-1].rows.stop
         self.dtype = np.dtype(self.B.meta.dtype)
-        self._settings = Settings(self.n, float(np.finfo(self.dtype).eps), self.rule)
+        self._settings = CoreSettings(self.n, float(np.finfo(self.dtype).eps), self.rule)
 
     def C(self) -> da.Array:
         held = [matrix for _, matrix in self.rounds]

@@ -12,7 +12,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._blocks.omega.generator import Omega, Selection
-from dasknys._blocks.products import Columns, Term, accumulate
+from dasknys._blocks.products import OmegaColumns, Term, accumulate
 from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.points import other_points
@@ -85,7 +85,7 @@ def _block(
             if isinstance(omega, Selection):
                 B[:, left : left + x.shape[0]] = tile
             else:
-                accumulate([Term(tile, left, B, 0, r)], Columns(omega, range(r)), kernel.dtype)
+                accumulate([Term(tile, left, B, 0, r)], OmegaColumns(omega, range(r)), kernel.dtype)
             left += x.shape[0]
     if not np.isfinite(arrays.largest(B)):
         raise ValueError("Y, or its kernel, holds NaN or infinity. Replace those values.")

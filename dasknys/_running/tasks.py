@@ -11,7 +11,7 @@ from dasknys._running.messages import PeerLostError, WorkerPeers
 
 
 def run_step(address: GangAddress | None, program: Program, *inputs: Any) -> Any:
-    """With the worker's threads; and for a member of a gang, which has an address in it, with its peers."""
+    """Run a step on the worker's threads. A member of a gang has an address, and gets its peers."""
     task = RunningTask()
     peers = WorkerPeers(task, address) if address else None
     granted = task.task_context()

@@ -27,7 +27,7 @@ class WorkerSet:
     def __init__(
         self, client: Client, addresses: Sequence[str] | None = None, *, may_leave_out: bool = True
     ) -> None:
-        """With `addresses` there is a rank for each, on the worker at that address if it is there."""
+        """With `addresses` there is a rank for each, on that worker if it is there."""
         self._client, self._addresses, self._may_leave_out = client, addresses, may_leave_out
         self.suspicion = Suspicion(client)
         # By rank. After a loss, one worker may have several.

@@ -11,8 +11,8 @@ from sklearn.utils import check_random_state
 
 from dasknys.estimators import _panels, _threads
 from dasknys.estimators._advice import in_own_terms
-from dasknys.estimators._basis import Basis, core_of
-from dasknys.estimators._choice import Choice, Columns
+from dasknys.estimators._basis import Landmarks, core_of
+from dasknys.estimators._choice import Columns, LandmarkChoice
 from dasknys.estimators._inputs import Array, RandomState, checked, unwrapped
 from dasknys.estimators._kernels import KernelChoice, Similarity
 
@@ -93,15 +93,15 @@ class KernelModel(BaseEstimator):
             raise ValueError("The kernel is not symmetric. Pass (K + K.T) / 2, if that is meant.")
         return K
 
-    def _choose(self, X: Array, rank: int) -> Choice:
+    def _choose(self, X: Array, rank: int) -> LandmarkChoice:
         name = "rank" if hasattr(self, "rank") else "n_components"
         with in_own_terms(name), _threads.for_matrices_of(rank):
-            choice = Choice(self._kernel, X, rank, self.columns, self._seed())
+            choice = LandmarkChoice(self._kernel, X, rank, self.columns, self._seed())
             self.error_ = choice.error
         self._adopt(choice.basis)
         return choice
 
-    def _adopt(self, basis: Basis) -> None:
+    def _adopt(self, basis: Landmarks) -> None:
         self.component_indices_, self.components_ = basis.indices, basis.points
         self.normalization_ = basis.weights.T
 
@@ -111,7 +111,9 @@ class KernelModel(BaseEstimator):
     def _times(self, X: Array, coefficients: np.ndarray, less: Array = 0) -> Array:
         """The kernel of checked samples against the chosen ones, times the coefficients."""
         signs = np.ones(coefficients.shape[1])
-        basis = Basis(self._kernel, self.component_indices_, self.components_, coefficients, signs)
+        basis = Landmarks(
+            self._kernel, self.component_indices_, self.components_, coefficients, signs
+        )
         function = partial(_shifted_features, basis, less)
         return _panels.mapped(function, basis.height, X, len(signs), output_type(X))
 
@@ -126,7 +128,7 @@ def count(name: str, value: object) -> int:
     return int(value)
 
 
-def _shifted_features(basis: Basis, less: Array, X: Array, out: np.ndarray) -> None:
+def _shifted_features(basis: Landmarks, less: Array, X: Array, out: np.ndarray) -> None:
     if np.any(less):
         np.subtract(basis.features(X), less, out=out)
     else:

@@ -19,7 +19,7 @@ _STAIRS = 8
 
 
 @dataclass(frozen=True)
-class Basis:
+class Landmarks:
     kernel: Similarity
     indices: np.ndarray
     points: Array
@@ -51,7 +51,7 @@ class Basis:
 
 def by_cholesky(
     kernel: Similarity, indices: np.ndarray, points: Array, C: np.ndarray, most: int
-) -> Basis:
+) -> Landmarks:
     """For a semidefinite kernel. Samples that add nothing to the others are dropped."""
     # So that a small sample counts beside a large one.
     lengths = np.sqrt(np.where(C.diagonal() > 0, C.diagonal(), 1))
@@ -59,13 +59,17 @@ def by_cholesky(
     R, order, rank, _ = scipy.linalg.lapack.dpstrf(C / lengths / lengths[:, None], tol=noise)
     rank = min(rank, most)
     if not rank:
-        return Basis(kernel, indices[:1], points[:1], np.zeros((1, 1)), np.ones(1))
+        return Landmarks(kernel, indices[:1], points[:1], np.zeros((1, 1)), np.ones(1))
     kept = order[:rank] - 1
     weights = scipy.linalg.lapack.dtrtri(np.triu(R[:rank, :rank]))[0] / lengths[kept, None]
-    return Basis(kernel, indices[kept], points[kept], weights, np.ones(rank), is_triangular=True)
+    return Landmarks(
+        kernel, indices[kept], points[kept], weights, np.ones(rank), is_triangular=True
+    )
 
 
-def by_eigenvalues(kernel: Similarity, indices: np.ndarray, points: Array, probe: "Probe") -> Basis:
+def by_eigenvalues(
+    kernel: Similarity, indices: np.ndarray, points: Array, probe: "Probe"
+) -> Landmarks:
     """For any kernel. A small eigenvalue may help or may magnify the error, so try some cuts."""
     values, V = np.linalg.eigh(core_of(kernel, indices, points))
     order = np.argsort(-abs(values))
@@ -75,7 +79,7 @@ def by_eigenvalues(kernel: Similarity, indices: np.ndarray, points: Array, probe
     weights = V[:, : counts[-1]] / np.sqrt(abs(values[: counts[-1]]) + (values[0] == 0))
     F, signs = kernel.between(probe.points, points, indices) @ weights, np.sign(values)
     k = min(counts, key=lambda k: probe.compare(F[:, :k], signs[:k]).error)
-    return Basis(kernel, indices, points, weights[:, :k], signs[:k])
+    return Landmarks(kernel, indices, points, weights[:, :k], signs[:k])
 
 
 def core_of(kernel: Similarity, indices: np.ndarray, points: Array) -> np.ndarray:

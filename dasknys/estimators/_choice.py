@@ -8,7 +8,7 @@ import numpy as np
 
 import dasknys as dn
 from dasknys.estimators import _panels
-from dasknys.estimators._basis import Basis, Probe, Shortfall, by_cholesky, by_eigenvalues
+from dasknys.estimators._basis import Landmarks, Probe, Shortfall, by_cholesky, by_eigenvalues
 from dasknys.estimators._inputs import Array, like
 from dasknys.estimators._kernels import Similarity
 
@@ -18,7 +18,7 @@ _PROBES, _FEWEST_CANDIDATES, _CANDIDATES_EACH = 800, 6000, 4
 _PILOT = 128
 
 
-class Choice:
+class LandmarkChoice:
     def __init__(
         self, kernel: Similarity, X: Array, rank: int, columns: Columns, seed: int
     ) -> None:
@@ -44,10 +44,10 @@ class Choice:
     def _probe(self) -> Probe:
         return Probe(self._kernel, self._X, self._uniform(_PROBES))
 
-    def shortfall_of(self, basis: Basis) -> Shortfall:
+    def shortfall_of(self, basis: Landmarks) -> Shortfall:
         return self._probe.compare(basis.features(self._probe.points), basis.signs)
 
-    def _of_any_kind(self) -> Basis:
+    def _of_any_kind(self) -> Landmarks:
         """Pivots if they do well. They take a small negative part for noise, rightly or not."""
         try:
             pivoted = self._semidefinite()
@@ -66,7 +66,7 @@ class Choice:
             return pivoted
         return signed
 
-    def _semidefinite(self) -> Basis:
+    def _semidefinite(self) -> Landmarks:
         count = max(_FEWEST_CANDIDATES, _CANDIDATES_EACH * self._rank)
         # A precomputed kernel is itself far larger than its factor.
         if self._n <= 2 * count or self._kernel.is_precomputed:
@@ -89,7 +89,7 @@ class Choice:
 
     def _among(
         self, sample: Array, indices: np.ndarray, rank: int
-    ) -> tuple[dn.NystromApproximation, Basis]:
+    ) -> tuple[dn.NystromApproximation, Landmarks]:
         K = self._kernel.lazy(sample)
         approx = dn.nystrom(K, min(rank, len(indices)), columns=self._columns, seed=self._seed)
         chosen = np.asarray(approx.columns)
@@ -116,6 +116,6 @@ class Choice:
         return self._random.choice(self._n, min(count, self._n), replace=False)
 
 
-def _residual(basis: Basis, X: Array, out: np.ndarray) -> None:
+def _residual(basis: Landmarks, X: Array, out: np.ndarray) -> None:
     F = basis.features(X)
     out[:, 0] = np.maximum(basis.kernel.diagonal(X) - np.vecdot(F, F), 0)

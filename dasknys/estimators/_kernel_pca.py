@@ -15,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 import dasknys as dn
 from dasknys.estimators import _panels
 from dasknys.estimators._base import DEFAULT_RANK, KernelModel, count, output_type
-from dasknys.estimators._basis import Basis
+from dasknys.estimators._basis import Landmarks
 from dasknys.estimators._choice import Columns
 from dasknys.estimators._inputs import Array, RandomState
 from dasknys.estimators._kernel_ridge import KernelRidge
@@ -214,7 +214,7 @@ def _noise(largest: float, entry: float, n: int, rounding: float) -> float:
     return 1e-13 * largest + entry * (4 * rounding * n**0.5 + n * np.finfo(float).eps)
 
 
-def _moments(basis: Basis, X: Array) -> list[np.ndarray]:
+def _moments(basis: Landmarks, X: Array) -> list[np.ndarray]:
     F = basis.features(X)
     return [F.T @ F, F.sum(axis=0)]
 

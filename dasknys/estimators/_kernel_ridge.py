@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, validate_data
 import dasknys as dn
 from dasknys.estimators import _panels
 from dasknys.estimators._base import ACCEPTED, DEFAULT_RANK, KernelModel, count
-from dasknys.estimators._basis import Basis
+from dasknys.estimators._basis import Landmarks
 from dasknys.estimators._choice import Columns
 from dasknys.estimators._inputs import Array, RandomState, on_host, unwrapped
 from dasknys.estimators._kernels import KernelChoice
@@ -150,7 +150,7 @@ def _exactly(K: np.ndarray, y: np.ndarray, weights: np.ndarray, alphas: np.ndarr
 
 
 def _normal_equations(
-    basis: Basis, X: Array, y: np.ndarray, weights: np.ndarray
+    basis: Landmarks, X: Array, y: np.ndarray, weights: np.ndarray
 ) -> list[np.ndarray]:
     F, y, weights = basis.features(X), y.astype(float), weights.astype(float)
     # A product of F with itself takes half the work.

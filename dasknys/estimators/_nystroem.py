@@ -11,8 +11,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dasknys.estimators import _panels, _threads
 from dasknys.estimators._base import KernelModel, count, output_type
-from dasknys.estimators._basis import Basis
-from dasknys.estimators._choice import Choice, Columns
+from dasknys.estimators._basis import Landmarks
+from dasknys.estimators._choice import Columns, LandmarkChoice
 from dasknys.estimators._inputs import Array, RandomState, fetched, like
 from dasknys.estimators._kernels import KernelChoice
 
@@ -139,7 +139,7 @@ def _signs(features: np.ndarray) -> np.ndarray:
     return np.where(features.max(axis=0) < -features.min(axis=0), -1, 1)
 
 
-def _rotated_weights(choice: Choice) -> np.ndarray:
+def _rotated_weights(choice: LandmarkChoice) -> np.ndarray:
     """With the rotation folded in that puts first what is most important for the candidates."""
     assert choice.approx is not None
     assert choice.counts is not None
@@ -153,7 +153,9 @@ def _rotated_weights(choice: Choice) -> np.ndarray:
         return weights * _signs(B[chosen].take(places, axis=1) @ weights)
 
 
-def _gram(basis: Basis, places: np.ndarray, B: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+def _gram(
+    basis: Landmarks, places: np.ndarray, B: np.ndarray, counts: np.ndarray
+) -> list[np.ndarray]:
     F = basis.from_columns(B.take(places, axis=1).astype(float, copy=False))
     F *= np.sqrt(counts)
     return [F.T @ F]

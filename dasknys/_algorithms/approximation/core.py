@@ -22,7 +22,7 @@ class Truncation:
     indefinite: bool | None = None
 
 
-class Settings(NamedTuple):
+class CoreSettings(NamedTuple):
     n: int
     eps: float
     rule: Truncation
@@ -55,7 +55,7 @@ class Core(NamedTuple):
         return (self.weights * signs) @ (self.weights.T @ x)
 
 
-def decompose(C: Block, settings: Settings) -> Core:
+def decompose(C: Block, settings: CoreSettings) -> Core:
     C = arrays.cast(C, DOUBLE)
     if settings.rule == Truncation():
         W = triangular.inverse_root(C)
@@ -78,7 +78,7 @@ def _condition(C: Block, W: Block) -> float:
 
 
 def from_eigenpairs(
-    values: np.ndarray, vectors: Block, settings: Settings, stable: np.ndarray | None = None
+    values: np.ndarray, vectors: Block, settings: CoreSettings, stable: np.ndarray | None = None
 ) -> Core:
     """`stable` marks the eigenvalues that are safe to invert if A is indefinite, if known."""
     kept, spectrum = _select(values, settings, stable)
@@ -96,7 +96,7 @@ def from_eigenpairs(
     return Core(weights, spectrum._replace(leaves_one_out=True), inverse_root)
 
 
-def of_first(C: Block, whole: Spectrum, settings: Settings, count: int) -> Core:
+def of_first(C: Block, whole: Spectrum, settings: CoreSettings, count: int) -> Core:
     """The core of the first columns of Ω alone, cut as that of them all was."""
     alike = replace(settings.rule, rank=len(whole.signs), indefinite=whole.indefinite)
     return decompose(C[:count, :count], settings._replace(rule=alike))
@@ -108,7 +108,7 @@ def signs_or_zero(spectrum: Spectrum) -> np.ndarray:
 
 
 def _select(
-    values: np.ndarray, settings: Settings, stable: np.ndarray | None
+    values: np.ndarray, settings: CoreSettings, stable: np.ndarray | None
 ) -> tuple[np.ndarray, Spectrum]:
     """The positions of the eigenvalues to keep, largest in magnitude first."""
     r, rule, sizes = len(values), settings.rule, abs(values)
@@ -142,7 +142,7 @@ def _is_indefinite(values: np.ndarray) -> bool:
     return bool(negative > 1e-3 * sizes[0] or stands_out)
 
 
-def _floor(values: np.ndarray, indefinite: bool, settings: Settings) -> float:
+def _floor(values: np.ndarray, indefinite: bool, settings: CoreSettings) -> float:
     largest = float(abs(values).max())
     if settings.rule.rtol is not None:
         return settings.rule.rtol * largest

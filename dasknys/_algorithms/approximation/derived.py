@@ -8,7 +8,7 @@ import numpy as np
 
 from dasknys._algorithms import packed
 from dasknys._algorithms.approximation import core, estimate, near_full
-from dasknys._algorithms.approximation.core import Settings
+from dasknys._algorithms.approximation.core import CoreSettings
 from dasknys._algorithms.packed import Round
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
@@ -23,7 +23,7 @@ from dasknys._planning.boxes import Box, Share
 
 
 def decomposed(
-    graph: Graph, rounds: Sequence[Round], C: Sequence[Sequence[Piece]], settings: Settings
+    graph: Graph, rounds: Sequence[Round], C: Sequence[Sequence[Piece]], settings: CoreSettings
 ) -> tuple[Node, list[Piece]]:
     """The `Spectrum`, and the `Core` as the one block of an r x r matrix."""
     members = graph.gang("core", OTHER, _decomposed, rounds, settings, *map(by_rank, C))
@@ -32,7 +32,7 @@ def decomposed(
 
 
 def decomposed_from_B(
-    graph: Graph, B: Sequence[Piece], omega: Omega, settings: Settings
+    graph: Graph, B: Sequence[Piece], omega: Omega, settings: CoreSettings
 ) -> tuple[Node, list[Piece]]:
     """The same for an r close to n."""
     box = Box(range(settings.n), range(max(piece.box.cols.stop for piece in B)))
@@ -58,7 +58,7 @@ def error(
     held: Sequence[Piece],
     rounds: Sequence[Round],
     C: Sequence[Sequence[Piece]],
-    settings: Settings,
+    settings: CoreSettings,
 ) -> Node:
     """The estimate. C is needed only for a core that cannot leave one column out at a time."""
     matrices = map(by_rank, (whole_rows(graph, B), gram, held, *C))
@@ -72,7 +72,7 @@ def _whole_C(tree: Tree, rounds: Sequence[Round], C: Sequence[Sequence[Tile]]) -
 
 
 def _decomposed(
-    peers: Peers, rounds: Sequence[Round], settings: Settings, *C: Sequence[Tile]
+    peers: Peers, rounds: Sequence[Round], settings: CoreSettings, *C: Sequence[Tile]
 ) -> list[Any]:
     whole = _whole_C(Tree(peers), rounds, C)
     if whole is None:
@@ -82,7 +82,7 @@ def _decomposed(
 
 
 def _decomposed_from_B(
-    peers: Peers, B: Sequence[Tile], box: Box, omega: Omega, settings: Settings
+    peers: Peers, B: Sequence[Tile], box: Box, omega: Omega, settings: CoreSettings
 ) -> list[Any]:
     tiles = Tree(peers).gather(B)
     if not tiles:
@@ -108,7 +108,7 @@ def _error(
     peers: Peers,
     root: int,
     rounds: Sequence[Round],
-    settings: Settings,
+    settings: CoreSettings,
     B: Sequence[Tile],
     gram: Sequence[Tile],
     held: Sequence[Tile],

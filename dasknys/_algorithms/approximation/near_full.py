@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dasknys._algorithms.approximation import core, estimate
-from dasknys._algorithms.approximation.core import Core, Settings
+from dasknys._algorithms.approximation.core import Core, CoreSettings
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 
@@ -20,7 +20,7 @@ def applies(n: int, r: int) -> bool:
     return 4 * r > 3 * n
 
 
-def decompose(B: Block, omega: Block, settings: Settings) -> Core:
+def decompose(B: Block, omega: Block, settings: CoreSettings) -> Core:
     scale = arrays.largest(B) or 1.0
     T = _orthonormaliser(omega, settings.eps)
     Q, Y = omega @ T, arrays.cast(B, DOUBLE) / scale @ T
@@ -29,7 +29,7 @@ def decompose(B: Block, omega: Block, settings: Settings) -> Core:
     return Core(T @ found.weights / math.sqrt(scale), spectrum)
 
 
-def _core(Q: Block, Y: Block, settings: Settings) -> Core:
+def _core(Q: Block, Y: Block, settings: CoreSettings) -> Core:
     projected = Q.T @ Y
     M = (projected + projected.T) / 2
     values, vectors = arrays.namespace(M).linalg.eigh(M)
@@ -52,7 +52,7 @@ def _orthonormaliser(omega: Block, eps: float) -> Block:
     return arrays.take(vectors, kept, axis=1) * arrays.to_device(squares[kept] ** -0.5, omega)
 
 
-def _error(Q: Block, Y: Block, found: Core, settings: Settings) -> float:
+def _error(Q: Block, Y: Block, found: Core, settings: CoreSettings) -> float:
     (n, r), size = Q.shape, arrays.norm(Y)
     if size == 0:
         return 0.0

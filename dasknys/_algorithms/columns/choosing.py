@@ -22,7 +22,7 @@ _MOST_PROPOSALS = 512
 _FIRST_R = 64
 
 
-class Settings(NamedTuple):
+class ColumnSettings(NamedTuple):
     most: int
     tol: float | None
     seed: int
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     kernel: Kernel | None
 
 
-class Found(NamedTuple):
+class ChosenColumns(NamedTuple):
     indices: np.ndarray
     rank: int
     error: float
@@ -41,8 +41,8 @@ class Found(NamedTuple):
     points: Block
 
 
-def choose_columns(A: Operator, settings: Settings) -> dict[str, Any]:
-    """The blocks of B and F; and on the first member, C, the weights, FᵀF and what was `Found`."""
+def choose_columns(A: Operator, settings: ColumnSettings) -> dict[str, Any]:
+    """The blocks of B and F; and on the first member, C, the weights, FᵀF and the columns."""
     entries = KernelEntries(A, settings.kernel) if settings.kernel else StoredEntries(A)
     state = PartialFactor(entries, settings.seed)
     weights, error = (_pivoted if settings.order is None else _in_order)(state, settings)
@@ -55,11 +55,11 @@ def choose_columns(A: Operator, settings: Settings) -> dict[str, Any]:
     if A.tree.is_root:
         checks.require_own_transpose(C, A.dtype)
         blocks |= {"C": [C], "weights": [weights], "gram": [state.gram]}
-        blocks["found"] = Found(state.indices, state.rank, error, _for_the_caller(points))
+        blocks["found"] = ChosenColumns(state.indices, state.rank, error, _for_the_caller(points))
     return blocks
 
 
-def _pivoted(state: PartialFactor, settings: Settings) -> tuple[Block, float]:
+def _pivoted(state: PartialFactor, settings: ColumnSettings) -> tuple[Block, float]:
     most, tol, A = settings.most, settings.tol, state.A
     weights = np.zeros((0, 0))
     # When the error was last estimated: the rank, and the error over the residual's trace.
@@ -136,7 +136,7 @@ def _round(
     return weights
 
 
-def _in_order(state: PartialFactor, settings: Settings) -> tuple[Block, float]:
+def _in_order(state: PartialFactor, settings: ColumnSettings) -> tuple[Block, float]:
     assert settings.order is not None
     most, tol = settings.most, settings.tol
     r = min(most, _FIRST_R) if tol and settings.stops_early else most
@@ -172,10 +172,10 @@ def _factorise(state: PartialFactor) -> Block:
             raise ValueError(checks.NOT_FINITE)
         checks.require_own_transpose(C, A.dtype)
         with task_context.all_threads():
-            found = core.decompose(C, core.Settings(A.shape[0], state.eps, Truncation()))
+            found = core.decompose(C, core.CoreSettings(A.shape[0], state.eps, Truncation()))
             if found.spectrum.indefinite:
                 rule = Truncation(indefinite=False)
-                found = core.decompose(C, core.Settings(A.shape[0], state.eps, rule))
+                found = core.decompose(C, core.CoreSettings(A.shape[0], state.eps, rule))
         message = Message([found.weights], found.spectrum)
     [weights], spectrum = A.tree.broadcast(message)
     state.F = tall.times(state.B, weights, A.dtype, upper=spectrum.upper)

@@ -24,8 +24,8 @@ class Analysis:
     treatment: Treatment
     # Whether A is Xᵀ.
     transposed: bool
-    share: float | None
-    # For a share, with ever more components. Each is tried unless it is sure to fall short.
+    fraction: float | None
+    # For a fraction of the variance: ever larger k, each tried unless it is sure to fall short.
     attempts: Sequence[Settings]
 
 
@@ -53,8 +53,12 @@ def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> di
         attempt = _next_attempt(analysis, attempt, reached)
 
     assert result is not None and columns is not None  # noqa: PT018
-    if analysis.share:
-        k = count_beyond(reached.values**2, analysis.share * reached.trace) if reached.trace else 1
+    if analysis.fraction:
+        k = (
+            count_beyond(reached.values**2, analysis.fraction * reached.trace)
+            if reached.trace
+            else 1
+        )
         reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
     table = np.column_stack([columns.mean, columns.scale, columns.present])
     vectors = _as_components(A, analysis, result, reached, columns)
@@ -63,7 +67,7 @@ def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> di
 
 def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | None:
     squares, later = reached.values**2, range(attempt + 1, len(analysis.attempts))
-    lacking = (analysis.share or 0) * reached.trace - squares.sum()
+    lacking = (analysis.fraction or 0) * reached.trace - squares.sum()
     has_passes = reached.passes + short_side.PASSES_TO_GO_ON <= analysis.attempts[0].goal.passes
     if lacking < 0 or not later or not has_passes or not squares[-1]:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 from dasknys._algorithms.operator import Operator, View
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
-from dasknys._blocks.products import Columns
+from dasknys._blocks.products import OmegaColumns
 from dasknys._blocks.scaling import Scaling
 from dasknys._collectives.tiles import Tile, part
 from dasknys._graphs.local import Batches
@@ -49,10 +49,10 @@ class Centred:
         self.trace = 0.0
         self._summaries: list[tuple[float, ...]] = []
 
-    def forward(self, x: Block | Columns) -> Block:
+    def forward(self, x: Block | OmegaColumns) -> Block:
         """For x with an entry for each column of A."""
         A = self._A
-        if isinstance(x, Columns):
+        if isinstance(x, OmegaColumns):
             product = A.times(x, len(x.cols), self._view)
         else:
             x = self._without_means(x, A.shape[1]) if self._centring.rows else x

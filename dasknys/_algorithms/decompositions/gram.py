@@ -25,9 +25,9 @@ def right_vectors(rows: WholeRows, settings: Settings, dtype: np.dtype, _: Block
         squares, V = eigen.largest(G, min(goal.k + 1, len(G)))
         noise = np.finfo(dtype).eps * (abs(squares[0]) + abs(removed))
         k = goal.k
-        if goal.share:
+        if goal.fraction:
             # The last pass gives better values, and they must not fall short.
-            k = min(k, count_beyond(squares, goal.share * np.trace(G) + 10 * noise))
+            k = min(k, count_beyond(squares, goal.fraction * np.trace(G) + 10 * noise))
         return [np.sqrt(np.maximum(squares[: k + 1], 0)), V[:, :k], np.array([noise], float)]
 
     values, V, [noise] = A.agreed(solve, large=A.shape[1] > 500)

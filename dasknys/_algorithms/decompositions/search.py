@@ -19,7 +19,7 @@ from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Setti
 from dasknys._algorithms.operator import Operator
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.products import Columns
+from dasknys._blocks.products import OmegaColumns
 
 # Values closer than this share of their size are a cluster.
 _CLUSTER = 2 * ACCURACY
@@ -150,7 +150,7 @@ class Search(abc.ABC):
         if vectors is None and settings.dense and not settings.centring.rows:
             inverse = self.A.agreed(_inverse_if_well_conditioned, R)
         if inverse:
-            product = products.forward(Columns(settings.omega, range(settings.width)))
+            product = products.forward(OmegaColumns(settings.omega, range(settings.width)))
             product = product @ arrays.to_device(inverse[0], product)
         else:
             product = products.forward(V.pending)

@@ -26,7 +26,7 @@ class Goal:
     accuracy: float
     dtype: np.dtype
     # The Gram route then stops short of k, at the first value that takes the squares beyond it.
-    share: float | None = None
+    fraction: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class Settings:
 
     def cut_to(self, k: int) -> "Settings":
         solver = replace(self.solver, width=min(self.width, width_for(k)))
-        return replace(self, goal=replace(self.goal, k=k, share=None), solver=solver)
+        return replace(self, goal=replace(self.goal, k=k, fraction=None), solver=solver)
 
 
 class Reached(NamedTuple):

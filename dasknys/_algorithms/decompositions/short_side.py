@@ -39,7 +39,7 @@ def triplets(A: Operator, settings: Settings) -> dict[str, Any]:
             if can_go_on(dtype):
                 continue
             raise ValueError(checks.NOT_FINITE) from None
-        if settings.goal.share and solver.name == "gram":
+        if settings.goal.fraction and solver.name == "gram":
             settings = settings.cut_to(found.V.shape[1])
         if found.is_promising(settings.goal) or not can_go_on(dtype):
             result = long_side.complete(rows, settings, found, dtype)

@@ -168,7 +168,7 @@ class WholeRows:
             return [sum(others, first) for first, *others in zip(*totals[:used], strict=True)]
 
     def _strips(self) -> Iterator[list[_Strip]]:
-        """A few at a time."""
+        """This yields the strips that each batch of tiles completes."""
         parts: list[Part] = []
         for tiles in self.A.batches():
             strips = []

@@ -22,7 +22,7 @@ from dasknys._readers.text.names import (
 from dasknys._readers.text.sheet import KEEP, Sheet
 
 
-class Plan(NamedTuple):
+class Rectangle(NamedTuple):
     # The sheet's rows that hold the matrix.
     body: np.ndarray
     # Of every column, or none if there is no header.
@@ -50,7 +50,7 @@ def read(sheet: Sheet, options: Options, levels: Sequence[Sequence[str]] = ()) -
     return found
 
 
-def planned(sheet: Sheet, options: Options) -> Plan:
+def planned(sheet: Sheet, options: Options) -> Rectangle:
     if options.diagonal is not None:
         raise ValueError("diagonal= is for a triangle, and its rows do not form one. Leave it out.")
     layout = Layout(sheet, any_text=options.columns is not None)
@@ -75,11 +75,11 @@ def planned(sheet: Sheet, options: Options) -> Plan:
     if not cols:
         raise ValueError("it has labels, but no column of numbers. Check delimiter= and index=.")
     _require_whole_rows(sheet, body, width, max(cols))
-    return Plan(body, names if header else [], bool(has_index), cols, left_out)
+    return Rectangle(body, names if header else [], bool(has_index), cols, left_out)
 
 
 def described(
-    matrix: np.ndarray, plan: Plan, column: Callable[[int], list[str]], options: Options
+    matrix: np.ndarray, plan: Rectangle, column: Callable[[int], list[str]], options: Options
 ) -> Found:
     """With its labels, and with notes on what was taken for what."""
     found, names = Found(matrix), plan.names
@@ -109,7 +109,7 @@ def _called(names: Sequence[str], j: int) -> str:
     return repr(names[j]) if names and names[j] else f"column {j + 1}"
 
 
-def _note_the_doubtful(found: Found, plan: Plan, options: Options) -> None:
+def _note_the_doubtful(found: Found, plan: Rectangle, options: Options) -> None:
     """Columns that are read as data, and may be none."""
     if options.format is None and not plan.has_index and pairs.may_be_numbered(found.matrix):
         found.guesses.append(

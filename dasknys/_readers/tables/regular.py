@@ -19,7 +19,7 @@ from dasknys._readers import limits
 from dasknys._readers.found import Found
 from dasknys._readers.options import Options
 from dasknys._readers.tables import delimited, rectangles
-from dasknys._readers.tables.rectangles import Plan
+from dasknys._readers.tables.rectangles import Rectangle
 from dasknys._readers.text import cells, margins
 from dasknys._readers.text.lines import Text, decoded
 from dasknys._readers.text.sheet import Sheet
@@ -64,13 +64,13 @@ def read(file: IO[bytes], head: Text, options: Options) -> Found | None:
     return found if _head_sufficed(found, plan, texts) else None
 
 
-def _is_a_plain_table(sheet: Sheet, plan: Plan) -> bool:
+def _is_a_plain_table(sheet: Sheet, plan: Rectangle) -> bool:
     may_be_a_list = len(plan.left_out) + plan.has_index > 1 and len(plan.cols) < 15
     is_counted = sheet.counts[0] == 1 and sheet.row(0).cells[0].isdigit()
     return len(plan.body) > 20 and not may_be_a_list and not is_counted
 
 
-def _head_sufficed(found: Found, plan: Plan, texts: dict[int, list[str]]) -> bool:
+def _head_sufficed(found: Found, plan: Rectangle, texts: dict[int, list[str]]) -> bool:
     """Some signs of a header or of labels lie in all the rows together."""
     matrix, labels = found.matrix, texts[0] if plan.has_index else []
     if labels and not cells.is_mostly(cells.is_text, labels):
@@ -92,7 +92,7 @@ def _may_be_labels(values: np.ndarray) -> bool:
 
 
 def _body(
-    file: IO[bytes], sheet: Sheet, plan: Plan, options: Options
+    file: IO[bytes], sheet: Sheet, plan: Rectangle, options: Options
 ) -> tuple[np.ndarray, dict[int, list[str]]]:
     first = sheet.row(plan.body[0])
     texts: dict[int, list[str]] = {j: [] for j in [0] * plan.has_index + plan.left_out}
@@ -119,7 +119,7 @@ def _body(
     return matrix[:top], texts
 
 
-def _settings(sheet: Sheet, plan: Plan, texts: list[int], options: Options) -> dict[str, Any]:
+def _settings(sheet: Sheet, plan: Rectangle, texts: list[int], options: Options) -> dict[str, Any]:
     first, delimiter = sheet.row(plan.body[0]), sheet.delimiter
     [written] = csv.reader([first.text], delimiter=delimiter)
     # What follows a last delimiter must be empty.

@@ -47,7 +47,7 @@ def test_the_product_for_any_shape_and_layout(data):
     layouts = [M[:height, :width], M.T.copy().T[:height, :width], M[::-2, ::2]]
     block = data.draw(st.sampled_from(layouts))
     out = np.zeros((height + 2, r), dtype)
-    operand = products.Columns(Omega(5, "sparse", (r,)), range(left, r))
+    operand = products.OmegaColumns(Omega(5, "sparse", (r,)), range(left, r))
     products.accumulate([products.Term(block, inner, out, 1, used)], operand, dtype)
     omega = reference_omega(inner + width, r, 5, "sparse")[inner:, left : left + used]
     assert_product(out[1:-1, :used], block, omega)
@@ -63,7 +63,7 @@ def test_the_product_of_blocks_that_span_several_panels(width, r, order):
         products.Term(block[:, :30], 0, out, 0, used),
         products.Term(block[:, 30:], 30, out, 0, used),
     ]
-    products.accumulate(terms, products.Columns(Omega(5, "sparse", (r,)), range(r)), out.dtype)
+    products.accumulate(terms, products.OmegaColumns(Omega(5, "sparse", (r,)), range(r)), out.dtype)
     assert_product(out[:, :used], block, reference_omega(width + 30, r, 5, "sparse")[:, :used])
     assert not out[:, used:].any()
 

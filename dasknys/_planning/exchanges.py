@@ -54,7 +54,7 @@ class Teams:
         return [merged(box for rank in team for box in own.get(rank, ())) for team in self.members]
 
 
-class Route(NamedTuple):
+class Exchange(NamedTuple):
     """One rank's part in an all-to-all."""
 
     # Those shares of the new layout, at least, that its own tiles meet.
@@ -66,7 +66,7 @@ class Route(NamedTuple):
     stages: Teams | None = None
 
 
-def direct(sources: Iterable[Share], targets: Sequence[Share]) -> dict[int, Route]:
+def direct(sources: Iterable[Share], targets: Sequence[Share]) -> dict[int, Exchange]:
     tiling, boxes = Tiling([target.box for target in targets]), boxes_by_rank(targets)
     met: dict[int, set[int]] = {rank: set() for rank in boxes}
     senders: dict[int, set[int]] = {rank: set() for rank in boxes}
@@ -76,7 +76,7 @@ def direct(sources: Iterable[Share], targets: Sequence[Share]) -> dict[int, Rout
             positions.add(k)
             senders[targets[k].rank].add(rank)
     return {
-        rank: Route(
+        rank: Exchange(
             [targets[k] for k in sorted(positions)],
             boxes.get(rank, []),
             compact(senders.get(rank, ())),
@@ -87,9 +87,9 @@ def direct(sources: Iterable[Share], targets: Sequence[Share]) -> dict[int, Rout
 
 def to_grid(
     sources: Iterable[Share], targets: GridShares, stages: Teams | None
-) -> dict[int, Route]:
+) -> dict[int, Exchange]:
     if stages is None:
-        routes = direct(sources, list(targets))
-        return {rank: route._replace(targets=targets) for rank, route in routes.items()}
+        exchanges = direct(sources, list(targets))
+        return {rank: exchange._replace(targets=targets) for rank, exchange in exchanges.items()}
     boxes = boxes_by_rank(targets)
-    return {rank: Route(targets, boxes.get(rank, []), (), stages) for rank in range(stages.size)}
+    return {rank: Exchange(targets, boxes.get(rank, []), (), stages) for rank in range(stages.size)}
