@@ -12,6 +12,7 @@ import dasknys as dn
 from benchmarks.harness import ROUNDS, cluster, interleaved, publish, spread, table
 from benchmarks.speed import N, kernel, wait_for
 from dasknys._blocks import compiling, products
+from dasknys._blocks.kinds.table import accumulate
 from dasknys._blocks.omega import signs
 from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.simd.registers import VECTOR_BYTES, lanes_of
@@ -51,7 +52,7 @@ def sign_product():
             codes = omega.sign_codes(range(N), range(r))
             calls = {
                 "BLAS": partial(np.matmul, A, S),
-                "signs": partial(products.accumulate, *arguments),
+                "signs": partial(accumulate, *arguments),
                 "look-ups": partial(look_ups_alone, len(A), codes, scratch),
             }
             with threadpool_limits(1):

@@ -16,8 +16,9 @@ from dasknys._algorithms.algorithm_1 import (
 )
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.table import accumulate
 from dasknys._blocks.omega.generator import Omega
-from dasknys._blocks.products import OmegaColumns, Term, accumulate
+from dasknys._blocks.products import OmegaColumns, Term
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
 from dasknys._collectives.peers import Peers

@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from dask.typing import Key
@@ -18,6 +18,7 @@ from dasknys._algorithms import checks
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import OmegaColumns
+from dasknys._blocks.steps import Steps
 from dasknys._collectives.all_to_all import all_to_all
 from dasknys._collectives.gather_and_reduce import all_gather_tiles, reduce_scatter
 from dasknys._collectives.peers import Message, Peers
@@ -39,8 +40,6 @@ from dasknys._planning.exchanges import Exchange
 from dasknys._planning.traffic import Tally
 
 T = TypeVar("T")
-# What a pass multiplies in place of A's own tiles, such as their squares.
-View: TypeAlias = Callable[[local.Batches], local.Batches] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,33 +121,28 @@ class Operator:
         self.tally.to_rows += _row_bytes(y)
         return self._gathered(self._part.row_groups, self.tiles(y), y.shape[1], self.shape[0])
 
-    def times(self, operand: Rows | OmegaColumns, width: int, view: View = None) -> Block:
+    def times(self, operand: Rows | OmegaColumns, width: int, steps: Steps = ()) -> Block:
         """This member's `rows` of the product, from one pass."""
         if self._part.inner:
             box = Box(range(self._part.inner), range(width))
-            term = self._fold(view, local.add_transposed, box, operand)
+            term = self._fold(steps, local.add_transposed, box, operand)
             operand = cast(Any, self.total(arrays.small_to_host(term)))
-        sums = self.summed(width, local.add_products, operand, view=view)
+        sums = self.summed(width, local.add_products, operand, steps=steps)
         return _finite(self.rows_in(sums, width, self.like))
 
-    def transposed_times(self, y: Block, view: View = None) -> Block:
+    def transposed_times(self, y: Block, steps: Steps = ()) -> Block:
         """This member's `columns` of Aᵀy, from one pass."""
         operand, width = self.for_rows(y), y.shape[1]
         boxes = [group.box for group in _widened(self._part.column_groups, width)]
-
-        def transposed(batches: local.Batches) -> local.Batches:
-            for tiles in view(batches) if view else batches:
-                yield [Tile(Box(box.cols, box.rows), block.T) for box, block in tiles]
-
-        sums = self._fold(transposed, local.add_products, boxes, operand)
+        sums = self._fold(steps, local.add_transposed_products, boxes, operand)
         return _finite(self.summed_in_columns([sums] if len(boxes) == 1 else sums))
 
     def summed(
-        self, width: int, add: Callable[..., Any], *args: Any, view: View = None
+        self, width: int, add: Callable[..., Any], *args: Any, steps: Steps = ()
     ) -> list[Tile]:
         """One pass with a function like `local.add_products`, and this member's share of it."""
         groups = _widened(self._part.row_groups, width)
-        sums = self._fold(view, add, [group.box for group in groups], *args)
+        sums = self._fold(steps, add, [group.box for group in groups], *args)
         self.tally.from_rows += width * self.dtype.itemsize
         return reduce_scatter(self.peers, groups, [sums] if len(groups) == 1 else sums)
 
@@ -272,9 +266,11 @@ class Operator:
         )
         return Rows(list(itertools.chain(*gathered)), length)
 
-    def _fold(self, view: View, function: Callable[..., Any], *args: Any) -> Any:
+    def _fold(self, steps: Steps, function: Callable[..., Any], *args: Any) -> Any:
         with task_context.thread_pool(), task_context.timed(FIRST):
-            batches = view(self.batches()) if view else self.batches()
+            batches: local.Batches = self.batches()
+            if steps:
+                batches = local.after_steps(batches, steps, self.dtype)
             return function(None, batches, *args, self.dtype)
 
 

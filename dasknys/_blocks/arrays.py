@@ -4,7 +4,6 @@ Everything else in this layer keeps to the array API standard and decides by the
 never by a Dask array's `meta`.
 """
 
-import itertools
 import sys
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -42,7 +41,7 @@ def plain(x: Block, name: str = "A") -> Block:
     if hasattr(x, "to_scipy_sparse"):
         x = x.to_scipy_sparse()
     if is_sparse(x):
-        return x if x.format in ("csr", "csc") else x.tocsr()
+        return x if x.format in ("csr", "csc") or x.ndim != 2 else x.tocsr()
     if isinstance(x, np.ndarray) or not (is_cupy(x) or hasattr(x, "__array_namespace__")):
         x = np.asarray(x)
     if isinstance(x, np.ndarray) and x.dtype.kind == "c":
@@ -151,16 +150,6 @@ def put(x: Block, rows: np.ndarray, cols: np.ndarray, values: Block) -> None:
 def slabs(block: Block, height: int = 0) -> list[slice]:
     """Runs of rows small enough that a converted copy of one is mere scratch."""
     return runs(block.shape[0], max(height, 256, (1 << 21) // max(1, block.shape[1])))
-
-
-def sparse_slabs(block: Block) -> list[tuple[slice, slice]]:
-    """The same for a sparse block: rows and columns that hold about half a million entries."""
-    by_rows = block.format == "csr"
-    lines, across = block.shape if by_rows else block.shape[::-1]
-    starts = to_host(block.indptr)
-    cuts = np.searchsorted(starts, np.arange(0, starts[-1], max(1 << 19, 4 * across)))
-    spans = itertools.starmap(slice, itertools.pairwise(sorted({0, *cuts.tolist(), lines})))
-    return [(span, slice(0, across)) if by_rows else (slice(0, across), span) for span in spans]
 
 
 def runs(length: int, height: int) -> list[slice]:

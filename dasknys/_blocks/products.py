@@ -13,8 +13,6 @@ from dasknys._blocks import arrays, compiling, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega import cuda
 from dasknys._blocks.omega.generator import Omega
-from dasknys._blocks.sparse import windows
-from dasknys._blocks.sparse.windows import Window
 
 # Below these sizes, building the tables costs more than they save, and BLAS is faster.
 _FEWEST_SIGN_COLUMNS = {"float64": 32, "float32": 64}
@@ -22,8 +20,6 @@ _FEWEST_SIGN_ROWS = 12
 # Rows in a panel of signs. The sums are written out once for each, so shallow panels are slow.
 _SIGN_DEPTH = 6000
 _SPARSE_DEPTH = 1 << 14
-# Rows in a panel for sparse blocks, each a vector of 128 bytes; and in sums that stay in the cache.
-_WINDOW_DEPTH, _WINDOW_HEIGHT = 1 << 19, 1 << 12
 # Entries in a panel of floats, and in a product or a converted part of A. A GPU needs larger
 # products to reach its speed.
 _HOST_SCRATCH, _DEVICE_SCRATCH = 1 << 21, 1 << 25
@@ -50,49 +46,13 @@ class OmegaColumns:
     cols: range
 
 
-def accumulate(terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype) -> None:
-    """Add every term to its output. Each panel of Ω is generated once for all of them."""
-    terms = [term for term in terms if 0 not in term.block.shape and term.width]
-    if not terms:
-        return
-    like = terms[0].out
-    if arrays.on_host(like) and not _has_a_sparse_product(operand, like):
-        _accumulate_sparse([term for term in terms if arrays.is_sparse(term.block)], operand, dtype)
-        terms = [term for term in terms if not arrays.is_sparse(term.block)]
-    if terms:
-        _accumulate_by_panels(terms, operand, dtype)
-
-
-def _accumulate_sparse(
-    terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+def accumulate_by_panels(
+    terms: Sequence[Term],
+    operand: OmegaColumns | Block,
+    dtype: np.dtype,
+    by_columns: Callable[[Block], Block] | None = None,
 ) -> None:
-    """A sparse block costs little for each of its columns, so these panels are deep and narrow."""
-    if not terms:
-        return
-    terms = [term._replace(block=Window.of(term.block)) for term in terms]
-    r = max(term.width for term in terms)
-    for panel_terms in _by_panel(terms, _WINDOW_DEPTH):
-        rows = _rows_of(panel_terms)
-        # Each cut of a block that is stored by columns costs a search in every one of them.
-        by_rows = all(term.block.by_rows for term in panel_terms)
-        parts = _by_output_rows(panel_terms, _WINDOW_HEIGHT if by_rows else _WINDOW_DEPTH)
-        for cols in windows.column_runs(r, dtype):
-            with task_context.timed("generate"):
-                panel = windows.packed(_dense_panel(operand, rows, cols, dtype, None))
-
-            def work(
-                part: list[Term], panel: Block = panel, cols: slice = cols, first: int = rows.start
-            ) -> None:
-                for window, inner, out, top, width in part:
-                    target = out[top : top + window.shape[0], :width][:, cols]
-                    window.add_product(panel[inner - first :][: window.shape[1]], target)
-
-            task_context.each(work, parts)
-
-
-def _accumulate_by_panels(
-    terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
-) -> None:
+    """Blocks whose slices are copies come with `by_columns`, which readies one to be cut."""
     like, r = terms[0].out, max(term.width for term in terms)
     scratch = _HOST_SCRATCH if arrays.on_host(like) else _DEVICE_SCRATCH
     by_signs = _signs_are_faster(terms, operand, r, dtype)
@@ -102,16 +62,14 @@ def _accumulate_by_panels(
         # CuPy copies an operand that is not contiguous or has to be cast, so a piece is scratch.
         depth = min(depth, _DEVICE_DEPTH)
         tallest = min(tallest, scratch // depth)
-    if _has_a_sparse_product(operand, like):
+    if has_a_sparse_product(operand, like):
         depth, tallest = _SPARSE_DEPTH, max(32, scratch // _SPARSE_DEPTH)
-    elif not isinstance(operand, OmegaColumns) and all(
-        arrays.is_sparse(term.block) for term in terms
-    ):
-        # The operand exists already, and every cut of a sparse block on a GPU copies it.
+    elif by_columns and not isinstance(operand, OmegaColumns):
+        # The operand exists already, so a cut would only cost a copy.
         depth, tallest = operand.shape[0], max(term.out.shape[0] for term in terms)
 
-    for panel_terms in _by_panel(terms, depth):
-        rows = _rows_of(panel_terms)
+    for panel_terms in by_panel(terms, depth, by_columns):
+        rows = rows_of(panel_terms)
         with task_context.timed("generate"):
             multiply = _panel(operand, rows, dtype, like, by_signs)
             arrays.synchronise(like)
@@ -122,7 +80,7 @@ def _accumulate_by_panels(
                     target = out[top : top + block.shape[0], :width]
                     multiply(arrays.cast(block, dtype), inner - first, target)
 
-        task_context.each(work, _by_output_rows(panel_terms, tallest))
+        task_context.each(work, by_output_rows(panel_terms, tallest))
         arrays.synchronise(like)
 
 
@@ -147,9 +105,9 @@ def _panel(
 
         codes = operand.omega.sign_codes(rows, operand.cols)
         return lambda block, offset, out: signs.multiply(_aligned(block), codes, offset, out)
-    if _has_a_sparse_product(operand, like):
+    if has_a_sparse_product(operand, like):
         return _sparse_panel(operand.omega.sparse_block(rows, operand.cols, dtype), like)
-    panel = _dense_panel(operand, rows, slice(None), dtype, like)
+    panel = dense_panel(operand, rows, slice(None), dtype, like)
 
     def multiply(block: Block, offset: int, out: Block) -> None:
         out += _product(block, panel[offset : offset + block.shape[1], : out.shape[1]])
@@ -157,7 +115,7 @@ def _panel(
     return multiply
 
 
-def _dense_panel(
+def dense_panel(
     operand: OmegaColumns | Block, rows: range, cols: slice, dtype: np.dtype, like: Block
 ) -> Block:
     if isinstance(operand, OmegaColumns):
@@ -165,16 +123,16 @@ def _dense_panel(
     return arrays.cast(arrays.to_device(operand[rows.start : rows.stop, cols], like), dtype)
 
 
-def _rows_of(terms: Sequence[Term]) -> range:
-    """Those of the operand that they need."""
+def rows_of(terms: Sequence[Term]) -> range:
+    """Return the rows of the operand that the terms need."""
     first = min(term.inner for term in terms)
     return range(first, max(term.inner + term.block.shape[1] for term in terms))
 
 
-def _has_a_sparse_product(operand: OmegaColumns | Block, like: Block) -> bool:
+def has_a_sparse_product(operand: OmegaColumns | Block, like: Block) -> bool:
     """The array API has no sparse arrays, so other devices multiply by dense panels."""
-    is_sparse = isinstance(operand, OmegaColumns) and operand.omega.is_sparse
-    return is_sparse and (arrays.on_host(like) or arrays.is_cupy(like))
+    applies = isinstance(operand, OmegaColumns) and operand.omega.is_sparse
+    return applies and (arrays.on_host(like) or arrays.is_cupy(like))
 
 
 def _sparse_panel(panel: Block, like: Block) -> Multiply:
@@ -188,7 +146,7 @@ def _sparse_panel(panel: Block, like: Block) -> Multiply:
         return Multiplier(panel)
 
     def multiply(block: Block, offset: int, out: Block) -> None:
-        if arrays.is_sparse(block) or not compiling.pays(4 * block.size):
+        if not isinstance(block, np.ndarray) or not compiling.pays(4 * block.size):
             out += arrays.dense(block @ panel[offset : offset + block.shape[1], : out.shape[1]])
         else:
             compiled()(_aligned(block), offset, out)
@@ -209,7 +167,9 @@ def _product(block: Block, panel: Block) -> Block:
     return block @ panel
 
 
-def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
+def by_panel(
+    terms: Sequence[Term], depth: int, by_columns: Callable[[Block], Block] | None = None
+) -> list[list[Term]]:
     """Cut the terms at every `depth` rows of the operand."""
     origin = min(term.inner for term in terms)
     panels = defaultdict(list)
@@ -218,8 +178,7 @@ def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
         if len(cuts) == 1:
             panels[cuts[0][0]].append(term)
             continue
-        # Slicing the columns of a CSR block would read all of it for every panel.
-        block = term.block.tocsc() if arrays.is_sparse(term.block) else term.block
+        block = by_columns(term.block) if by_columns else term.block
         for index, start, stop in cuts:
             panels[index].append(
                 term._replace(block=block[:, start:stop], inner=term.inner + start)
@@ -227,7 +186,7 @@ def _by_panel(terms: Sequence[Term], depth: int) -> list[list[Term]]:
     return [panels[index] for index in sorted(panels)]
 
 
-def _by_output_rows(terms: Sequence[Term], tallest: int) -> list[list[Term]]:
+def by_output_rows(terms: Sequence[Term], tallest: int) -> list[list[Term]]:
     """Cut the terms into parts that write different rows, so threads need no locks."""
     threads = task_context.current().threads
     if threads > 1:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.table import kind_of
 from dasknys._planning.boxes import Box
 
 
@@ -15,6 +16,10 @@ class Tile(NamedTuple):
 
     box: Box
     block: Block
+
+    @property
+    def T(self) -> "Tile":
+        return Tile(Box(self.box.cols, self.box.rows), self.block.T)
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ def fill(window: Box, parts: Iterable[Tile]) -> Block:
     waiting: list[tuple[Box, Block]] = []
     for box, block in parts:
         waiting.append((box, block))
-        if whole is None and not arrays.is_sparse(block):
+        if whole is None and kind_of(block).has_views:
             whole = arrays.zeros(window.shape, block.dtype, block)
         while whole is not None and waiting:
             box, block = waiting.pop()

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.products import Term, accumulate
-from dasknys._collectives.tiles import Tile
+from dasknys._blocks.kinds.table import accumulate, kind_of
+from dasknys._blocks.products import Term
+from dasknys._blocks.steps import Steps, within
+from dasknys._collectives.tiles import Tile, part
 from dasknys._planning.boxes import Box
 
 Batches = Iterable[list[Tile]]
@@ -36,6 +38,28 @@ def add_products(
     for tiles in batches:
         accumulate([term(*tile) for tile in tiles], operand, dtype)
     return sums[0] if len(boxes) == 1 else sums
+
+
+def add_transposed_products(previous: Any, batches: Batches, *args: Any) -> Any:
+    """Do the same for the transposes of the tiles."""
+    turned = ([tile.T for tile in tiles] for tiles in batches)
+    return add_products(previous, turned, *args)
+
+
+def after_steps(batches: Batches, steps: Steps, dtype: np.dtype) -> Batches:
+    """Yield a slab for each thread at a time, since a tile can be all of a worker's part of A."""
+
+    def changed(slab: tuple[Tile, tuple[slice, slice]]) -> Tile:
+        box, block = part(*slab)
+        return Tile(box, kind_of(block).applied(block, within(steps, *box.slices), dtype))
+
+    for tiles in batches:
+        slabs = [
+            (tile, at) for tile in tiles for at in kind_of(tile.block).slabs(tile.block, steps)
+        ]
+        for run in arrays.runs(len(slabs), task_context.current().threads):
+            yield task_context.each(changed, slabs[run])
+        del slabs
 
 
 def add_transposed(

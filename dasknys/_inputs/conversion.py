@@ -31,8 +31,6 @@ def plain_array(A: Any, name: str) -> Any:
         )
     if hasattr(A, "chunks") and hasattr(A, "dtype") and not hasattr(A, "dims"):
         return da.from_array(A, name=False)  # Zarr or HDF5, which should not be loaded whole
-    if arrays.is_sparse(A):
-        return arrays.plain(A) if A.ndim == 2 else A
     if isinstance(A, np.ndarray) and not np.ma.is_masked(A):
         return np.asarray(A)
     if labels.is_from(A, "pandas") and hasattr(A, "index"):

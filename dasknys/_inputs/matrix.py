@@ -17,6 +17,8 @@ from distributed import futures_of
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.kernels.functions import Kernel
+from dasknys._blocks.kinds.base import BlockKind
+from dasknys._blocks.kinds.table import kind_of
 from dasknys._graphs.source import Source
 from dasknys._inputs import dask_arrays, in_memory, labels, lazy
 from dasknys._inputs.containers import contents
@@ -116,9 +118,17 @@ class Matrix:
         self.futures = list(futures_of(self.array)) if self.is_dask else []
 
     @property
+    def kind(self) -> BlockKind:
+        return kind_of(self.like)
+
+    @property
     def density(self) -> float | None:
-        """Of a sparse matrix, if it is known without making its blocks."""
-        return self._density if self.is_dask else self.array.nnz / math.prod(self.shape)
+        """It is None for a dense matrix, and if it cannot be known without making the blocks."""
+        return self._density if self.is_dask else self.kind.density(self.array)
+
+    @property
+    def entry_bytes(self) -> float:
+        return self.kind.entry_bytes(self.stored_dtype.itemsize, self.density)
 
     def origin(self) -> Origin:
         """For another array of the same entries, so that labels follow it."""
@@ -163,7 +173,7 @@ class Matrix:
         if self.is_dask:
             return lazy.in_rows(self.array, spans(chunks[0]))
         # By hand, because from_array would copy and hash the data.
-        name, array = f"rows-{uuid.uuid4().hex}", self._by_rows()
+        name, array = f"rows-{uuid.uuid4().hex}", self.kind.by_rows(self.array)
         layer = {
             (name, i, 0): DataNode((name, i, 0), array[rows.start : rows.stop, :])
             for i, rows in enumerate(spans(chunks[0]))
@@ -172,8 +182,7 @@ class Matrix:
 
     def own_meta(self) -> Any:
         """An empty block of this matrix's own kind and dtype."""
-        sparse = arrays.is_sparse(self.like)
-        return arrays.plain(self.like)[:0, :0] if sparse else self.meta(self.stored_dtype)
+        return self.kind.empty(self.like, self.stored_dtype)
 
     def in_double(self) -> "Matrix":
         """The same matrix, with its products done in float64."""
@@ -213,8 +222,8 @@ class Matrix:
         else:
             whole = Box(range(self.shape[0]), range(self.shape[1]))
             shares = shares_of(on_grid(whole, grid or (workers, 1, 1), 0, 1))
-            # With no client, pieces serve only to show progress, and a sparse one is a copy.
-            is_whole = runner.client is None and (iterated or arrays.is_sparse(self.array))
+            # With no client, pieces serve only to show progress, and may be copies.
+            is_whole = runner.client is None and (iterated or not self.kind.has_views)
             if has_masks:
                 shares = in_memory.in_small_parts(shares, by_rows=self.shape[0] >= self.shape[1])
             source = in_memory.from_memory(self.array, self.dtype, shares, whole=is_whole)
@@ -240,11 +249,7 @@ class Matrix:
             return _from_dask(lazy.in_rows(self.array, rows), self.dtype, runner)
         cols = range(self.shape[1])
         shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
-        return in_memory.from_memory(self._by_rows(), self.dtype, shares), {}
-
-    def _by_rows(self) -> Any:
-        """Each of many slices of a CSC matrix's rows would read all of it."""
-        return self.array.tocsr() if arrays.is_sparse(self.array) else self.array
+        return in_memory.from_memory(self.kind.by_rows(self.array), self.dtype, shares), {}
 
 
 def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> tuple[Source, dict[Any, Any]]:

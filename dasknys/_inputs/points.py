@@ -7,6 +7,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.table import kind_of
 from dasknys._inputs import dask_arrays, labels
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._running import launch
@@ -59,4 +60,4 @@ def finite_norm(points: Matrix, name: str) -> float:
 
 def _block_norm(block: Block, name: str) -> float:
     block = arrays.plain(block, name)
-    return arrays.norm(block.data[:, None] if arrays.is_sparse(block) else block)
+    return arrays.norm(kind_of(block).stored_values(block))

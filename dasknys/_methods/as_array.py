@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import dask.array as da
 
-from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._errors import names_its_options
 from dasknys._inputs.matrix import Matrix, MatrixLike
@@ -29,10 +28,9 @@ def as_array(A: MatrixLike) -> Block:
     matrix = Matrix(A)
     if not matrix.is_dask:
         return matrix.array
-    density = matrix.density if arrays.is_sparse(matrix.like) else None
     # A step of its own, so that the labels do not stick to the container's array.
     own = matrix.array.map_blocks(_same, meta=matrix.like)
-    return replace(matrix.origin(), density=density).attach(own)
+    return replace(matrix.origin(), density=matrix.density).attach(own)
 
 
 def _same(block: Block) -> Block:

@@ -37,8 +37,6 @@ from dasknys._running.memory import Room
 from dasknys._running.runner import Outcome, Runner
 
 _MOST_PASSES = 300
-# That of a sparse matrix whose blocks have yet to be made.
-_USUAL_DENSITY = 0.05
 _LOOPS: dict[str, Callable[[Operator, Settings], dict[str, Any]]] = {
     "gram": short_side.triplets,
     "one-sided": short_side.triplets,
@@ -86,13 +84,15 @@ class Decomposing:
         self._seed = checked_omega(wanted.seed, wanted.distribution, self.goal.k).seed
         self.transposed = call.matrix.shape[0] < call.matrix.shape[1]
         self._centring = Centring(centring.rows, centring.columns) if self.transposed else centring
-        self._dense = not arrays.is_sparse(call.matrix.like)
+        self._can_shift = call.matrix.kind.can_shift
 
     def planned(self, runner: Runner, *, spare_passes: int = 0) -> tuple[Source, RouteChoice]:
         given, centring = self._call.matrix, self._centring
         # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
         matrix = (
-            given.in_double() if centring.squared or (any(centring) and not self._dense) else given
+            given.in_double()
+            if centring.squared or (any(centring) and not self._can_shift)
+            else given
         )
         facts = _facts(runner, given, self.goal, self._symmetric)
         facts = replace(facts, most_passes=facts.most_passes - spare_passes)
@@ -108,7 +108,7 @@ class Decomposing:
             centring=self._centring,
             omega=omega.widened(solver.width),
             solver=solver,
-            dense=self._dense,
+            can_shift=self._can_shift,
             signed_by="V" if self.transposed else "U",
         )
 
@@ -159,10 +159,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
         stored=0,
         available=Room.of(runner, matrix.on_gpu).free,
     )
-    density = None
-    if arrays.is_sparse(matrix.like):
-        density = _USUAL_DENSITY if matrix.density is None else matrix.density
-    itemsize = matrix.stored_dtype.itemsize
+    density = matrix.kind.usual_density if matrix.density is None else matrix.density
     return Facts(
         problem=problem,
         symmetric=symmetric,
@@ -172,7 +169,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
         threads=min(worker.threads for worker in runner.workers),
         on_gpu=matrix.on_gpu,
         density=density,
-        entry_bytes=itemsize if density is None else density * (itemsize + 4),
+        entry_bytes=matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, density),
     )
 
 
@@ -207,7 +204,7 @@ def _planned(
     facts = replace(facts, problem=replace(problem, stored=stored, available=product.room.free))
     if facts.density is not None and (nbytes := _stored_bytes(product.source)):
         entry_bytes = nbytes / math.prod(problem.shape)
-        density = min(1, entry_bytes / (matrix.stored_dtype.itemsize + 4))
+        density = min(1, entry_bytes / matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, 1))
         facts = replace(facts, density=density, entry_bytes=entry_bytes)
 
     choice = route_choice.choose(facts, method, product.source.jobs, product.in_place(range(1)))

@@ -6,7 +6,6 @@ from dataclasses import replace
 import dask.array as da
 from distributed import Client
 
-from dasknys._blocks import arrays
 from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
@@ -49,14 +48,13 @@ def hold(A: MatrixLike | Matrix, grid: Grid | None, client: Client | None) -> He
     ranks = 1 if grid is None else math.prod(grids.checked(grid, None, limits))
     if launch.shares_memory(call.client):
         matrix = matrix.copied()
-    sparse = arrays.is_sparse(matrix.like)
 
     def work(runner: Runner) -> HeldMatrix:
         workers = len(runner.workers)
         layout = (workers, 1, 1) if grid is None else grids.checked(grid, workers, limits)
-        if runner.client is not None and not sparse:
+        if runner.client is not None:
             Room.of(runner, matrix.on_gpu).require(
-                math.prod(matrix.shape) * matrix.stored_dtype.itemsize / workers,
+                math.prod(matrix.shape) * matrix.entry_bytes / workers,
                 "Holding this matrix",
                 "Use more workers or more memory. sketch and nystrom can stream a lazy A instead.",
             )

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from dasknys._blocks import arrays, compiling
+from dasknys._blocks import compiling
 from dasknys._graphs import streaming
 from dasknys._graphs.source import Source
 from dasknys._inputs.matrix import Matrix
@@ -41,10 +41,9 @@ class FirstProduct:
         self.source = matrix.open(
             runner, grid or sent_on, factored=self._factored or as_points, iterated=bool(sent_on)
         )
-        if not arrays.is_sparse(matrix.like):
-            made = (job.boxes[0].size for job in self.source.jobs if job.transient)
-            largest = max(made, default=0) * matrix.stored_dtype.itemsize
-            self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
+        made = (job.boxes[0].size for job in self.source.jobs if job.transient)
+        largest = max(made, default=0) * matrix.entry_bytes
+        self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
         self.source.weight = _weight(matrix)
         self._stored = _most_stored(self.source)
         if runner.client is not None:
@@ -56,7 +55,7 @@ class FirstProduct:
         shape, workers = self._matrix.shape, self._runner.workers
         if self._grid:
             return placement.on_a_grid(self.source.jobs, shape, cols, self._grid)
-        if self._factored or arrays.is_sparse(self._matrix.like):
+        if self._factored or not self._matrix.kind.is_worth_moving:
             # Their products are too cheap for a move to pay.
             return self.in_place(cols)
         threads = [worker.threads for worker in workers]
@@ -94,8 +93,7 @@ class FirstProduct:
 
 
 def _weight(matrix: Matrix) -> float:
-    density = matrix.density if arrays.is_sparse(matrix.like) else None
-    return math.prod(matrix.shape) * min(1, compiling.SPARSE_WEIGHT * (density or 1))
+    return math.prod(matrix.shape) * min(1, compiling.SPARSE_WEIGHT * (matrix.density or 1))
 
 
 def _most_stored(source: Source) -> int:

@@ -78,9 +78,9 @@ class Costing:
         self._long, self._short = max(rows.values()), math.ceil(self._n / self._ranks)
 
     def solver(self, name: Name) -> Solver:
-        k, is_sparse = self._k, self._facts.density is not None
+        k, has_density = self._k, self._facts.density is not None
         width = width_for(k)
-        if name == "one-sided" and is_sparse and not self._facts.on_gpu:
+        if name == "one-sided" and has_density and not self._facts.on_gpu:
             # The sparse product takes whole vectors of 32 in any case.
             width = 32 * math.ceil((k + max(10, k // 5)) / 32)
         width = self._n if self._n <= 2 * width else width
@@ -92,7 +92,7 @@ class Costing:
             capacity=long_capacity if name == "lanczos" else self._capacity(self._short, width),
             long_capacity=long_capacity,
         )
-        if name == "lanczos" and is_sparse and self._facts.allows_shortcuts:
+        if name == "lanczos" and has_density and self._facts.allows_shortcuts:
             pays = self._algebra(solver) > _WORTH_A_SHORTCUT + self._products(solver)
             if pays:
                 # A larger basis then costs only memory, and spares restarts.
@@ -101,7 +101,7 @@ class Costing:
         if name in ("two-sided", "lanczos"):
             return solver
         fits = self.memory(replace(solver, name="two-sided")) <= self._facts.problem.available
-        has_float32 = self._facts.allows_shortcuts and not (name == "gram" and is_sparse)
+        has_float32 = self._facts.allows_shortcuts and not (name == "gram" and has_density)
         pays = self._products(solver) > _WORTH_A_SHORTCUT
         return replace(
             solver, long_capacity=long_capacity * fits, starts_in_float32=has_float32 and pays

@@ -7,7 +7,6 @@ import dask.array as da
 import numpy as np
 
 from dasknys._algorithms.components.column_stats import Treatment
-from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._display.descriptions import treatment_of
 from dasknys._errors import choice
@@ -105,9 +104,9 @@ class PrincipalComponents(Decomposition):
     def inverse_transform(self, Z: MatrixLike) -> Block:
         """The samples that have these scores, in X's units. Lazy for a Dask array."""
         scores, k = Matrix(Z, "Z"), len(self._reached.values)
-        if scores.shape[1] != k or arrays.is_sparse(scores.like):
+        if scores.shape[1] != k:
             raise ValueError(
-                f"Z must be dense, with a score for each of the {k:,} components; got shape "
+                f"Z must have a score for each of the {k:,} components; got shape "
                 f"{scores.shape}. Pass what transform gives."
             )
         mean, scale, present = self._columns.T

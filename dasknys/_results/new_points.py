@@ -11,8 +11,9 @@ from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kernels.functions import Kernel
+from dasknys._blocks.kinds.table import accumulate
 from dasknys._blocks.omega.generator import Omega, Selection
-from dasknys._blocks.products import OmegaColumns, Term, accumulate
+from dasknys._blocks.products import OmegaColumns, Term
 from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.points import other_points

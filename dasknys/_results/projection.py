@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
-from scipy.sparse import coo_array
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
-from dasknys._blocks.scaling import Scaling
+from dasknys._blocks.kinds.base import Part, Reading
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._blocks.steps import MarkGaps, Steps, Vector, standardising
 from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.matrix import Matrix
@@ -60,8 +61,7 @@ def samples(Z: Matrix, V: HeldMatrix, table: np.ndarray) -> Block:
 def _in_blocks(Y: Matrix) -> da.Array:
     if Y.is_dask:
         return Y.array
-    share = Y.density or 1 if arrays.is_sparse(Y.like) else 1
-    return Y.in_row_blocks(math.ceil(_BLOCK_ENTRIES / Y.shape[1] / share))
+    return Y.in_row_blocks(math.ceil(_BLOCK_ENTRIES / Y.shape[1] / (Y.density or 1)))
 
 
 def _loadings(V: HeldMatrix, *, lazy: bool) -> da.Array:
@@ -72,27 +72,27 @@ def _loadings(V: HeldMatrix, *, lazy: bool) -> da.Array:
 def _term(block: Block, V: np.ndarray, table: Sequence[np.ndarray], fills: bool) -> Block:
     """Its part of the scores, and in a last column the number of values in each row."""
     block = arrays.plain(arrays.unmasked(block), "Y")
-    is_sparse, (m, n) = arrays.is_sparse(block), block.shape
+    (m, n), can_shift = block.shape, kind_of(block).can_shift
     out = arrays.zeros((m, V.shape[1] + 1), DOUBLE, block)
-    V, own = (arrays.to_device(each.astype(DOUBLE), out) for each in (V, table[0].T))
-    scaling = Scaling(own[:1, :], own[1:, :], fills, is_sparse, of_rows=False)
-    dense_slabs = [(rows, slice(0, n)) for rows in arrays.slabs(block)]
-    for rows, cols in arrays.sparse_slabs(block) if is_sparse else dense_slabs:
-        slab = block[rows, cols]
-        with arrays.quietly():
-            out[rows, :-1] += scaling.of_columns(cols).applied(slab, DOUBLE) @ V[cols, :]
-        out[rows, -1] += slab.shape[1] - (_gaps(slab) if fills else 0)
-    if is_sparse:
-        out[:, :-1] -= (scaling.means * scaling.weights) @ V
+    V, own = (arrays.to_device(each.astype(DOUBLE), out) for each in (V, table[0]))
+    means, weights = own[:, :1], own[:, 1:]
+    steps = standardising(Vector(means, 1), Vector(weights, 1), fills=fills, shifts=can_shift)
+    _add_product(block, steps, V, out[:, :-1])
+    if not can_shift:
+        out[:, :-1] -= (means * weights).T @ V
+    out[:, -1] = n
+    if fills:
+        _add_product(block, [MarkGaps()], arrays.zeros((n, 1), DOUBLE, out) - 1.0, out[:, -1:])
     return out[:, None, :]
 
 
-def _gaps(slab: Block) -> Block:
-    if not arrays.is_sparse(slab):
-        return arrays.cast(arrays.namespace(slab).count_nonzero(slab != slab, axis=1), DOUBLE)
-    entries = coo_array(arrays.to_host(slab))
-    gaps = np.bincount(entries.row[np.isnan(entries.data)], minlength=slab.shape[0])
-    return arrays.to_device(gaps.astype(float), slab.data)
+def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:
+    """The steps may have a vector for the columns, and none for the rows."""
+    kind, parts = kind_of(block), [Part(slice(0, block.shape[1]), block)]
+    reading = Reading(DOUBLE, math.prod(block.shape))
+    with arrays.quietly():
+        for rows in kind.panel_rows(parts, steps, 1) if 0 not in block.shape else ():
+            out[rows, :] += kind.panel(parts, rows, steps, reading).times(V)
 
 
 @on_its_device
@@ -113,4 +113,4 @@ def _restored(
 ) -> Block:
     mean, scale = table[0].T
     axes, mean = (arrays.to_device(each, Z[0]) for each in (V[0].T * scale, mean))
-    return arrays.cast(arrays.cast(Z[0], DOUBLE) @ axes + mean, kind)
+    return arrays.cast(arrays.cast(arrays.dense(Z[0]), DOUBLE) @ axes + mean, kind)

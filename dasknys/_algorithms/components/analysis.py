@@ -32,13 +32,13 @@ class Analysis:
 def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
     """As a decomposition's, with the scores for X's side. Also the attempt, and the columns."""
     stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
-    A.observer, columns, scalings, passes = stats.add, None, None, 0
+    A.observer, columns, standardised, passes = stats.add, None, None, 0
     if analysis.treatment.needs_a_pass:
         with task_context.thread_pool(), task_context.timed(FIRST):
             for _ in A.batches():
                 pass
         columns = stats.columns(scales)
-        scalings, passes = stats.scalings(columns), 1
+        standardised, passes = stats.standardised(columns), 1
 
     attempt: int | None = 0
     while attempt is not None:
@@ -46,7 +46,7 @@ def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> di
         goal = replace(settings.goal, passes=settings.goal.passes - passes)
         route = golub_kahan if settings.solver.name == "two-sided" else short_side
         result = None  # or it would stay beside the next
-        result = route.triplets(A, replace(settings, goal=goal, scalings=scalings))
+        result = route.triplets(A, replace(settings, goal=goal, standardised=standardised))
         columns = columns or stats.columns(scales)
         passes += result["reached"].passes
         reached = result["reached"]._replace(passes=passes, trace=columns.total)

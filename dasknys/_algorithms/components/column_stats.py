@@ -9,12 +9,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.decompositions.centred import Scalings
+from dasknys._algorithms.decompositions.centred import Standardised
 from dasknys._algorithms.operator import Operator
-from dasknys._blocks import arrays, moments, task_context
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.moments import Measured, Meter, Moments
-from dasknys._blocks.scaling import Scaling
+from dasknys._blocks.kinds.base import Scratch
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._blocks.moments import Measured, Moments
+from dasknys._blocks.steps import Vector, standardising
 from dasknys._collectives.tiles import Rows, Tile, part
 from dasknys._planning.boxes import Box
 
@@ -79,14 +81,18 @@ class ColumnStats:
         self._A, self._treatment, self._transposed = A, treatment, transposed
         self._moments = [Moments(*np.zeros((3, len(run)))) for run in self._columns.tiled]
         self._gaps = [np.zeros((len(run), 1), np.int32) for run in self._samples.tiled]
-        self._meter, self._is_sparse = Meter(), True
+        self._scratch, self._can_shift = Scratch(), False
 
     def add(self, tiles: Sequence[Tile]) -> None:
-        """Inside a pool of threads."""
+        """Call this inside a pool of threads."""
         if self._transposed:
-            tiles = [Tile(Box(box.cols, box.rows), block.T) for box, block in tiles]
-        self._is_sparse &= all(arrays.is_sparse(tile.block) for tile in tiles)
-        parts = [(tile, index) for tile in tiles for index in moments.parts(tile.block)]
+            tiles = [tile.T for tile in tiles]
+        self._can_shift |= any(kind_of(tile.block).can_shift for tile in tiles)
+        parts = [
+            (tile, index)
+            for tile in tiles
+            for index in kind_of(tile.block).parts_to_measure(tile.block)
+        ]
         for run in arrays.runs(len(parts), _PARTS_AT_A_TIME * task_context.current().threads):
             for box, (found, gaps) in task_context.each(self._measure, parts[run]):
                 k, cols = self._columns.find(box.cols)
@@ -108,24 +114,25 @@ class ColumnStats:
         own = np.sum(squares[varies] / scale[varies] ** 2)
         return ColumnSummary(mean, scale, present, varies, float(self._A.total(np.array([own]))[0]))
 
-    def scalings(self, columns: ColumnSummary) -> Scalings:
+    def standardised(self, columns: ColumnSummary) -> Standardised:
         A, side = self._A, self._columns
         own = np.column_stack([columns.mean, columns.varies / columns.scale])
         tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
-        flags = [(columns.present < self._samples.length).any(), not self._is_sparse]
-        fills, is_dense = map(bool, A.total(np.array(flags, float)))
+        flags = [(columns.present < self._samples.length).any(), self._can_shift]
+        fills, shifts = map(bool, A.total(np.array(flags, float)))
 
-        def at(box: Box) -> Scaling:
-            k, place = side.find(box.rows if self._transposed else box.cols)
-            pair = tables[k][place, :1], tables[k][place, 1:]
-            means, weights = pair if self._transposed else (each.T for each in pair)
-            return Scaling(means, weights, fills, not is_dense, self._transposed)
+        def vector(k: int) -> Vector:
+            pairs = zip(side.tiled, tables, strict=True)
+            tiles = [Tile(Box(run, range(1)), table[:, k : k + 1]) for run, table in pairs]
+            return Vector(Rows(tiles, side.length), 0 if self._transposed else 1)
 
-        return Scalings(at, math.sqrt(columns.total / math.prod(A.shape)), fills)
+        steps = standardising(vector(0), vector(1), fills=fills, shifts=shifts)
+        return Standardised(steps, math.sqrt(columns.total / math.prod(A.shape)))
 
     def _measure(self, where: tuple[Tile, tuple[slice, slice]]) -> tuple[Box, Measured]:
         box, block = part(*where)
-        measured = found, gaps = self._meter.measure(block)
+        with arrays.quietly():
+            measured = found, gaps = kind_of(block).measure(block, self._scratch)
         if gaps is not None and not self._treatment.fills:
             row = int(np.flatnonzero(gaps)[0])
             col = int(np.isnan(arrays.to_host(arrays.dense(block[row : row + 1, :]))).argmax())
@@ -137,7 +144,7 @@ class ColumnStats:
         if not np.isfinite(found.mean).all():
             raise _too_large(box.cols[int(np.isfinite(found.mean).argmin())])
         if self._treatment.scale == "binomial":
-            _require_allele_counts(block.data if arrays.is_sparse(block) else block)
+            _require_allele_counts(kind_of(block).stored_values(block))
         return box, measured
 
     def _merged(self) -> Moments:

@@ -43,9 +43,9 @@ def signed_blocks(A: Operator, settings: Settings, U: Block, V: Block) -> dict[s
 class _GolubKahan(Search):
     def __init__(self, A: Operator, settings: Settings, earlier_passes: int) -> None:
         super().__init__(A, settings, settings.solver.long_capacity)
-        self.products = Centred(A, settings.centring, symmetric=False, dense=settings.dense)
-        if settings.scalings:
-            self.products.scale(settings.scalings)
+        self.products = Centred(A, settings.centring, symmetric=False, can_shift=settings.can_shift)
+        if settings.standardised:
+            self.products.take_steps(settings.standardised.steps)
         self.products.passes = earlier_passes
 
     @property

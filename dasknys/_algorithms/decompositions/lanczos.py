@@ -65,7 +65,7 @@ class Lanczos(Search):
 class _Symmetric(Lanczos):
     def __init__(self, A: Operator, settings: Settings) -> None:
         super().__init__(A, settings)
-        self.products = Centred(A, settings.centring, symmetric=True, dense=settings.dense)
+        self.products = Centred(A, settings.centring, symmetric=True, can_shift=settings.can_shift)
 
     @property
     def passes(self) -> int:

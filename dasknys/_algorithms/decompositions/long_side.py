@@ -63,7 +63,7 @@ def complete(
 ) -> dict[str, Any]:
     A, goal = rows.A, settings.goal
     # Only a dense A's entries are shifted before the product, so a sparse one's means cost digits.
-    is_safe = settings.dense or rows.size_of_means < 4 * found.values[0]
+    is_safe = settings.can_shift or rows.size_of_means < 4 * found.values[0]
     dtype = np.result_type(goal.dtype, searched_in) if is_safe else DOUBLE
     U = arrays.zeros((sum(map(len, A.rows)), goal.k), goal.dtype, A.like)
     products = rows.normal_product(arrays.cast(found.V, dtype), keep=U)

@@ -147,7 +147,7 @@ class Search(abc.ABC):
         """The first product. Ω itself stays in the basis: AΩ has nothing of A's null space."""
         settings, R = self.settings, self.begin_with(V, vectors)
         inverse: Sequence[np.ndarray] = ()
-        if vectors is None and settings.dense and not settings.centring.rows:
+        if vectors is None and settings.can_shift and not settings.centring.rows:
             inverse = self.A.agreed(_inverse_if_well_conditioned, R)
         if inverse:
             product = products.forward(OmegaColumns(settings.omega, range(settings.width)))

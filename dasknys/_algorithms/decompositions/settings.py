@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.decompositions.centred import Centring, Scalings
+from dasknys._algorithms.decompositions.centred import Centring, Standardised
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._blocks.omega.generator import Omega
 from dasknys._planning.solvers import Solver, width_for
@@ -35,11 +35,11 @@ class Settings:
     centring: Centring
     omega: Omega
     solver: Solver
-    # Whether A's blocks are dense, so that they can be shifted and have a fast product with Ω.
-    dense: bool
+    # Whether A's entries can be shifted as they are read. Such blocks also multiply Ω fast.
+    can_shift: bool
     # The vectors to which the sign rule applies. The others follow them.
     signed_by: Literal["U", "V"] | None
-    scalings: Scalings | None = None
+    standardised: Standardised | None = None
 
     @property
     def width(self) -> int:

@@ -22,7 +22,7 @@ PASSES_TO_GO_ON = 3
 
 def triplets(A: Operator, settings: Settings) -> dict[str, Any]:
     """The blocks of U and V; what was `Reached`; and the routes that were taken."""
-    rows, solver = WholeRows(A, settings.centring, settings.scalings), settings.solver
+    rows, solver = WholeRows(A, settings.centring, settings.standardised), settings.solver
     find = gram.right_vectors if solver.name == "gram" else one_sided.right_vectors
     dtypes = [np.dtype(np.float32)] * (solver.starts_in_float32 and rows.unit == 1) + [DOUBLE]
     start, taken = None, []

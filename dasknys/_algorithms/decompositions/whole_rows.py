@@ -7,18 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms import checks
-from dasknys._algorithms.decompositions.centred import Centring, Scalings, unit_for
+from dasknys._algorithms.decompositions.centred import Centring, Standardised, unit_for
 from dasknys._algorithms.operator import Operator, peeked
-from dasknys._blocks import arrays, panels, task_context
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
-from dasknys._blocks.panels import Offset, Panel, Part
+from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading
+from dasknys._blocks.kinds.table import common_kind, kind_of
+from dasknys._blocks.steps import ALL, Shift, Steps, Vector, within
 from dasknys._graphs.graph import FIRST
-from dasknys._planning.boxes import Box
 
 # A thread takes this many panels before it looks whether the call is still wanted.
 _PANELS_AT_A_TIME = 64
-# Given a panel, where it lies among this member's rows, and a thread's totals: adds to those.
-Visit = Callable[[Panel, slice, Sequence[Block]], None]
+# The entries of a row, or the rows, whose mean is taken for that of all.
+_SAMPLE = 16
+# It gets a panel, where that lies among this member's rows, and a thread's totals, and adds to
+# those. It returns a sum that is finite if the panel is.
+Visit = Callable[[Panel, slice, Sequence[Block]], Block]
 
 
 class OutOfRangeError(ArithmeticError):
@@ -40,20 +44,18 @@ class _Strip(NamedTuple):
 
     rows: range
     parts: list[Part]
+    kind: BlockKind
 
 
 class WholeRows:
     """A, scaled, centred as `centring` says, and in units of `unit`."""
 
-    def __init__(self, A: Operator, centring: Centring, scalings: Scalings | None) -> None:
-        self.A, self._centring, self._scalings, self.passes = A, centring, scalings, 0
+    def __init__(self, A: Operator, centring: Centring, standardised: Standardised | None) -> None:
+        self.A, self._centring, self.passes = A, centring, 0
         first, begun = peeked(self._strips())
         self._begun: Iterator[list[_Strip]] | None = begun
-        if scalings:
-            self._offset = Offset(unit=unit_for(scalings.size))
-        else:
-            self._offset = self._agree_on_an_offset(first[0].parts)
-        self.unit = self._offset.unit
+        self._steps, size = standardised or self._agree_on_an_offset(first[0])
+        self._shifts_rows, self.unit = centring.rows and not standardised, unit_for(size)
         # Of the columns, beyond the offset. Any pass can find them.
         self._means: Block = None
         # The norm of what centring takes from the products, if that is known.
@@ -63,11 +65,11 @@ class WholeRows:
         """AᵀA on the first member; and the norm of what centring has taken out of it."""
         (m, n), centring = self.A.shape, self._centring
 
-        def visit(panel: Panel, _: slice, totals: Sequence[Block]) -> None:
+        def visit(panel: Panel, _: slice, totals: Sequence[Block]) -> Block:
             panel.add_gram(totals[0])
-            _require_finite(panel, arrays.diagonal(totals[0]))
             if centring.columns:
                 panel.add_column_sums(totals[1])
+            return arrays.diagonal(totals[0])
 
         term, sums = self._sweep(visit, [(n, n), (n, 1)], dtype, for_gram=True)
         term = arrays.small_to_host(term)
@@ -91,19 +93,19 @@ class WholeRows:
         if centring.columns and not finds_means:
             of_means = arrays.cast(self._means.T @ arrays.cast(X, DOUBLE), dtype)
 
-        def visit(panel: Panel, rows: slice, totals: Sequence[Block]) -> None:
+        def visit(panel: Panel, rows: slice, totals: Sequence[Block]) -> Block:
             back, sums, gram, column_sums = totals
             Y = panel.times(X)
             if of_means is not None:
                 Y -= of_means
             panel.add_transposed_times(Y, back)
             sums += (arrays.zeros((1, Y.shape[0]), dtype, Y) + 1.0) @ Y
-            _require_finite(panel, sums)
             if finds_means:
                 panel.add_column_sums(column_sums)
             if keep is not None:
                 keep[rows, :] = arrays.cast_like(Y, keep)
                 gram += Y.T @ Y
+            return sums
 
         shapes = [(n, width), (1, width), (width, width), (n, 1)]
         back, sums, gram, column_sums = self._sweep(visit, shapes, dtype)
@@ -134,26 +136,29 @@ class WholeRows:
         """Each thread has its own totals and fixed panels, so that a seed fixes the sums."""
         A, threads = self.A, task_context.current().threads
         count = sum(map(len, A.rows))
-        readers = [panels.Reader(self._offset, dtype, count * A.shape[1]) for _ in range(threads)]
-        totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in readers]
+        reading = Reading(dtype, count * A.shape[1], self.unit)
+        totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in range(threads)]
 
         def work(share: tuple[int, Sequence[tuple[_Strip, slice, int]]]) -> None:
             thread, own = share
             with arrays.quietly():
                 for strip, rows, top in own:
-                    box = Box(strip.rows[rows], range(A.shape[1]))
-                    scaling = self._scalings.at(box) if self._scalings else None
-                    place = slice(top + rows.start, top + rows.stop)
-                    visit(readers[thread].panel(strip.parts, rows, scaling), place, totals[thread])
+                    panel = strip.kind.panel(
+                        strip.parts, rows, self._steps_of(strip, rows), reading
+                    )
+                    sums = visit(panel, slice(top + rows.start, top + rows.stop), totals[thread])
+                    if not math.isfinite(arrays.largest(sums)):
+                        _require_finite(strip, rows)
 
         batches, self._begun = self._begun or self._strips(), None
-        fills = bool(self._scalings and self._scalings.fills)
         top = used = 0
         with task_context.thread_pool(), task_context.timed(FIRST):
             for strips in batches:
                 waiting = []
                 for strip in strips:
-                    heights = panels.heights(strip.parts, threads, for_gram=for_gram, fills=fills)
+                    heights = strip.kind.panel_rows(
+                        strip.parts, self._steps, threads, for_gram=for_gram
+                    )
                     waiting += [(strip, rows, top) for rows in heights]
                     top += len(strip.rows)
                 for run in arrays.runs(len(waiting), threads * _PANELS_AT_A_TIME):
@@ -175,29 +180,41 @@ class WholeRows:
             for box, block in tiles:
                 parts.append(Part(box.slices[1], block))
                 if box.cols.stop == self.A.shape[1]:
-                    strips.append(_Strip(box.rows, parts))
+                    strips.append(
+                        _Strip(box.rows, parts, common_kind(each.block for each in parts))
+                    )
                     parts = []
             del block
             if strips:
                 yield strips
                 strips.clear()
 
-    def _agree_on_an_offset(self, parts: Sequence[Part]) -> Offset:
-        """From the first rows. If later ones lie far from it, that shows as noise."""
-        A, blocks = self.A, [part.block for part in parts]
-        largest = max(map(_rough_size, blocks))
-        is_sparse = all(map(arrays.is_sparse, blocks))
-        largest, any_sparse = A.total(np.array([largest, is_sparse]), np.maximum)
-        offset = Offset(
-            of_rows=self._centring.rows, unit=unit_for(largest if math.isfinite(largest) else 1)
-        )
-        if any_sparse or not self._centring.columns:
-            return offset
-        rough = [panels.rough_means(arrays.dense(block), DOUBLE) for block in blocks]
+    def _agree_on_an_offset(self, strip: _Strip) -> Standardised:
+        """Find a shift near the means of the columns, before a product could round those in.
+
+        Centring removes any shift afterwards, so the first rows will do. If later ones lie far
+        from them, that shows as noise.
+        """
+        A, blocks = self.A, [part.block for part in strip.parts]
+        own = np.array([max(map(_rough_size, blocks)), not strip.kind.can_shift])
+        largest, cannot_shift = A.total(own, np.maximum)
+        size = largest if math.isfinite(largest) else 1
+        if cannot_shift or not self._centring.columns:
+            return Standardised([], size)
+        rough = arrays.concatenate([_rough_means(arrays.dense(block)) for block in blocks], 1)
         # In A's own precision, so that every pass subtracts the very same.
-        own = arrays.small_to_host(arrays.concatenate(rough, 1)).astype(A.dtype)
-        [columns] = A.agreed(lambda: [np.nan_to_num(own, posinf=0, neginf=0)])
-        return offset._replace(columns=arrays.to_device(columns, A.like))
+        own = arrays.small_to_host(rough).astype(A.dtype)
+        [means] = A.agreed(lambda: [np.nan_to_num(own, posinf=0, neginf=0)])
+        shift = arrays.to_device(means.T.astype(DOUBLE), A.like)
+        return Standardised([Shift(Vector(shift, 1))], size)
+
+    def _steps_of(self, strip: _Strip, rows: slice) -> Steps:
+        """Where the rows are centred, each finds its own shift as it is read."""
+        if self._shifts_rows and strip.kind.can_shift:
+            means = _rough_means(arrays.dense(strip.parts[0].block[rows, :]).T)
+            return [Shift(Vector(means.T, 0))]
+        own = strip.rows[rows]
+        return within(self._steps, slice(own.start, own.stop), ALL)
 
     def _note_means(self, sums: Block) -> np.ndarray:
         means = self.A.total(arrays.small_to_host(sums)) / self.A.shape[0]
@@ -213,15 +230,25 @@ class WholeRows:
 
 
 def _rough_size(block: Block) -> float:
-    if arrays.is_sparse(block):
-        return arrays.largest(arrays.cast(block.data[:4096], DOUBLE))
-    return arrays.largest(arrays.cast(block[:: max(1, block.shape[0] // 32), :], DOUBLE))
+    values = kind_of(block).stored_values(block)
+    rows = max(32, 4096 // values.shape[1])
+    return arrays.largest(arrays.cast(values[:: max(1, values.shape[0] // rows), :], DOUBLE))
+
+
+def _rough_means(block: Block) -> Block:
+    """Return those of the columns, as a row. A constant column so becomes exactly zero."""
+    sample = arrays.cast(block[:: math.ceil(block.shape[0] / _SAMPLE), :], DOUBLE)
+    first = sample[:1, :]
+    with arrays.quietly():
+        return first + arrays.namespace(sample).sum(sample - first, axis=0) / sample.shape[0]
 
 
 def _without_means(X: Block) -> Block:
     return X - arrays.namespace(X).sum(X, axis=0) / X.shape[0]
 
 
-def _require_finite(panel: Panel, product: Block) -> None:
-    if not math.isfinite(arrays.largest(product)) and not panel.is_finite():
-        raise ValueError(checks.NOT_FINITE)
+def _require_finite(strip: _Strip, rows: slice) -> None:
+    """This is slow, so ask only once a product is not finite. That may be mere overflow."""
+    for block in (part.block[rows, :] for part in strip.parts):
+        if not math.isfinite(arrays.largest(kind_of(block).stored_values(block))):
+            raise ValueError(checks.NOT_FINITE)

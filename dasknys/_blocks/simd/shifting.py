@@ -13,23 +13,25 @@ _AHEAD = 4096
 
 
 @compiled_on_demand
-def _subtract(flat: Any, stride: int, shifts: Any, weights: Any, out: Any, left: int) -> None:
-    (outer, inner), (outer_weights, inner_weights) = shifts, weights
-    length, real = len(inner), inner.dtype.type
+def _subtract(flat: Any, stride: int, outer: Any, inner: Any, out: Any, left: int) -> None:
+    """`outer` and `inner` have a row of shifts; and with weights, one of those and one for gaps."""
+    length, real = inner.shape[1], inner.dtype.type
     line_bytes = length * flat.itemsize
     ahead = np.intp(flat.ctypes.data) + (1 + _AHEAD // line_bytes) * stride * flat.itemsize
-    for i in range(len(outer)):
+    for i in range(outer.shape[1]):
         for at in range(0, min(line_bytes, _AHEAD), 64):
             prefetch(ahead + i * stride * flat.itemsize + at)
-        line, target, own = flat[i * stride :][:length], out[i, left:][:length], outer[i]
-        if len(outer_weights):
-            weight = outer_weights[i]
+        line, target = flat[i * stride :][:length], out[i, left:][:length]
+        own, shifts = outer[0, i], inner[0]
+        if len(outer) > 1:
+            weight, gap, weights, gaps = outer[1, i], outer[2, i], inner[1], inner[2]
             for j in range(length):
-                entry = ((real(line[j]) - own) - inner[j]) * (weight * inner_weights[j])
-                target[j] = entry if entry == entry else real(0)
+                entry = (real(line[j]) - own) - shifts[j]
+                filler = gap + gaps[j]
+                target[j] = (entry if entry == entry else filler) * (weight * weights[j])
         else:
             for j in range(length):
-                target[j] = (real(line[j]) - own) - inner[j]
+                target[j] = (real(line[j]) - own) - shifts[j]
 
 
 def can_take(block: np.ndarray, panel: np.ndarray) -> bool:
@@ -40,26 +42,29 @@ def can_take(block: np.ndarray, panel: np.ndarray) -> bool:
 
 
 def subtract(
-    block: np.ndarray, shift: np.ndarray, weights: np.ndarray | None, panel: np.ndarray, cols: slice
+    block: np.ndarray,
+    shift: np.ndarray,
+    weights: np.ndarray | None,
+    fills: np.ndarray | None,
+    panel: np.ndarray,
+    cols: slice,
 ) -> None:
     """`panel[:, cols] = (block - shift) * weights`, in the precision of the shift.
 
-    Both are a row, or both a column. With weights, NaN becomes zero.
+    Each of the three is a row or a column. `fills` take the place of NaN, and need `weights`.
     """
-    shifts = _by_row_and_column(shift, block.shape, 0)
-    factors = (shift[0, :0].copy(),) * 2
+    lines = [(shift, 0)]
     if weights is not None:
-        factors = _by_row_and_column(weights, block.shape, 1)
+        # The shift may have been rounded, so a gap that holds the mean does not become zero.
+        lines += [(weights, 1), (shift * np.nan if fills is None else fills - shift, 0)]
+    outer, inner = (np.empty((len(lines), side), shift.dtype) for side in block.shape)
+    for k, (line, neutral) in enumerate(lines):
+        outer[k], inner[k] = neutral, neutral
+        (inner if line.shape == (1, block.shape[1]) else outer)[k] = line.ravel()
     out, left = panel, cols.start
     if not panel.flags.c_contiguous:
-        block, shifts, factors, out, left = block.T, shifts[::-1], factors[::-1], panel.T[cols], 0
+        block, outer, inner, out, left = block.T, inner, outer, panel.T[cols], 0
     stride = block.strides[0] // block.itemsize
     length = (len(block) - 1) * stride + block.shape[1]
     flat = as_strided(block, (length,), (block.itemsize,), writeable=False)
-    _subtract(flat, stride, shifts, factors, out, left)
-
-
-def _by_row_and_column(line: np.ndarray, shape: tuple[int, ...], neutral: int) -> Any:
-    by_row, by_column = (np.full(side, neutral, line.dtype) for side in shape)
-    (by_column if line.shape == (1, len(by_column)) else by_row)[:] = line.ravel()
-    return by_row, by_column
+    _subtract(flat, stride, outer, inner, out, left)

@@ -23,22 +23,22 @@ def read(text: Text, options: Options) -> Found:
     try:
         table = json.loads(text.data)
         rows, columns = ([str(each["id"]) for each in table[axis]] for axis in ("rows", "columns"))
-        entries, is_sparse = np.array(table["data"], float), table["matrix_type"] == "sparse"
+        entries, has_positions = np.array(table["data"], float), table["matrix_type"] == "sparse"
     except (ValueError, LookupError, TypeError, RecursionError):
         raise ValueError(
             "it is JSON, and not understood as a BIOM table. Save the matrix as .csv or .npy."
         ) from None
     shape = len(rows), len(columns)
-    if is_sparse:
+    if has_positions:
         i, j, values = entries.reshape(-1, 3).T
         fits = all(
             ((0 <= k) & (k < n) & (k % 1 == 0)).all() for k, n in zip((i, j), shape, strict=True)
         )
-    if not (fits if is_sparse else entries.shape == shape):
+    if not (fits if has_positions else entries.shape == shape):
         raise ValueError("its entries do not fit its rows and columns. Copy or write it again.")
     matrix = (
         scipy.sparse.csr_array((values, (i.astype(int), j.astype(int))), shape)
-        if is_sparse
+        if has_positions
         else entries
     )
     return Found(matrix, rows, column_labels=columns, has_samples_in_columns=True)

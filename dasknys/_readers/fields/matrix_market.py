@@ -27,7 +27,7 @@ _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 
 
 class _Header(NamedTuple):
-    is_sparse: bool
+    has_positions: bool
     symmetry: str
     shape: tuple[int, int]
     entries: int
@@ -51,12 +51,12 @@ def _matrix(data: bytes, options: Options) -> Any:
     fields = _as_most_write_them(data, header) or _with_a_careful_look(data, header, options)
     values = fields[-1] if len(fields) % 2 else np.ones(header.entries)
     if header.symmetry == "general":
-        if header.is_sparse:
+        if header.has_positions:
             return scipy.sparse.csr_array((values, (fields[0] - 1, fields[1] - 1)), header.shape)
         return values.reshape(header.shape, order="F")
 
     sign = -1 if header.symmetry == "skew-symmetric" else 1
-    if not header.is_sparse:
+    if not header.has_positions:
         upper = np.zeros(header.shape, values.dtype)
         upper[np.tri(len(upper), k=-(sign < 0), dtype=bool).T] = values
         return upper.T + sign * np.triu(upper, 1)
@@ -78,8 +78,8 @@ def _header(data: bytes) -> _Header:
     )
     if field == "complex":
         raise ValueError("it is complex, and only real matrices are supported. Save its real part.")
-    is_sparse = form == "coordinate"
-    is_known = is_sparse or (form == "array" and field != "pattern")
+    has_positions = form == "coordinate"
+    is_known = has_positions or (form == "array" and field != "pattern")
     if not is_known or field not in _FIELDS or symmetry not in _SYMMETRIES:
         raise ValueError(
             "line 1 is not a banner such as '%%MatrixMarket matrix coordinate real general'. "
@@ -89,30 +89,30 @@ def _header(data: bytes) -> _Header:
     sizes = line[0].split() if line else []
     if (
         not line
-        or len(sizes) != 2 + is_sparse
+        or len(sizes) != 2 + has_positions
         or not all(re.fullmatch(rb"\d{1,18}", each) for each in sizes)
     ):
         where = (
             f"line {data.count(10, 0, line.end()) + 1} should give" if line else "it ends before"
         )
         raise ValueError(
-            f"{where} the matrix's size, as {2 + is_sparse} whole numbers. Correct it."
+            f"{where} the matrix's size, as {2 + has_positions} whole numbers. Correct it."
         )
     rows, cols, *count = map(int, sizes)
     if symmetry != "general" and rows != cols:
         raise ValueError(f"it is {symmetry} but {rows} x {cols}. Correct the header.")
     stored = {"general": rows * cols, "skew-symmetric": rows * (rows - 1) // 2}
-    entries = count[0] if is_sparse else stored.get(symmetry, rows * (rows + 1) // 2)
-    if is_sparse:
+    entries = count[0] if has_positions else stored.get(symmetry, rows * (rows + 1) // 2)
+    if has_positions:
         limits.require_indexable((rows, cols), min(entries, len(data)))
-    kinds = [int] * (2 * is_sparse) + _FIELDS[field]  # type: ignore[operator]
-    return _Header(is_sparse, symmetry, (rows, cols), entries, kinds, line.end())
+    kinds = [int] * (2 * has_positions) + _FIELDS[field]  # type: ignore[operator]
+    return _Header(has_positions, symmetry, (rows, cols), entries, kinds, line.end())
 
 
 def _as_most_write_them(data: bytes, header: _Header) -> list[np.ndarray] | None:
     """One space between fields, and nothing amiss. Anything else is left to the slower way."""
     types = {str(k): pa.from_numpy_dtype(kind) for k, kind in enumerate(header.kinds)}
-    if header.is_sparse and max(header.shape) < 2**31:
+    if header.has_positions and max(header.shape) < 2**31:
         types |= {"0": pa.int32(), "1": pa.int32()}
     with contextlib.suppress(pa.ArrowInvalid):
         table = csv.read_csv(
@@ -155,12 +155,12 @@ def _with_a_careful_look(data: bytes, header: _Header, options: Options) -> list
         fields.append(
             sheet.numbers(rows, col, replace(options, decimal=".")) if whole is None else whole
         )
-    for col, good in enumerate(_allowed(fields, header)[: 2 * header.is_sparse]):
+    for col, good in enumerate(_allowed(fields, header)[: 2 * header.has_positions]):
         require(good, col, "which is out of bounds")
     return fields
 
 
 def _allowed(fields: list[np.ndarray], header: _Header) -> list[np.ndarray]:
-    sides = header.shape if header.is_sparse else ()
+    sides = header.shape if header.has_positions else ()
     inside = [(index >= 1) & (index <= side) for index, side in zip(fields, sides, strict=False)]
     return inside + [np.isfinite(values) for values in fields[len(sides) :]]

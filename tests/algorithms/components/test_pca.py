@@ -15,7 +15,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
 
 import dasknys as dn
-from dasknys._blocks import panels
+from dasknys._blocks.kinds import dense as dense_kind
 from tests.algorithms.components.reference import assert_same, by_numpy, table, with_gaps
 
 METHODS = ["gram", "krylov", "two-sided"]
@@ -58,7 +58,7 @@ def test_it_agrees_with_numpy(shape, kind, method, scale, has_gaps, dtype, seed)
 @pytest.mark.parametrize("kind", [np.array, np.asfortranarray])
 @pytest.mark.parametrize("dtype", ["f4", "i1"])
 def test_compiled_code_scales_and_fills_alike(shape, kind, dtype, monkeypatch):
-    monkeypatch.setattr(panels, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(dense_kind, "_WORTH_COMPILING", 0)
     X = (with_gaps(table(*shape)) if dtype == "f4" else table(*shape)).astype(dtype)
     assert_same(dn.pca(kind(X), 3, scale=True, missing="mean"), by_numpy(X, 3, True), 1e-3)
 

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dasknys as dn
-from dasknys._blocks import panels
+from dasknys._blocks.kinds import base
+from dasknys._blocks.kinds import dense as dense_kind
 from dasknys._planning import solvers
 from dasknys._running import threads
 from tests.algorithms.decompositions.test_krylov import (
@@ -28,9 +29,9 @@ HARD = ["plain", "graded", "units", "offset", "groups", "low rank", "empty", "co
 def as_if_large(monkeypatch):
     """So that small matrices get float32, slack, compiled code and several panels."""
     monkeypatch.setattr(solvers, "_WORTH_A_SHORTCUT", -1e9)
-    for name, value in [("_HOST_ENTRIES", 1), ("_FEWEST_ROWS", 50), ("_GRAM_ROWS", 70)]:
-        monkeypatch.setattr(panels, name, value)
-    monkeypatch.setattr(panels, "_WORTH_COMPILING", 30_000)
+    for name, value in [("HOST_ENTRIES", 1), ("FEWEST_ROWS", 50), ("GRAM_ROWS", 70)]:
+        monkeypatch.setattr(base, name, value)
+    monkeypatch.setattr(dense_kind, "_WORTH_COMPILING", 30_000)
 
 
 def hard(kind, m, n, rng):
@@ -148,7 +149,7 @@ def test_lanczos_with_slack_is_as_exact_as_it_says(top, dtype):
 @pytest.mark.parametrize("form", ["tall", "wide", "sparse", "wide and sparse"])
 def test_nothing_of_the_long_side_is_kept_but_the_result(method, form, monkeypatch):
     monkeypatch.undo()
-    monkeypatch.setattr(panels, "_HOST_ENTRIES", 1 << 16)
+    monkeypatch.setattr(base, "HOST_ENTRIES", 1 << 16)
 
     def beyond_the_result(m):
         A = np.random.default_rng(0).random((m, 40), "f4") ** 4 * np.arange(1, 41, dtype="f4")

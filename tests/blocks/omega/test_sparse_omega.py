@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits
 
 import dasknys as dn
 from dasknys._blocks import products
+from dasknys._blocks.kinds import table
 from dasknys._blocks.omega.generator import Omega
 from dasknys._cli.main import main
 from tests.helpers import assert_matches_numpy, assert_product, rbf, reference_omega, true_error
@@ -48,7 +49,7 @@ def test_the_product_for_any_shape_and_layout(data):
     block = data.draw(st.sampled_from(layouts))
     out = np.zeros((height + 2, r), dtype)
     operand = products.OmegaColumns(Omega(5, "sparse", (r,)), range(left, r))
-    products.accumulate([products.Term(block, inner, out, 1, used)], operand, dtype)
+    table.accumulate([products.Term(block, inner, out, 1, used)], operand, dtype)
     omega = reference_omega(inner + width, r, 5, "sparse")[inner:, left : left + used]
     assert_product(out[1:-1, :used], block, omega)
     assert not np.r_[out[0], out[-1], out[:, used:].ravel()].any()
@@ -63,7 +64,7 @@ def test_the_product_of_blocks_that_span_several_panels(width, r, order):
         products.Term(block[:, :30], 0, out, 0, used),
         products.Term(block[:, 30:], 30, out, 0, used),
     ]
-    products.accumulate(terms, products.OmegaColumns(Omega(5, "sparse", (r,)), range(r)), out.dtype)
+    table.accumulate(terms, products.OmegaColumns(Omega(5, "sparse", (r,)), range(r)), out.dtype)
     assert_product(out[:, :used], block, reference_omega(width + 30, r, 5, "sparse")[:, :used])
     assert not out[:, used:].any()
 

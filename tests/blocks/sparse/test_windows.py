@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import dasknys as dn
-from dasknys._blocks import products
+from dasknys._blocks.kinds import sparse as sparse_kind
 from dasknys._blocks.sparse.windows import Window
 from tests.helpers import assert_matches_numpy, assert_product
 
@@ -70,7 +70,7 @@ def test_it_refuses_to_read_past_its_vectors():
 
 @pytest.mark.parametrize("kind", ["csr", "csc"])
 def test_a_sketch_whose_panels_cut_the_block(kind, monkeypatch):
-    monkeypatch.setattr(products, "_WINDOW_DEPTH", 64)
+    monkeypatch.setattr(sparse_kind, "_WINDOW_DEPTH", 64)
     block = untidy((150, 150), kind, "f8", "i4")
     assert_matches_numpy(dn.sketch(block, 37, seed=0), block.toarray())
     block = (block + block.T).asformat(kind)

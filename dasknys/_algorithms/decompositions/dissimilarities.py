@@ -1,0 +1,59 @@
+"""Check that a matrix holds dissimilarities, during the first pass that multiplies it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dasknys._algorithms.operator import Operator
+from dasknys._blocks import arrays, task_context
+from dasknys._blocks.arrays import DOUBLE
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._collectives.tiles import Tile, part
+from dasknys._planning.boxes import Box, overlap
+
+
+class Dissimilarities:
+    def __init__(self, A: Operator) -> None:
+        self._A, A.observer = A, self._add
+        self._summaries: list[tuple[float, ...]] = [(0.0,) * 5]
+
+    def checked_trace(self) -> float:
+        """After the pass, return the sum of the eigenvalues, or say what is wrong with D."""
+        A, found = self._A, np.array(self._summaries)
+        total, diagonal = A.total(found[:, :2].sum(axis=0))
+        largest, negative, on_diagonal = A.total(found[:, 2:].max(axis=0), np.maximum)
+        if 0 < largest < 1e-140:
+            raise ValueError(
+                f"D's largest entry is {largest:.3g}, so its squares vanish in floating point. "
+                "Scale D up, and the coordinates down."
+            )
+        # The root of a squared distance that is mere rounding can reach 1e-3 in float32.
+        if on_diagonal > 1e-2 * largest:
+            raise ValueError(
+                f"D has {on_diagonal:.3g} on its diagonal, and nothing is dissimilar to itself. "
+                "If it holds similarities, turn them into dissimilarities, or use eigh()."
+            )
+        if negative > 1e-6 * largest:
+            raise ValueError(
+                f"D has negative entries, down to {-negative:.3g}, whose signs squaring would "
+                "lose. Pass dissimilarities, or use eigh()."
+            )
+        return float(total / A.shape[0] - diagonal) / 2
+
+    def _add(self, tiles: Sequence[Tile]) -> None:
+        slabs = [(tile, at) for tile in tiles for at in kind_of(tile.block).slabs(tile.block, ())]
+        self._summaries += task_context.each(lambda slab: _summary(part(*slab)), slabs)
+
+
+def _summary(tile: Tile) -> tuple[float, ...]:
+    """Return the sums of squares, of all and of the diagonal; the extremes; the diagonal's."""
+    box, block = tile.box, arrays.cast(tile.block, DOUBLE)
+    values, xp = kind_of(block).stored_values(block), arrays.namespace(block)
+    both, diagonal = overlap(*box), np.zeros(1)
+    if not values.size:
+        return (0.0,) * 5
+    if both:
+        diagonal = arrays.to_host(arrays.diagonal(block[Box(both, both).within(box)]))
+    with arrays.quietly():
+        squares = xp.sum(arrays.squared_lengths(values)), diagonal @ diagonal
+    return tuple(map(float, (*squares, xp.max(values), -xp.min(values), abs(diagonal).max())))

@@ -1,0 +1,151 @@
+"""What every kind of block provides. `tests/blocks/test_kinds.py` holds each kind to it."""
+
+import abc
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.moments import Measured
+from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._blocks.steps import Steps
+
+# The entries in a panel; and the fewest rows, which keep the overheads of its products small.
+HOST_ENTRIES, DEVICE_ENTRIES, FEWEST_ROWS = 1 << 19, 1 << 25, 512
+# Adding a panel's Gram matrix to the total costs as much as a hundred of its rows.
+GRAM_ROWS = 6144
+
+
+class Part(NamedTuple):
+    """A block, and the columns of the matrix that it has."""
+
+    cols: slice
+    block: Block
+
+
+class Scratch(threading.local):
+    """Memory that each thread uses over again. Under a Nanny's malloc, new memory is slow."""
+
+    _room = np.empty(0)
+
+    def like(self, block: np.ndarray, width: int, dtype: np.dtype) -> np.ndarray:
+        """Return room for as many rows as the block has, in its own order in memory."""
+        size = len(block) * width
+        if self._room.size < size or self._room.dtype != dtype:
+            self._room = np.empty(size, dtype)
+        by_rows = abs(block.strides[1]) <= abs(block.strides[0])
+        return self._room[:size].reshape((len(block), width), order="C" if by_rows else "F")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the panels of one pass are made. A thread's next panel may overwrite its last."""
+
+    dtype: np.dtype
+    # The entries of the whole pass, which decide whether compiled code pays.
+    entries: int
+    # After the steps, every entry is divided by this.
+    unit: float = 1.0
+    scratch: Scratch = field(default_factory=Scratch)
+
+
+class Panel(abc.ABC):
+    """A few whole rows of a matrix, ready to be multiplied twice while they are in the cache.
+
+    Its products are in `dtype`, and the totals that they are added to in float64.
+    """
+
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
+        self.shape, self._dtype = shape, dtype
+
+    @abc.abstractmethod
+    def times(self, X: Block) -> Block: ...
+
+    @abc.abstractmethod
+    def add_transposed_times(self, Y: Block, total: Block) -> None: ...
+
+    @abc.abstractmethod
+    def add_gram(self, total: Block) -> None:
+        """Add a matrix whose symmetric part is PᵀP."""
+
+    def add_column_sums(self, total: Block) -> None:
+        ones = arrays.zeros((self.shape[0], 1), self._dtype, total) + 1.0
+        self.add_transposed_times(ones, total)
+
+
+class BlockKind(abc.ABC):
+    """A way to store entries. The layers above ask a kind to do a job, and not what it is."""
+
+    # Whether a `Shift` costs little. If not, means are taken from the products afterwards.
+    can_shift: bool
+    # Whether a slice is a view that can be written to, and not a copy.
+    has_views: bool
+    # Whether its products cost enough that moving a block to a better place can pay.
+    is_worth_moving: bool
+    # What a plan takes `density` to be while the blocks have yet to be made.
+    usual_density: float | None
+
+    @abc.abstractmethod
+    def owns(self, block: Block) -> bool: ...
+
+    @abc.abstractmethod
+    def density(self, block: Block) -> float | None:
+        """Return the fraction of its entries that are stored; or None if all of them must be."""
+
+    @abc.abstractmethod
+    def entry_bytes(self, itemsize: int, density: float | None) -> float:
+        """Return the memory for each entry of the matrix; or 0, if that cannot be known."""
+
+    @abc.abstractmethod
+    def stored_values(self, block: Block) -> Block:
+        """Return a dense 2-D array of all the values that are not zero, and perhaps of zeros."""
+
+    @abc.abstractmethod
+    def empty(self, like: Block, dtype: np.dtype) -> Block:
+        """Return a block with no entries, as a Dask array's `meta`."""
+
+    @abc.abstractmethod
+    def by_rows(self, block: Block) -> Block:
+        """Return the block in a form from which runs of rows are quick to cut."""
+
+    @abc.abstractmethod
+    def slabs(self, block: Block, steps: Steps) -> list[tuple[slice, slice]]:
+        """Cut it into parts so small that a copy of one, after the steps, is mere scratch."""
+
+    @abc.abstractmethod
+    def applied(self, slab: Block, steps: Steps, dtype: np.dtype) -> Block:
+        """Return a new block. The steps are taken in float64."""
+
+    @abc.abstractmethod
+    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]: ...
+
+    @abc.abstractmethod
+    def measure(self, part: Block, scratch: Scratch) -> Measured:
+        """Find the moments of a part that was sliced from a block. Infinity shows in a mean."""
+
+    @abc.abstractmethod
+    def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int: ...
+
+    @abc.abstractmethod
+    def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
+        """Take these rows of blocks that lie side by side. The steps are for those rows alone."""
+
+    @abc.abstractmethod
+    def accumulate(
+        self, terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+    ) -> None:
+        """Add every term to its output."""
+
+    def panel_rows(
+        self, parts: Sequence[Part], steps: Steps, threads: int, *, for_gram: bool = False
+    ) -> list[slice]:
+        """Cut whole rows into panels: as many for each thread, unless there are few."""
+        rows = parts[0].block.shape[0]
+        count = math.ceil(rows / self.panel_height(parts, steps, for_gram=for_gram))
+        count = count if count == 1 else threads * math.ceil(count / threads)
+        return arrays.runs(rows, math.ceil(rows / count))

@@ -1,0 +1,165 @@
+"""Blocks that store every entry: NumPy's, CuPy's, and those of any array API library."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dasknys._blocks import arrays, compiling, products
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.kinds import base
+from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
+from dasknys._blocks.moments import Measured, Moments
+from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Steps, within
+
+# A part that is measured is gone through three times, and should stay in the cache meanwhile.
+_HOST_MEASURED, _DEVICE_MEASURED, _FEWEST_MEASURED_ROWS = 1 << 18, 1 << 24, 256
+_WORTH_COMPILING = 1 << 24
+# The lists of steps that compiled code takes in one sweep.
+_FUSED = [[], [Shift], [Shift, Scale], [Fill, Shift, Scale]]
+
+
+class DenseKind(BlockKind):
+    can_shift = has_views = is_worth_moving = True
+    usual_density = None
+
+    def owns(self, block: Block) -> bool:
+        return True
+
+    def density(self, block: Block) -> None:
+        return None
+
+    def entry_bytes(self, itemsize: int, density: float | None) -> float:
+        return itemsize
+
+    def stored_values(self, block: Block) -> Block:
+        return block
+
+    def empty(self, like: Block, dtype: np.dtype) -> Block:
+        return arrays.zeros((0, 0), dtype, like if arrays.is_cupy(like) else None)
+
+    def by_rows(self, block: Block) -> Block:
+        return block
+
+    def slabs(self, block: Block, steps: Steps) -> list[tuple[slice, slice]]:
+        return [(rows, slice(0, block.shape[1])) for rows in arrays.slabs(block)]
+
+    def applied(self, slab: Block, steps: Steps, dtype: np.dtype) -> Block:
+        entries = arrays.cast(arrays.dense(slab), DOUBLE)
+        with arrays.quietly():
+            for step in steps:
+                entries = step.apply(entries, *(each.beside(entries) for each in step.vectors))
+            return arrays.cast(entries, dtype, copy=not steps)
+
+    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
+        (m, n), entries = block.shape, _HOST_MEASURED if arrays.on_host(block) else _DEVICE_MEASURED
+        height = min(m, max(_FEWEST_MEASURED_ROWS, entries // n))
+        return [
+            (rows, cols)
+            for rows in arrays.runs(m, height)
+            for cols in arrays.runs(n, entries // height)
+        ]
+
+    def measure(self, part: Block, scratch: Scratch) -> Measured:
+        first = arrays.cast(part[:1, :], DOUBLE)
+        found = _about(first, _less(part, first, scratch), np.full(part.shape[1], part.shape[0]))
+        return Measured(found, None) if np.isfinite(found.mean).all() else _with_gaps(part, scratch)
+
+    def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
+        entries = base.HOST_ENTRIES if arrays.on_host(parts[0].block) else base.DEVICE_ENTRIES
+        return max(entries // parts[-1].cols.stop, base.GRAM_ROWS if for_gram else base.FEWEST_ROWS)
+
+    def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
+        own = [Part(cols, arrays.dense(block[rows, :])) for cols, block in parts]
+        if arrays.on_host(own[0].block):
+            entries = reading.scratch.like(own[0].block, own[-1].cols.stop, reading.dtype)
+            for part in own:
+                self._write(part, within(steps, ALL, part.cols), entries, reading)
+        else:
+            blocks = [self.applied(b, within(steps, ALL, cols), reading.dtype) for cols, b in own]
+            entries = arrays.concatenate(blocks, 1)
+        if reading.unit != 1:
+            entries /= reading.unit
+        return _DensePanel(entries, reading.dtype)
+
+    def accumulate(
+        self, terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+    ) -> None:
+        products.accumulate_by_panels(terms, operand, dtype)
+
+    def _write(self, part: Part, steps: Steps, panel: np.ndarray, reading: Reading) -> None:
+        """Put the part into the panel after the steps, if possible in one sweep."""
+        (cols, block), order = part, [type(step) for step in steps]
+        lines = {type(step): each.beside(block) for step in steps for each in step.vectors}
+        # The subtraction must see all of A's digits, even where the panel keeps fewer.
+        exact = np.result_type(block.dtype, panel.dtype)
+        shift = lines.get(Shift, np.zeros((1, block.shape[1]))).astype(exact)
+        is_large = reading.entries >= _WORTH_COMPILING and compiling.pays(reading.entries)
+        is_fused = order in _FUSED and len({v.axis for step in steps for v in step.vectors}) < 2
+        if is_large and is_fused:
+            from dasknys._blocks.simd import shifting
+
+            if shifting.can_take(block, panel):
+                shifting.subtract(block, shift, lines.get(Scale), lines.get(Fill), panel, cols)
+                return
+        if order in ([], [Shift]):
+            np.subtract(block, shift, out=panel[:, cols], dtype=exact, casting="same_kind")
+        else:
+            panel[:, cols] = self.applied(block, steps, panel.dtype)
+
+
+DENSE = DenseKind()
+
+
+class _DensePanel(Panel):
+    def __init__(self, entries: Block, dtype: np.dtype) -> None:
+        super().__init__(entries.shape, dtype)
+        self._entries = entries
+
+    def times(self, X: Block) -> Block:
+        if isinstance(self._entries, np.ndarray) and self._entries.flags.f_contiguous:
+            # A fifth faster in OpenBLAS.
+            return (X.T @ self._entries.T).T
+        return self._entries @ X
+
+    def add_transposed_times(self, Y: Block, total: Block) -> None:
+        total += self._entries.T @ Y
+
+    def add_gram(self, total: Block) -> None:
+        total += self._entries.T @ self._entries
+
+
+def _with_gaps(part: Block, scratch: Scratch) -> Measured:
+    xp, gaps = arrays.namespace(part), part != part
+    if xp is np:
+        some = np.fmax.reduce(part, keepdims=True).astype(DOUBLE)
+        deviations = _less(part, some, scratch)
+        np.putmask(deviations, gaps, 0)
+    else:
+        some = arrays.cast(xp.max(xp.where(gaps, -np.inf, part), axis=0)[None, :], DOUBLE)
+        deviations = xp.where(gaps, 0.0, _less(part, some, scratch))
+    in_columns, in_rows = (arrays.to_host(xp.count_nonzero(gaps, axis=k)) for k in (0, 1))
+    found = _about(some, deviations, part.shape[0] - in_columns)
+    return Measured(found, in_rows if in_rows.any() else None)
+
+
+def _less(part: Block, row: Block, scratch: Scratch) -> Block:
+    if not isinstance(part, np.ndarray):
+        return arrays.cast(part, DOUBLE) - row
+    room = scratch.like(part, part.shape[1], DOUBLE)
+    room[:] = part
+    room -= row
+    return room
+
+
+def _about(row: Block, deviations: Block, count: np.ndarray) -> Moments:
+    """The row's entries are among the columns' own, so little cancels."""
+    if isinstance(deviations, np.ndarray):
+        sums = np.ones(len(deviations)) @ deviations
+        squares = np.einsum("ij,ij->j", deviations, deviations)
+    else:
+        terms = deviations, deviations * deviations
+        sums, squares = (arrays.to_host(arrays.namespace(row).sum(each, axis=0)) for each in terms)
+    step = sums / np.maximum(count, 1)
+    mean = np.where(count, arrays.to_host(row[0, :]) + step, 0)
+    return Moments(count.astype(float), mean, squares - sums * step)

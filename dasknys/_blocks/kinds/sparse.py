@@ -1,0 +1,236 @@
+"""Blocks of compressed rows or columns, SciPy's or CuPy's."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dasknys._blocks import arrays, compiling, products, task_context
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.kinds import base
+from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
+from dasknys._blocks.kinds.dense import DENSE
+from dasknys._blocks.moments import Measured, Moments
+from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._blocks.sparse import windows
+from dasknys._blocks.sparse.windows import Window
+from dasknys._blocks.steps import ALL, Scale, Steps, within
+
+# A panel's entries for each column, which pay for packing that column's row of the operand.
+_ENTRIES_A_COLUMN, _FEWEST_ROWS, _MOST_ROWS = 384, 1 << 13, 1 << 16
+# Rows in a panel of the operand, each a vector of 128 bytes; and in sums that stay in the cache.
+_WINDOW_DEPTH, _WINDOW_HEIGHT = 1 << 19, 1 << 12
+_SLAB_ENTRIES, _INDEX_BYTES = 1 << 19, 4
+
+
+class SparseKind(BlockKind):
+    can_shift = has_views = is_worth_moving = False
+    usual_density = 0.05
+
+    def owns(self, block: Block) -> bool:
+        return arrays.is_sparse(block)
+
+    def density(self, block: Block) -> float:
+        return block.nnz / math.prod(block.shape)
+
+    def entry_bytes(self, itemsize: int, density: float | None) -> float:
+        return (density or 0) * (itemsize + _INDEX_BYTES)
+
+    def stored_values(self, block: Block) -> Block:
+        return block.data[:, None]
+
+    def empty(self, like: Block, dtype: np.dtype) -> Block:
+        return arrays.plain(like)[:0, :0]
+
+    def by_rows(self, block: Block) -> Block:
+        # Each of many slices of a CSC block's rows would read all of it.
+        return block.tocsr()
+
+    def slabs(self, block: Block, steps: Steps) -> list[tuple[slice, slice]]:
+        if not _keep_zeros(steps):
+            return DENSE.slabs(block, steps)
+        by_rows = block.format == "csr"
+        lines, across = block.shape if by_rows else block.shape[::-1]
+        starts = arrays.to_host(block.indptr)
+        cuts = np.searchsorted(starts, np.arange(0, starts[-1], max(_SLAB_ENTRIES, 4 * across)))
+        spans = itertools.starmap(slice, itertools.pairwise(sorted({0, *cuts.tolist(), lines})))
+        return [(span, slice(0, across)) if by_rows else (slice(0, across), span) for span in spans]
+
+    def applied(self, slab: Block, steps: Steps, dtype: np.dtype) -> Block:
+        if not _keep_zeros(steps):
+            return DENSE.applied(slab, steps, dtype)
+        own: Block = arrays.to_host(slab).astype(DOUBLE)
+        if not _only_scale(steps):
+            own.sum_duplicates()
+        axes = {vector.axis for step in steps for vector in step.vectors}
+        places = {axis: _positions(own, axis) for axis in axes}
+        with arrays.quietly():
+            for step in steps:
+                values = (arrays.to_host(v.values[:, 0])[places[v.axis]] for v in step.vectors)
+                own.data = step.apply(own.data, *values)
+            own = own.astype(dtype, copy=False)
+        return own if arrays.on_host(slab) else type(slab)(own)
+
+    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
+        return self.slabs(block, ())
+
+    def measure(self, part: Block, scratch: Scratch) -> Measured:
+        part = arrays.to_host(part)
+        part.sum_duplicates()
+        (m, n), cols, values = part.shape, _positions(part, 1), part.data.astype(DOUBLE)
+        count, zeros, in_rows = np.full(n, float(m)), m - np.bincount(cols, minlength=n), None
+        if (gaps := np.isnan(values)).any():
+            count -= np.bincount(cols[gaps], minlength=n)
+            in_rows = np.bincount(_positions(part, 0)[gaps], minlength=m)
+            cols, values = cols[~gaps], values[~gaps]
+        rough = np.bincount(cols, values, n) / np.maximum(count, 1)
+        values -= rough[cols]
+        sums = np.bincount(cols, values, n) - zeros * rough
+        values *= values
+        squares = np.bincount(cols, values, n) + zeros * rough * rough
+        step = sums / np.maximum(count, 1)
+        return Measured(Moments(count, rough + step, squares - sums * step), in_rows)
+
+    def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
+        blocks, n = [part.block for part in parts], parts[-1].cols.stop
+        if not _keep_zeros(steps):
+            return DENSE.panel_height(parts, steps, for_gram=for_gram)
+        if not arrays.on_host(blocks[0]):
+            return max(base.DEVICE_ENTRIES // n, base.FEWEST_ROWS) if for_gram else 1 << 20
+        if any(block.format == "csc" and not block.has_sorted_indices for block in blocks):
+            # Each such panel has to look at every entry of the block.
+            return max(blocks[0].shape[0] // 16, base.GRAM_ROWS)
+        in_a_row = max(1, sum(block.nnz for block in blocks) / blocks[0].shape[0])
+        height = min(max(int(_ENTRIES_A_COLUMN * n / in_a_row), _FEWEST_ROWS), _MOST_ROWS)
+        if for_gram or not _only_scale(steps):  # and so is copied
+            height = min(height, math.ceil(max(base.HOST_ENTRIES, 8 * n) / in_a_row))
+        return height
+
+    def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
+        if not _keep_zeros(steps):
+            return DENSE.panel(parts, rows, steps, reading)
+        own = [Part(cols, _window(block, rows, reading.dtype)) for cols, block in parts]
+        if not _only_scale(steps):
+            own, steps = _copies(own, steps, reading.dtype), ()
+        return _SparsePanel(own, steps, reading)
+
+    def accumulate(
+        self, terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+    ) -> None:
+        like = terms[0].out
+        if arrays.on_host(like) and not products.has_a_sparse_product(operand, like):
+            _accumulate_by_windows(terms, operand, dtype)
+        else:
+            # Slicing the columns of a CSR block would read all of it for every panel.
+            products.accumulate_by_panels(terms, operand, dtype, lambda block: block.tocsc())
+
+
+SPARSE = SparseKind()
+
+
+class _SparsePanel(Panel):
+    """Its entries stay as they are, so the scales and the unit go to the vectors."""
+
+    def __init__(self, parts: Sequence[Part], scales: Steps, reading: Reading) -> None:
+        super().__init__((parts[0].block.shape[0], parts[-1].cols.stop), reading.dtype)
+        self._parts, self._scales, self._unit = parts, scales, reading.unit
+
+    def times(self, X: Block) -> Block:
+        Y, X = arrays.zeros((self.shape[0], X.shape[1]), self._dtype, X), self._scaled(X, 1)
+        for cols, window in self._parts:
+            _add_product(window, X[cols, :], Y)
+        return self._scaled(Y if self._unit == 1 else Y / self._unit, 0)
+
+    def add_transposed_times(self, Y: Block, total: Block) -> None:
+        Y = self._scaled(Y if self._unit == 1 else Y / self._unit, 0)
+        scales_columns = any(step.vectors[0].axis for step in self._scales)
+        term = arrays.zeros(total.shape, self._dtype, total) if scales_columns else total
+        for cols, window in self._parts:
+            _add_product(window.T, Y, term[cols, :])
+        if scales_columns:
+            total += self._scaled(term, 1)
+
+    def add_gram(self, total: Block) -> None:
+        parts = _copies(self._parts, self._scales, DOUBLE) if self._scales else self._parts
+        if not arrays.on_host(total):
+            entries = arrays.concatenate([arrays.dense(window) for _, window in parts], 1)
+            total += (entries.T / self._unit) @ (entries / self._unit)
+            return
+        rows = arrays.concatenate([window.copy() for _, window in parts], 1)
+        if compiling.pays():
+            from dasknys._blocks.sparse import loops
+
+            loops.add_pairs(rows.indptr, rows.indices, rows.data, 1 / self._unit, total)
+        else:
+            rows = rows.astype(float) / self._unit
+            total += (rows.T @ rows).toarray()
+
+    def _scaled(self, vectors: Block, axis: int) -> Block:
+        for [(weights, along)] in (step.vectors for step in self._scales):
+            if along == axis:
+                vectors = vectors * arrays.cast(weights, self._dtype)
+        return vectors
+
+
+def _keep_zeros(steps: Steps) -> bool:
+    return all(step.keeps_zeros for step in steps)
+
+
+def _only_scale(steps: Steps) -> bool:
+    return all(isinstance(step, Scale) for step in steps)
+
+
+def _positions(block: Block, axis: int) -> np.ndarray:
+    """Return the row, or the column, of each stored entry of a block on the host."""
+    if (block.format == "csr") == axis:
+        return block.indices.astype(np.intp)
+    return np.repeat(np.arange(block.shape[axis]), np.diff(block.indptr))
+
+
+def _copies(parts: Sequence[Part], steps: Steps, dtype: np.dtype) -> list[Part]:
+    """Return windows on copies of these windows, after the steps."""
+    copies = []
+    for cols, window in parts:
+        block = SPARSE.applied(window.copy(), within(steps, ALL, cols), dtype)
+        copies.append(Part(cols, _window(block, slice(0, block.shape[0]), dtype)))
+    return copies
+
+
+def _window(block: Block, rows: slice, dtype: np.dtype) -> Block:
+    if arrays.on_host(block):
+        return Window.of(block)[rows, :]
+    is_whole = rows.stop - rows.start == block.shape[0]
+    return arrays.cast(block if is_whole else block[rows, :], dtype)
+
+
+def _add_product(window: Block, X: Block, out: Block) -> None:
+    if isinstance(window, Window):
+        window.add_product(X, out)
+    else:
+        out += window @ X
+
+
+def _accumulate_by_windows(
+    terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+) -> None:
+    """A sparse block costs little for each of its columns, so these panels are deep and narrow."""
+    terms = [term._replace(block=Window.of(term.block)) for term in terms]
+    r = max(term.width for term in terms)
+    for panel_terms in products.by_panel(terms, _WINDOW_DEPTH):
+        rows = products.rows_of(panel_terms)
+        # Each cut of a block that is stored by columns costs a search in every one of them.
+        by_rows = all(term.block.by_rows for term in panel_terms)
+        parts = products.by_output_rows(panel_terms, _WINDOW_HEIGHT if by_rows else _WINDOW_DEPTH)
+        for cols in windows.column_runs(r, dtype):
+            with task_context.timed("generate"):
+                panel = windows.packed(products.dense_panel(operand, rows, cols, dtype, None))
+
+            def work(
+                part: list[Term], panel: Block = panel, cols: slice = cols, first: int = rows.start
+            ) -> None:
+                for window, inner, out, top, width in part:
+                    target = out[top : top + window.shape[0], :width][:, cols]
+                    window.add_product(panel[inner - first :][: window.shape[1]], target)
+
+            task_context.each(work, parts)

@@ -1,0 +1,32 @@
+"""Find the kind of a block. A new kind is a subclass of `BlockKind`, and a row of `KINDS`."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.base import BlockKind
+from dasknys._blocks.kinds.dense import DENSE
+from dasknys._blocks.kinds.sparse import SPARSE
+from dasknys._blocks.products import OmegaColumns, Term
+
+# The first that owns a block is its kind.
+KINDS: list[BlockKind] = [SPARSE, DENSE]
+
+
+def kind_of(block: Block) -> BlockKind:
+    return next(kind for kind in KINDS if kind.owns(block))
+
+
+def common_kind(blocks: Iterable[Block]) -> BlockKind:
+    """Blocks of several kinds are made dense when they have to be taken together."""
+    kinds = set(map(kind_of, blocks))
+    return kinds.pop() if len(kinds) == 1 else DENSE
+
+
+def accumulate(terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype) -> None:
+    """Add every term to its output. Each panel of Ω is generated once for all blocks of a kind."""
+    terms = [term for term in terms if 0 not in term.block.shape and term.width]
+    for kind in KINDS:
+        if own := [term for term in terms if kind_of(term.block) is kind]:
+            kind.accumulate(own, operand, dtype)

@@ -1,0 +1,103 @@
+"""What is done to the entries of a matrix as they are read, so that no changed copy is kept.
+
+A step says only what becomes of an entry. Each kind of block knows how to take any list of steps,
+so a new step is a subclass of `EntryStep` and nothing more.
+"""
+
+import abc
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+
+ALL = slice(None)
+
+
+class Vector(NamedTuple):
+    """A number for each row of a matrix (axis 0), or for each of its columns (axis 1)."""
+
+    # One column, or anything that is sliced like one.
+    values: Any
+    axis: int
+
+    def within(self, rows: Any, cols: Any) -> "Vector":
+        return Vector(self.values[cols if self.axis else rows, :], self.axis)
+
+    def beside(self, block: Block) -> Block:
+        """The values as a row or a column that broadcasts against the block, on its device."""
+        values = arrays.to_device(self.values, block)
+        return values.T if self.axis else values
+
+
+class EntryStep(abc.ABC):
+    # Whether a zero stays one. If not, a sparse block has to become dense.
+    keeps_zeros = False
+
+    def __init__(self, *vectors: Vector) -> None:
+        self.vectors = vectors
+
+    @abc.abstractmethod
+    def apply(self, entries: Block, *values: Block) -> Block:
+        """Return new entries. `values` are those of the vectors, and broadcast against them."""
+
+    def within(self, rows: Any, cols: Any) -> Self:
+        """Return the same step for a part of the matrix."""
+        part = copy.copy(self)
+        part.vectors = tuple(vector.within(rows, cols) for vector in self.vectors)
+        return part
+
+
+Steps: TypeAlias = Sequence[EntryStep]
+
+
+class Fill(EntryStep):
+    """Put the vector's value in the place of NaN."""
+
+    keeps_zeros = True
+
+    def apply(self, entries: Block, *values: Block) -> Block:
+        return arrays.namespace(entries).where(entries != entries, values[0], entries)
+
+
+class Shift(EntryStep):
+    def apply(self, entries: Block, *values: Block) -> Block:
+        return entries - values[0]
+
+
+class Scale(EntryStep):
+    """Multiply by the vector. A product can do that to its operand, and leave the entries alone."""
+
+    keeps_zeros = True
+
+    def apply(self, entries: Block, *values: Block) -> Block:
+        return entries * values[0]
+
+
+class Square(EntryStep):
+    keeps_zeros = True
+
+    def apply(self, entries: Block, *values: Block) -> Block:
+        return entries * entries
+
+
+class MarkGaps(EntryStep):
+    """Put one in the place of NaN, and zero everywhere else."""
+
+    keeps_zeros = True
+
+    def apply(self, entries: Block, *values: Block) -> Block:
+        return arrays.cast_like(entries != entries, entries)
+
+
+def standardising(means: Vector, weights: Vector, *, fills: bool, shifts: bool) -> Steps:
+    """The steps of a PCA, for its fit and for new samples alike.
+
+    Without `shifts`, the caller has to take the means from the products.
+    """
+    return [*[Fill(means)] * fills, *[Shift(means)] * shifts, Scale(weights)]
+
+
+def within(steps: Steps, rows: slice, cols: slice) -> Steps:
+    return [step.within(rows, cols) for step in steps]
