@@ -33,7 +33,7 @@ FOLDERS = {
     "_blocks": ["simd", "sparse", "algebra", "omega", "kinds", "kernels"],
     "_collectives": [],
     "_graphs": [],
-    "_algorithms": ["approximation", "columns", "decompositions", "components"],
+    "_algorithms": ["gang", "approximation", "columns", "decompositions", "components"],
     "_readers": ["text", "binary", "fields", "tables"],
 }
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._collectives.tiles import Tile
@@ -34,7 +34,7 @@ class SolveResult(NamedTuple):
 
 
 def conjugate_gradients(
-    A: Operator,
+    A: TiledMap,
     settings: SolveSettings,
     b_tiles: Sequence[Tile],
     U_tiles: Sequence[Tile],
@@ -42,21 +42,21 @@ def conjugate_gradients(
 ) -> SolveResult:
     """Each column runs its own recurrence, and drops out when it has converged."""
     mu, rtol, limit, weights, columns, sampled = settings
-    b = A.rows_in(b_tiles, columns)
+    b = A.comm.rows_in(b_tiles, columns)
     U = (
-        arrays.cast(A.rows_in(U_tiles, len(weights)), DOUBLE)
+        arrays.cast(A.comm.rows_in(U_tiles, len(weights)), DOUBLE)
         if U_tiles
         else np.zeros((len(b), len(weights)))
     )
 
     def lengths(x: np.ndarray) -> np.ndarray:
-        return np.sqrt(A.total(_dots(x, x)))
+        return np.sqrt(A.comm.total(_dots(x, x)))
 
     def preconditioned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z, z·residual and ‖residual‖, for a single All-Reduce."""
         with task_context.all_threads():
             term = np.vstack([_dots(residual, residual), arrays.host_product(U.T, residual)])
-        total = A.total(term)
+        total = A.comm.total(term)
         squares, coefficients = total[0], total[1:]
         scaled = weights[:, None] * coefficients
         with task_context.all_threads():
@@ -75,7 +75,7 @@ def conjugate_gradients(
                 obstacle = "Raise maxiter or mu, or pass an approx with a larger r."
                 break
             image = A @ direction + mu * direction
-            curvature = A.total(_dots(direction, image))
+            curvature = A.comm.total(_dots(direction, image))
             iterations += 1
             if (curvature <= 0).any():
                 obstacle = NOT_DEFINITE
@@ -86,7 +86,7 @@ def conjugate_gradients(
             z, now, remaining = preconditioned(residual[:, active])
             direction = z + now / before * direction
             reached = remaining / sizes[active]
-            A.report(math.log(np.clip(reached.max(), rtol, 1)) / math.log(rtol))
+            A.comm.report(math.log(np.clip(reached.max(), rtol, 1)) / math.log(rtol))
             going = reached > rtol
             active, direction, now = active[going], direction[:, going], now[going]
         # The recurrence drifts from the true residual, so measure that and restart if need be.
@@ -95,15 +95,17 @@ def conjugate_gradients(
         errors = lengths(residual) / sizes
         if errors.max() > worst / 2 and not obstacle:
             obstacle = "Rounding allows no smaller residual: raise rtol or mu."
-    mismatch = _mismatch(A, A.rows_in(sample, 2)) if sampled else 0.0
-    return SolveResult(A.gathered(x), iterations, float(errors.max(initial=0)), obstacle, mismatch)
+    mismatch = _mismatch(A, A.comm.rows_in(sample, 2)) if sampled else 0.0
+    return SolveResult(
+        A.comm.gathered(x), iterations, float(errors.max(initial=0)), obstacle, mismatch
+    )
 
 
-def _mismatch(A: Operator, sample: np.ndarray) -> float:
+def _mismatch(A: TiledMap, sample: np.ndarray) -> float:
     """How far A times the first column is from the second."""
     image, expected = A @ sample[:, :1], sample[:, 1:]
     both = np.hstack([image - expected, expected])
-    difference, size = np.sqrt(A.total(_dots(both, both)))
+    difference, size = np.sqrt(A.comm.total(_dots(both, both)))
     return float(difference / size) if size else 0.0
 
 

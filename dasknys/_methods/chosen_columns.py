@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from dasknys._algorithms.columns.choosing import ChosenColumns, ColumnSettings, choose_columns
-from dasknys._algorithms.iteration import iterate, with_width
+from dasknys._algorithms.gang.iteration import iterate, with_width
 from dasknys._algorithms.packed import Round
 from dasknys._blocks import compiling
 from dasknys._blocks.arrays import DOUBLE

@@ -13,8 +13,8 @@ from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
-from dasknys._algorithms.iteration import iterate, with_width
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.iteration import iterate, with_width
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, positive, warn
 from dasknys._graphs.graph import Graph, Step, pieces_in
@@ -37,7 +37,7 @@ from dasknys._running.memory import Room
 from dasknys._running.runner import Outcome, Runner
 
 _MOST_PASSES = 300
-_LOOPS: dict[str, Callable[[Operator, Settings], dict[str, Any]]] = {
+_LOOPS: dict[str, Callable[[TiledMap, Settings], dict[str, Any]]] = {
     "gram": short_side.triplets,
     "one-sided": short_side.triplets,
     "two-sided": golub_kahan.triplets,
@@ -65,7 +65,12 @@ def decompose(call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool
         source, choice = task.planned(runner)
         graph = Graph()
         members = iterate(
-            Pass(graph, source), choice.where, "decompose", _solve, task.settings(choice)
+            Pass(graph, source),
+            choice.where,
+            "decompose",
+            _solve,
+            task.settings(choice),
+            symmetric=symmetric,
         )
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "account")])
         return task.parts(runner, choice, members, outcome)
@@ -141,11 +146,11 @@ class Decomposing:
             warn(_obstacle(reached, self.goal), ConvergenceWarning)
 
 
-def with_account(A: Operator, result: dict[str, Any]) -> dict[str, Any]:
-    return result | {"account": (result["reached"], result["taken"], A.tally)}
+def with_account(A: TiledMap, result: dict[str, Any]) -> dict[str, Any]:
+    return result | {"account": (result["reached"], result["taken"], A.comm.tally)}
 
 
-def _solve(A: Operator, settings: Settings) -> dict[str, Any]:
+def _solve(A: TiledMap, settings: Settings) -> dict[str, Any]:
     return with_account(A, _LOOPS[settings.solver.name](A, settings))
 
 

@@ -11,8 +11,8 @@ from distributed import Client
 from dasknys._algorithms.components.analysis import Analysis, components
 from dasknys._algorithms.components.column_stats import Treatment
 from dasknys._algorithms.decompositions.centred import Centring
-from dasknys._algorithms.iteration import iterate, runs_by_rank
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.iteration import iterate, runs_by_rank
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, choice, names_its_options, positive, warn
 from dasknys._graphs.graph import ByRank, Graph
@@ -121,7 +121,7 @@ def pca(
     return result
 
 
-def _member(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
+def _member(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
     return with_account(A, components(A, analysis, scales))
 
 

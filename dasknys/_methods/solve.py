@@ -13,7 +13,7 @@ from dasknys._algorithms.conjugate_gradients import (
     SolveSettings,
     conjugate_gradients,
 )
-from dasknys._algorithms.iteration import iterate
+from dasknys._algorithms.gang.iteration import iterate
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._errors import ConvergenceWarning, names_its_options, positive, warn
@@ -117,7 +117,12 @@ def solve(
         sample_pieces = [] if sample is None else row_blocks.rows_of(graph, sample, rows)
         arguments = settings, *map(by_rank, (b_pieces, U_pieces, sample_pieces))
         members = iterate(
-            Pass(graph, product.source), where, "solve", conjugate_gradients, *arguments
+            Pass(graph, product.source),
+            where,
+            "solve",
+            conjugate_gradients,
+            *arguments,
+            symmetric=True,
         )
         return runner.run(graph, [], [graph.on_root(members)]).fetched[0]
 

@@ -11,7 +11,7 @@ from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.columns import pivots
 from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._algorithms.columns.partial_factor import PartialFactor
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
@@ -41,7 +41,7 @@ class ChosenColumns(NamedTuple):
     points: Block
 
 
-def choose_columns(A: Operator, settings: ColumnSettings) -> dict[str, Any]:
+def choose_columns(A: TiledMap, settings: ColumnSettings) -> dict[str, Any]:
     """The blocks of B and F; and on the first member, C, the weights, FᵀF and the columns."""
     entries = KernelEntries(A, settings.kernel) if settings.kernel else StoredEntries(A)
     state = PartialFactor(entries, settings.seed)
@@ -50,9 +50,9 @@ def choose_columns(A: Operator, settings: ColumnSettings) -> dict[str, Any]:
     C = entries.rows_of(B, state.indices)
     points = entries.describe(state.indices) if settings.kernel else None
     blocks: dict[str, Any] = {
-        name: [tile.block for tile in A.tiles(matrix)] for name, matrix in (("B", B), ("F", F))
+        name: [tile.block for tile in A.comm.tiles(matrix)] for name, matrix in (("B", B), ("F", F))
     }
-    if A.tree.is_root:
+    if A.comm.tree.is_root:
         checks.require_own_transpose(C, A.dtype)
         blocks |= {"C": [C], "weights": [weights], "gram": [state.gram]}
         blocks["found"] = ChosenColumns(state.indices, state.rank, error, _for_the_caller(points))
@@ -78,9 +78,9 @@ def _pivoted(state: PartialFactor, settings: ColumnSettings) -> tuple[Block, flo
             weights = _round(state, indices, state.values_at(floors, indices), room, weights)
         if state.rank == before:
             break
-        A.report(state.rank / most)
+        A.comm.report(state.rank / most)
         if tol and state.rank < most:
-            trace = float(A.total(np.array([abs(state.residual).sum()]))[0])
+            trace = float(A.comm.total(np.array([abs(state.residual).sum()]))[0])
             if ratio * trace <= tol or state.rank >= 2 * checked:
                 error = state.error()
                 if error <= tol:
@@ -102,7 +102,7 @@ def _round(
     known = state.F[:, : k + 1]
     descriptions, F_rows = entries.describe(indices), entries.rows_of(known, indices)
     message = Message()
-    if A.tree.is_root:
+    if A.comm.tree.is_root:
         # BLAS on one thread: its others would go on spinning, in the way of the slabs' threads.
         with task_context.thread_pool():
             H = arrays.cast(entries.among(descriptions), DOUBLE)
@@ -119,7 +119,7 @@ def _round(
                 weights = np.block([[weights, earlier], [np.zeros((len(taken), k)), inverse]])
                 inverse = arrays.cast(arrays.to_device(inverse, A.like), A.dtype)
                 message = Message([arrays.take(descriptions, taken), F_rows, inverse], taken)
-    message = A.tree.broadcast(message)
+    message = A.comm.tree.broadcast(message)
     if not message.blocks:
         return weights
     (descriptions, F_rows, inverse), taken = message
@@ -146,13 +146,13 @@ def _in_order(state: PartialFactor, settings: ColumnSettings) -> tuple[Block, fl
         error = state.error()
         if r == most or error <= (tol or 0) or error <= 100 * state.eps:
             return weights, error
-        state.A.report(r / most)
+        state.A.comm.report(r / most)
         r = min(most, 3 * r // 2)
 
 
 def _append_columns(state: PartialFactor, indices: np.ndarray) -> None:
     entries, k = state.entries, len(state.indices)
-    [descriptions] = state.A.tree.broadcast(Message([entries.describe(indices)])).blocks
+    [descriptions] = state.A.comm.tree.broadcast(Message([entries.describe(indices)])).blocks
     chosen = Chosen(np.arange(len(indices)), descriptions)
     state.B = _widened(state, state.B, k + len(indices))
 
@@ -167,7 +167,7 @@ def _factorise(state: PartialFactor) -> Block:
     """Columns that nobody chose for their independence can make C singular, so use the core."""
     A, message = state.A, Message()
     C = state.entries.rows_of(state.B, state.indices)
-    if A.tree.is_root:
+    if A.comm.tree.is_root:
         if not math.isfinite(arrays.largest(C)):
             raise ValueError(checks.NOT_FINITE)
         checks.require_own_transpose(C, A.dtype)
@@ -177,7 +177,7 @@ def _factorise(state: PartialFactor) -> Block:
                 rule = Truncation(indefinite=False)
                 found = core.decompose(C, core.CoreSettings(A.shape[0], state.eps, rule))
         message = Message([found.weights], found.spectrum)
-    [weights], spectrum = A.tree.broadcast(message)
+    [weights], spectrum = A.comm.tree.broadcast(message)
     state.F = tall.times(state.B, weights, A.dtype, upper=spectrum.upper)
     state.rank, state.residual = len(spectrum.signs), state.diagonal - _squared_lengths(state.F)
     return weights

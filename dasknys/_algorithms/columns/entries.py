@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import Kernel
@@ -30,9 +30,11 @@ class Entries(abc.ABC):
 
     slabs: list[slice]
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: TiledMap) -> None:
         self.A = A
-        self.rows = np.concatenate([np.arange(0), *(np.arange(r.start, r.stop) for r in A.rows)])
+        self.rows = np.concatenate(
+            [np.arange(0), *(np.arange(r.start, r.stop) for r in A.comm.rows)]
+        )
 
     @abc.abstractmethod
     def diagonal(self) -> np.ndarray:
@@ -64,8 +66,8 @@ class Entries(abc.ABC):
 
     def _in_order(self, parts: Sequence[tuple[np.ndarray, Block]]) -> Block:
         own = Message([block for _, block in parts], [positions for positions, _ in parts])
-        blocks, positions = self.A.tree.reduce(own, _joined)
-        if not self.A.tree.is_root:
+        blocks, positions = self.A.comm.tree.reduce(own, _joined)
+        if not self.A.comm.tree.is_root:
             return None
         return arrays.take(arrays.concatenate(blocks), np.argsort(np.concatenate(positions)))
 
@@ -76,12 +78,12 @@ def _joined(messages: Sequence[Message]) -> Message:
 
 
 class KernelEntries(Entries):
-    """The operator's tiles are the points, which describe their columns."""
+    """The map's tiles are the points, which describe their columns."""
 
-    def __init__(self, A: Operator, kernel: Kernel) -> None:
+    def __init__(self, A: TiledMap, kernel: Kernel) -> None:
         super().__init__(A)
         with task_context.thread_pool(), task_context.timed(LOAD):
-            tiles = [tile for batch in A.batches() for tile in batch]
+            tiles = [tile for batch in A.tiles.batches() for tile in batch]
         tiles.sort(key=lambda tile: tile.box.corner)
         self._kernel, self._points = kernel, [tile.block for tile in tiles]
         lengths = (len(tile.box.rows) for tile in tiles)
@@ -110,7 +112,7 @@ class KernelEntries(Entries):
 class StoredEntries(Entries):
     """One pass over A fetches all the proposed columns, and A's own entries describe them."""
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: TiledMap) -> None:
         super().__init__(A)
         self.slabs = arrays.runs(len(self.rows), 2048)
 
@@ -129,7 +131,7 @@ class StoredEntries(Entries):
         return arrays.take(self._proposed[self.slabs[slab], :], chosen.positions, axis=1)
 
     def _fetch(self, indices: np.ndarray | None, width: int) -> Block:
-        return self.A.rows_in(self.A.summed(width, _add_columns, indices), width, self.A.like)
+        return self.A.summed(width, _add_columns, indices)
 
 
 def _add_columns(

@@ -60,39 +60,39 @@ class PartialFactor:
 
     def draw(self, weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """Rows in proportion to the weights, by their running sum. None if that is zero."""
-        runs, count = self.A.runs
-        running = [np.cumsum(tile.block[:, 0]) for tile in self.A.tiles(weights[:, None])]
+        runs, count = self.A.comm.runs
+        running = [np.cumsum(tile.block[:, 0]) for tile in self.A.comm.tiles(weights[:, None])]
         sums = np.zeros(count)
         sums[list(runs)] = [each[-1] for each in running]
-        ends = np.cumsum(self.A.total(sums))
+        ends = np.cumsum(self.A.comm.total(sums))
         if ends[-1] == 0:
             return np.arange(0)
         targets = np.minimum(uniforms * ends[-1], np.nextafter(ends[-1], 0))
         hit, indices = np.searchsorted(ends, targets, side="right"), np.zeros(len(targets), int)
-        for run, rows, own in zip(runs, self.A.rows, running, strict=True):
+        for run, rows, own in zip(runs, self.A.comm.rows, running, strict=True):
             within = targets[hit == run] - (ends[run - 1] if run else 0)
             places = np.searchsorted(own, np.minimum(within, np.nextafter(own[-1], 0)), "right")
             indices[hit == run] = rows.start + places
-        return self.A.total(indices)
+        return self.A.comm.total(indices)
 
     def values_at(self, vector: np.ndarray, indices: np.ndarray) -> np.ndarray:
         positions, places = self.entries.owned(indices)
         own = np.zeros(len(indices))
         own[positions] = vector[places]
-        return self.A.total(own)
+        return self.A.comm.total(own)
 
     def error(self) -> float:
         """Estimate ‖A - F Fᵀ‖ / ‖A‖ from a few more columns. It also brings `gram` up to date."""
         self.noise()
         F, unit = self.F[:, : max(1, self.rank)], self.unit or 1.0
-        grams = self.A.tree.reduce(Message([tall.gram(F)]), added).blocks
-        self.gram = grams[0] if self.A.tree.is_root else None
-        approximation = self.A.decide(lambda: arrays.norm(self.gram) / unit)
+        grams = self.A.comm.tree.reduce(Message([tall.gram(F)]), added).blocks
+        self.gram = grams[0] if self.A.comm.tree.is_root else None
+        approximation = self.A.comm.decide(lambda: arrays.norm(self.gram) / unit)
 
         chances = self._chances()
         indices = self.draw(chances, (np.arange(_PROBES) + self.random.random()) / _PROBES)
         blocks = [self.entries.describe(indices), self.entries.rows_of(F, indices)]
-        descriptions, F_rows = self.A.tree.broadcast(Message(blocks)).blocks
+        descriptions, F_rows = self.A.comm.tree.broadcast(Message(blocks)).blocks
         chosen = Chosen(np.arange(_PROBES), descriptions)
 
         def compare(slab: int, rows: slice) -> tuple[np.ndarray, float]:
@@ -107,7 +107,7 @@ class PartialFactor:
         largest = self._largest(np.array([entry for _, entry in found]))
         if largest > self._largest(self.residual) / unit + _INDEFINITE * bool(self.unit):
             raise ValueError(NOT_SEMIDEFINITE)
-        sums = self.A.total(sum((own for own, _ in found), np.zeros((2, _PROBES))))
+        sums = self.A.comm.total(sum((own for own, _ in found), np.zeros((2, _PROBES))))
         squares, cross = (sums / self.values_at(chances, indices)).mean(axis=1)
         total = max(approximation**2 + 2 * cross + squares, squares)
         return max(math.sqrt(squares / total), self.eps) if total else 0.0
@@ -118,11 +118,13 @@ class PartialFactor:
         """
         size = abs(self.residual) / (self.unit or 1)
         parts = np.array([size, size**2, np.ones(len(size))])
-        sums = self.A.total(parts.sum(axis=1))
+        sums = self.A.comm.total(parts.sum(axis=1))
         shares = np.array([0.55, 0.3, 0.15]) * (sums > 0)
         return shares / shares.sum() / np.where(sums > 0, sums, 1) @ parts
 
     def _largest(self, values: np.ndarray) -> float:
         if not np.isfinite(values).all():
             raise ValueError(checks.NOT_FINITE)
-        return float(all_reduce(self.A.peers, np.array([values.max(initial=0)]), np.maximum)[0])
+        return float(
+            all_reduce(self.A.comm.peers, np.array([values.max(initial=0)]), np.maximum)[0]
+        )

@@ -10,7 +10,7 @@ from dasknys._algorithms.components.column_stats import ColumnStats, ColumnSumma
 from dasknys._algorithms.decompositions import golub_kahan, short_side
 from dasknys._algorithms.decompositions.gram import count_beyond
 from dasknys._algorithms.decompositions.settings import Reached, Settings
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
@@ -29,13 +29,13 @@ class Analysis:
     attempts: Sequence[Settings]
 
 
-def components(A: Operator, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
+def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
     """As a decomposition's, with the scores for X's side. Also the attempt, and the columns."""
     stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
-    A.observer, columns, standardised, passes = stats.add, None, None, 0
+    A.tiles.observer, columns, standardised, passes = stats.add, None, None, 0
     if analysis.treatment.needs_a_pass:
         with task_context.thread_pool(), task_context.timed(FIRST):
-            for _ in A.batches():
+            for _ in A.tiles.batches():
                 pass
         columns = stats.columns(scales)
         standardised, passes = stats.standardised(columns), 1
@@ -77,7 +77,7 @@ def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | N
 
 
 def _as_components(
-    A: Operator,
+    A: TiledMap,
     analysis: Analysis,
     result: dict[str, Any],
     reached: Reached,
@@ -85,26 +85,27 @@ def _as_components(
 ) -> dict[str, list[Block]]:
     values, k = reached.values, len(reached.values)
     U, V = (
-        _tiles(A, result.pop(name), runs, k) for name, runs in [("U", A.rows), ("V", A.columns)]
+        _tiles(A, result.pop(name), runs, k)
+        for name, runs in [("U", A.comm.rows), ("V", A.comm.columns)]
     )
     loadings, scores = (U, V) if analysis.transposed else (V, U)
     eps = float(np.finfo(analysis.attempts[0].goal.dtype).eps)
     _clear_idle_columns(A, loadings, columns, has_variance=values > 100 * eps * values[0])
     # scikit-learn's rule, but that only rounding does not decide a tie.
-    orient(A.total, loadings, k, scores, nearly=1 - 10 * eps**0.9)
+    orient(A.comm.total, loadings, k, scores, nearly=1 - 10 * eps**0.9)
     for _, block in scores:
         with arrays.quietly():
             block *= arrays.cast_like(arrays.to_device(values, block), block)
     return {"U": blocks_of(U), "V": blocks_of(V)}
 
 
-def _tiles(A: Operator, blocks: Sequence[Block], runs: Sequence[range], k: int) -> list[Tile]:
+def _tiles(A: TiledMap, blocks: Sequence[Block], runs: Sequence[range], k: int) -> list[Tile]:
     cut = [each if each.shape[1] == k else arrays.copy(each[:, :k]) for each in blocks]
-    return [A.tiles(block, [run])[0] for block, run in zip(cut, runs, strict=True)]
+    return [A.comm.tiles(block, [run])[0] for block, run in zip(cut, runs, strict=True)]
 
 
 def _clear_idle_columns(
-    A: Operator, loadings: Sequence[Tile], columns: ColumnSummary, *, has_variance: np.ndarray
+    A: TiledMap, loadings: Sequence[Tile], columns: ColumnSummary, *, has_variance: np.ndarray
 ) -> None:
     """An iteration leaves a trace of its random start in a constant or an empty column.
 
@@ -121,7 +122,7 @@ def _clear_idle_columns(
                 gone = block[rows, :] * arrays.cast_like(arrays.to_device(cleared, block), block)
                 lost += arrays.to_host(arrays.squared_lengths(arrays.cast(gone, DOUBLE).T))
                 block[rows, :] -= gone
-    kept = 1 - A.total(lost)
+    kept = 1 - A.comm.total(lost)
     if (kept < 1).any():
         factors = np.where(kept > 1e-4, 1 / np.sqrt(np.maximum(kept, 1e-4)), 0)
         for _, block in loadings:

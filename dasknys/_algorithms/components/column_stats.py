@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dasknys._algorithms.decompositions.centred import Standardised
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kinds.base import Scratch
@@ -74,9 +74,17 @@ class _Side(NamedTuple):
 
 
 class ColumnStats:
-    def __init__(self, A: Operator, treatment: Treatment, *, transposed: bool) -> None:
-        rows = _Side(A.shape[0], A.tiled_rows, A.rows, A.summed_in_rows, A.for_rows)
-        cols = _Side(A.shape[1], A.tiled_columns, A.columns, A.summed_in_columns, A.from_columns)
+    def __init__(self, A: TiledMap, treatment: Treatment, *, transposed: bool) -> None:
+        rows = _Side(
+            A.shape[0], A.comm.tiled_rows, A.comm.rows, A.comm.summed_in_rows, A.comm.for_rows
+        )
+        cols = _Side(
+            A.shape[1],
+            A.comm.tiled_columns,
+            A.comm.columns,
+            A.comm.summed_in_columns,
+            A.comm.from_columns,
+        )
         self._samples, self._columns = (cols, rows) if transposed else (rows, cols)
         self._A, self._treatment, self._transposed = A, treatment, transposed
         self._moments = [Moments(*np.zeros((3, len(run)))) for run in self._columns.tiled]
@@ -112,14 +120,16 @@ class ColumnStats:
         self._require_in_range(mean, squares)
         scale = self._scale(mean, squares, varies, given)
         own = np.sum(squares[varies] / scale[varies] ** 2)
-        return ColumnSummary(mean, scale, present, varies, float(self._A.total(np.array([own]))[0]))
+        return ColumnSummary(
+            mean, scale, present, varies, float(self._A.comm.total(np.array([own]))[0])
+        )
 
     def standardised(self, columns: ColumnSummary) -> Standardised:
         A, side = self._A, self._columns
         own = np.column_stack([columns.mean, columns.varies / columns.scale])
         tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
         flags = [(columns.present < self._samples.length).any(), self._can_shift]
-        fills, shifts = map(bool, A.total(np.array(flags, float)))
+        fills, shifts = map(bool, A.comm.total(np.array(flags, float)))
 
         def vector(k: int) -> Vector:
             pairs = zip(side.tiled, tables, strict=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra.tall import over_slabs
 from dasknys._blocks.arrays import DOUBLE, Block
@@ -24,7 +24,7 @@ class Basis:
 
     def __init__(
         self,
-        A: Operator,
+        A: TiledMap,
         rows: Sequence[range],
         dimension: int,
         capacity: int,
@@ -122,7 +122,7 @@ class Basis:
             return arrays.concatenate([X[rows, :].T @ Y[rows, :] for X in (recent, Y)])
 
         along, gram = np.vsplit(self._summed(products, size - first + width, Y), [size - first])
-        W, lengths = self._A.agreed(_whitening, gram - along.T @ along)
+        W, lengths = self._A.comm.agreed(_whitening, gram - along.T @ along)
         if not _EPS * np.diag(gram).max() < self._slack * lengths[0] ** 2:
             return None
         update, added = self._update(Y, W, along @ W, first), self._there(weights[size:])
@@ -147,18 +147,18 @@ class Basis:
         """
         size, count = self.size, Z.shape[1]
         old, new = self._Q[:, :size], self._Q[:, size : size + count]
-        W, lengths = self._A.agreed(_whitening, gram)
+        W, lengths = self._A.comm.agreed(_whitening, gram)
         is_zero, scale = not lengths[-1], max(removed, lengths[-1]) or 1.0
         if lengths[0] <= _TOO_SHORT * scale:
             # No more than rounding adds, but sure to point every way.
             Z = Z + self._noise(count, _EPS * scale)
-            W, lengths = self._A.agreed(_whitening, self._inner(Z, Z))
+            W, lengths = self._A.comm.agreed(_whitening, self._inner(Z, Z))
         update, missed = self._update(Z, W, np.zeros((0, count))), np.zeros((size, count))
         for attempt in range(_MOST_ROUNDS):
             along, gram = np.vsplit(self._inner(self._Q[:, : size + count], new, update), [size])
             if not attempt and not is_zero:
                 missed = along @ (W * lengths**2).T
-            W, lengths = self._A.agreed(_whitening, gram - along.T @ along)
+            W, lengths = self._A.comm.agreed(_whitening, gram - along.T @ along)
             if lengths[0] > 0.5 and np.trace(gram) < 4 * count and lengths[-1] < 2:
                 return missed, self._update(new, W, along @ W)
             if lengths[0] > _TOO_SHORT * np.trace(gram) ** 0.5:
@@ -166,7 +166,7 @@ class Basis:
             else:
                 # Those lengths are lost in the subtraction, so make it, and measure again.
                 Z = new - old @ self._there(along) + self._noise(count, _EPS)
-                W, _ = self._A.agreed(_whitening, self._inner(Z, Z))
+                W, _ = self._A.comm.agreed(_whitening, self._inner(Z, Z))
                 update = self._update(Z, W, np.zeros((0, count)))
         raise RuntimeError("The basis could not be made orthonormal. Try another seed.")
 
@@ -200,7 +200,7 @@ class Basis:
     def _summed(self, term: Callable[[slice], Block], height: int, Y: Block) -> np.ndarray:
         """Over all of Y's slabs, on all the members."""
         start = arrays.zeros((height, Y.shape[1]), DOUBLE, Y)
-        return self._A.total(arrays.small_to_host(sum(over_slabs(term, Y, brief=True), start)))
+        return self._A.comm.total(arrays.small_to_host(sum(over_slabs(term, Y, brief=True), start)))
 
     def _noise(self, width: int, length: float) -> Block:
         self._drawn += width

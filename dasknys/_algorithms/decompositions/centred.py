@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dasknys._algorithms.decompositions.dissimilarities import Dissimilarities
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import LinearMap, TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import OmegaColumns
@@ -28,18 +29,14 @@ class Standardised(NamedTuple):
     size: float
 
 
-class Centred:
+class Centred(LinearMap):
     """Its products are in units of `unit`, so that no square of theirs overflows or vanishes."""
 
-    def __init__(
-        self, A: Operator, centring: Centring, *, symmetric: bool, can_shift: bool
-    ) -> None:
+    def __init__(self, A: TiledMap, centring: Centring, *, can_shift: bool) -> None:
         self._dissimilarities = Dissimilarities(A) if centring.squared else None
-        A.find_device()
-        self._A, self._centring = A, centring
-        # A symmetric A has one kind of vector, which lies in its rows.
-        self._operand = A.from_rows if symmetric else A.from_columns
-        self._steps: Steps = [Square()] if centring.squared else []
+        A.tiles.find_device()
+        self._A = replace(A, steps=[Square()]) if centring.squared else A
+        self.comm, self._centring = A.comm, centring
         self._can_shift = can_shift and any(centring) and not centring.squared
         self.passes, self.unit, self._products = 0, 0.0, 0
         # Of the last product among the first two: its norm before it was centred, and after.
@@ -47,31 +44,26 @@ class Centred:
         # The sum of the eigenvalues of dissimilarities, after the first pass.
         self.trace = 0.0
 
-    def forward(self, x: Block | OmegaColumns) -> Block:
-        """For x with an entry for each column of A."""
-        A = self._A
-        if isinstance(x, OmegaColumns):
-            product = A.times(x, len(x.cols), self._steps)
-        else:
-            x = self._without_means(x, A.shape[1]) if self._centring.rows else x
+    def times(self, x: Block | OmegaColumns) -> Block:
+        if not isinstance(x, OmegaColumns):
+            x = self._without_means(x, self.shape[1]) if self._centring.rows else x
             # A basis lies by columns. Each member turns its own part, and not all that it gathers.
-            x = arrays.copy(x) if len(A.peers.ranks) > 1 else x
-            product = A.times(self._operand(arrays.cast(x, A.dtype)), x.shape[1], self._steps)
+            x = arrays.cast(arrays.copy(x) if len(self.comm.peers.ranks) > 1 else x, self.dtype)
+        product = self._A.times(x)
         if self._dissimilarities:
             product = -0.5 * product
             if not self.passes:
                 self.trace = self._dissimilarities.checked_trace()
-        return self._finished(product, A.shape[0] * self._centring.columns)
+        return self._finished(product, self.shape[0] * self._centring.columns)
 
-    def backward(self, y: Block) -> Block:
-        A = self._A
-        y = self._without_means(y, A.shape[0]) if self._centring.columns else y
-        product = A.transposed_times(arrays.cast(y, A.dtype), self._steps)
-        return self._finished(product, A.shape[1] * self._centring.rows)
+    def transposed_times(self, y: Block) -> Block:
+        y = self._without_means(y, self.shape[0]) if self._centring.columns else y
+        product = self._A.transposed_times(arrays.cast(y, self.dtype))
+        return self._finished(product, self.shape[1] * self._centring.rows)
 
     def take_steps(self, steps: Steps) -> None:
         """From now on, multiply A's entries as they are after these steps."""
-        self._steps, self._can_shift = steps, False
+        self._A, self._can_shift = replace(self._A, steps=steps), False
 
     def needs_a_shift(self, most_passes: int) -> bool:
         """Whether the last product lost a quarter of its digits to the mean, and need not have."""
@@ -87,27 +79,29 @@ class Centred:
         """
         A = self._A
         if self._centring.columns:
-            line = Vector(A.from_columns(A.transposed_times(self._first_of(A.rows))), 1)
+            line = Vector(A.comm.from_columns(A.transposed_times(self._first_of(A.comm.rows))), 1)
         else:
-            line = Vector(A.for_rows(A.times(A.from_columns(self._first_of(A.columns)), 1)), 0)
+            line = Vector(A.comm.for_rows(A.times(self._first_of(A.comm.columns))), 0)
         self.take_steps([Shift(line)])
         self.passes, self.unit, self._products = self.passes + 1, 0.0, 0
 
     def _finished(self, product: Block, centred_length: int) -> Block:
         self.passes, self._products = self.passes + 1, self._products + 1
         if not self.unit:
-            self.unit = unit_for(self._A.total(np.array([arrays.largest(product)]), np.maximum)[0])
+            self.unit = unit_for(
+                self.comm.total(np.array([arrays.largest(product)]), np.maximum)[0]
+            )
         raw = arrays.cast(product, DOUBLE)
         raw = raw if self.unit == 1 else raw / self.unit
         centred = self._without_means(raw, centred_length) if centred_length else raw
         if self._products <= 2:
             before = arrays.norm(raw) ** 2
             squares = np.array([before, arrays.norm(centred) ** 2 if centred_length else before])
-            self.norms = tuple(np.sqrt(self._A.total(squares)))
+            self.norms = tuple(np.sqrt(self.comm.total(squares)))
         return centred
 
     def _without_means(self, x: Block, length: int) -> Block:
-        sums = self._A.total(arrays.to_host(arrays.namespace(x).sum(x, axis=0)))
+        sums = self.comm.total(arrays.to_host(arrays.namespace(x).sum(x, axis=0)))
         return x - arrays.to_device(sums / length, x)
 
     def _first_of(self, rows: Sequence[range]) -> Block:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.kinds.table import kind_of
@@ -13,15 +13,15 @@ from dasknys._planning.boxes import Box, overlap
 
 
 class Dissimilarities:
-    def __init__(self, A: Operator) -> None:
-        self._A, A.observer = A, self._add
+    def __init__(self, A: TiledMap) -> None:
+        self._A, A.tiles.observer = A, self._add
         self._summaries: list[tuple[float, ...]] = [(0.0,) * 5]
 
     def checked_trace(self) -> float:
         """After the pass, return the sum of the eigenvalues, or say what is wrong with D."""
         A, found = self._A, np.array(self._summaries)
-        total, diagonal = A.total(found[:, :2].sum(axis=0))
-        largest, negative, on_diagonal = A.total(found[:, 2:].max(axis=0), np.maximum)
+        total, diagonal = A.comm.total(found[:, :2].sum(axis=0))
+        largest, negative, on_diagonal = A.comm.total(found[:, 2:].max(axis=0), np.maximum)
         if 0 < largest < 1e-140:
             raise ValueError(
                 f"D's largest entry is {largest:.3g}, so its squares vanish in floating point. "

@@ -9,14 +9,14 @@ from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
 from dasknys._algorithms.decompositions.settings import ACCURACY, Settings
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import blocks_of
 
 
 def triplets(
-    A: Operator, settings: Settings, start: Block = None, passes: int = 0
+    A: TiledMap, settings: Settings, start: Block = None, passes: int = 0
 ) -> dict[str, Any]:
     """The blocks of U and V; what was `Reached`; and the route that was taken.
 
@@ -31,19 +31,19 @@ def triplets(
     return {"reached": reached, "taken": taken, **signed_blocks(A, settings, U, V)}
 
 
-def signed_blocks(A: Operator, settings: Settings, U: Block, V: Block) -> dict[str, list[Block]]:
+def signed_blocks(A: TiledMap, settings: Settings, U: Block, V: Block) -> dict[str, list[Block]]:
     """Apply the sign rule, in place."""
-    left, right = A.tiles(U), A.tiles(V, A.columns)
+    left, right = A.comm.tiles(U), A.comm.tiles(V, A.comm.columns)
     if settings.signed_by:
         leading, following = (left, right) if settings.signed_by == "U" else (right, left)
-        orient(A.total, leading, settings.goal.k, following)
+        orient(A.comm.total, leading, settings.goal.k, following)
     return {"U": blocks_of(left), "V": blocks_of(right)}
 
 
 class _GolubKahan(Search):
-    def __init__(self, A: Operator, settings: Settings, earlier_passes: int) -> None:
+    def __init__(self, A: TiledMap, settings: Settings, earlier_passes: int) -> None:
         super().__init__(A, settings, settings.solver.long_capacity)
-        self.products = Centred(A, settings.centring, symmetric=False, can_shift=settings.can_shift)
+        self.products = Centred(A, settings.centring, can_shift=settings.can_shift)
         if settings.standardised:
             self.products.take_steps(settings.standardised.steps)
         self.products.passes = earlier_passes
@@ -53,8 +53,8 @@ class _GolubKahan(Search):
         return self.products.passes
 
     def start(self, vectors: Block) -> None:
-        self.V = self.new_basis(self.A.columns, self.A.shape[1])
-        self.U = self.new_basis(self.A.rows, self.A.shape[0])
+        self.V = self.new_basis(self.A.comm.columns, self.A.shape[1])
+        self.U = self.new_basis(self.A.comm.rows, self.A.shape[0])
         self._F = self.U.extend(self.sketch(self.products, self.V, vectors))
         self._G = np.zeros((0, 0))
 
@@ -68,12 +68,12 @@ class _GolubKahan(Search):
         if V.done < V.size:
             if not U.has_room_for(V.size - V.done):
                 self._restart()
-            product, V.done = self.products.forward(V.pending), V.size
+            product, V.done = self.products.times(V.pending), V.size
             self._F = ritz.appended(self._F, U.extend(product))
         else:
             if not V.has_room_for(U.size - U.done):
                 self._restart()
-            product, U.done = self.products.backward(U.pending), U.size
+            product, U.done = self.products.transposed_times(U.pending), U.size
             self._G = ritz.appended(self._G, V.extend(product))
 
     def solve(self) -> Ritz | None:

@@ -30,5 +30,5 @@ def right_vectors(rows: WholeRows, settings: Settings, dtype: np.dtype, _: Block
             k = min(k, count_beyond(squares, goal.fraction * np.trace(G) + 10 * noise))
         return [np.sqrt(np.maximum(squares[: k + 1], 0)), V[:, :k], np.array([noise], float)]
 
-    values, V, [noise] = A.agreed(solve, large=A.shape[1] > 500)
+    values, V, [noise] = A.comm.agreed(solve, large=A.shape[1] > 500)
     return RightVectors(values, arrays.to_device(V, A.like), float(noise))

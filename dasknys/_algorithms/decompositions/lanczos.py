@@ -13,7 +13,7 @@ from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
 from dasknys._algorithms.decompositions.settings import Settings
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra import tall
@@ -21,7 +21,7 @@ from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import blocks_of
 
 
-def eigenpairs(A: Operator, settings: Settings) -> dict[str, Any]:
+def eigenpairs(A: TiledMap, settings: Settings) -> dict[str, Any]:
     """The blocks of U; what was `Reached`; and the route that was taken."""
     goal, search = settings.goal, _Symmetric(A, settings)
     search.run()
@@ -31,10 +31,10 @@ def eigenpairs(A: Operator, settings: Settings) -> dict[str, Any]:
     lengths = np.sqrt(np.maximum(reached.values, 0)) if settings.centring.squared else 1.0
     vectors = search.V.times(small * lengths, goal.dtype)
     if settings.solver.slack and goal.dtype == DOUBLE:
-        gram = A.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
+        gram = A.comm.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
         tall.times_in_place(vectors, 1.5 * np.eye(goal.k) - gram / 2)
-    U = A.tiles(vectors)
-    orient(A.total, U, goal.k)
+    U = A.comm.tiles(vectors)
+    orient(A.comm.total, U, goal.k)
     return {"reached": reached, "U": blocks_of(U), "taken": [("lanczos", A.dtype.name)]}
 
 
@@ -42,7 +42,7 @@ class Lanczos(Search):
     V: Basis
     F: np.ndarray
 
-    def __init__(self, A: Operator, settings: Settings) -> None:
+    def __init__(self, A: TiledMap, settings: Settings) -> None:
         super().__init__(A, settings, settings.solver.capacity)
 
     @abc.abstractmethod
@@ -63,21 +63,21 @@ class Lanczos(Search):
 
 
 class _Symmetric(Lanczos):
-    def __init__(self, A: Operator, settings: Settings) -> None:
+    def __init__(self, A: TiledMap, settings: Settings) -> None:
         super().__init__(A, settings)
-        self.products = Centred(A, settings.centring, symmetric=True, can_shift=settings.can_shift)
+        self.products = Centred(A, settings.centring, can_shift=settings.can_shift)
 
     @property
     def passes(self) -> int:
         return self.products.passes
 
     def start(self, vectors: Block) -> None:
-        self.V = self.new_basis(self.A.rows, self.A.shape[0])
+        self.V = self.new_basis(self.A.comm.rows, self.A.shape[0])
         self.F = self.V.extend(self.sketch(self.products, self.V, vectors))
         self._require_symmetric()
 
     def times(self, x: Block) -> Block:
-        return self.products.forward(x)
+        return self.products.times(x)
 
     def solve(self) -> Ritz:
         return self.on_the_first_member(ritz.eigenpairs, self.F, self.goal.k, self.goal.which)

@@ -10,7 +10,7 @@ from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.golub_kahan import signed_blocks
 from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
 from dasknys._algorithms.decompositions.whole_rows import Products, WholeRows
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
@@ -52,7 +52,7 @@ class RightVectors:
         allowed = np.maximum(ACCURACY / 2 * values, np.finfo(goal.dtype).eps * values[0])
         return bool((errors <= allowed).all())
 
-    def start(self, A: Operator, goal: Goal) -> Block:
+    def start(self, A: TiledMap, goal: Goal) -> Block:
         """This member's part of those that another route can build on."""
         count = int(self.are_clear(goal.k).sum())
         return _own_columns(A, self.V[:, :count]) if count else None
@@ -65,9 +65,9 @@ def complete(
     # Only a dense A's entries are shifted before the product, so a sparse one's means cost digits.
     is_safe = settings.can_shift or rows.size_of_means < 4 * found.values[0]
     dtype = np.result_type(goal.dtype, searched_in) if is_safe else DOUBLE
-    U = arrays.zeros((sum(map(len, A.rows)), goal.k), goal.dtype, A.like)
+    U = arrays.zeros((sum(map(len, A.comm.rows)), goal.k), goal.dtype, A.like)
     products = rows.normal_product(arrays.cast(found.V, dtype), keep=U)
-    values, to_left, to_right = A.agreed(_rayleigh_ritz, products.gram)
+    values, to_left, to_right = A.comm.agreed(_rayleigh_ritz, products.gram)
     is_measured = bool(len(values))
     if is_measured:
         tall.times_in_place(U, to_left, less=products.means @ to_left)
@@ -78,7 +78,7 @@ def complete(
     residuals = np.full(goal.k, np.nan)
     if is_measured:
         missed = products.back @ arrays.to_device(to_left, V) - V * arrays.to_device(values, V)
-        residuals = np.sqrt(A.total(arrays.to_host(arrays.squared_lengths(missed.T))))
+        residuals = np.sqrt(A.comm.total(arrays.to_host(arrays.squared_lengths(missed.T))))
     reached = _reached(rows, goal, found, values, residuals)
     return {"reached": reached, **signed_blocks(A, settings, U, arrays.cast(V, goal.dtype))}
 
@@ -99,12 +99,12 @@ def _rayleigh_ritz(gram: np.ndarray) -> list[np.ndarray]:
 
 
 def _with_any_condition(
-    A: Operator, settings: Settings, Y: Block, products: Products
+    A: TiledMap, settings: Settings, Y: Block, products: Products
 ) -> tuple[Block, np.ndarray, np.ndarray]:
     """U, the values and V's rotation, where some of Y is mere rounding and so AᵀU is not known."""
-    basis = Basis(A, A.rows, A.shape[0], Y.shape[1], settings.omega.seed)
+    basis = Basis(A, A.comm.rows, A.shape[0], Y.shape[1], settings.omega.seed)
     R = basis.extend(arrays.cast(Y, DOUBLE) - arrays.to_device(products.means, Y))
-    left, values, right = A.agreed(ritz.svd, R)
+    left, values, right = A.comm.agreed(ritz.svd, R)
     return basis.times(left, settings.goal.dtype), values, right
 
 
@@ -129,6 +129,6 @@ def _reached(
     )
 
 
-def _own_columns(A: Operator, whole: Block) -> Block:
-    [own] = A.columns or [range(0)]
+def _own_columns(A: TiledMap, whole: Block) -> Block:
+    [own] = A.comm.columns or [range(0)]
     return whole[own.start : own.stop, :]

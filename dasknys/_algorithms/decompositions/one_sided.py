@@ -22,7 +22,7 @@ def right_vectors(
     search = _OneSided(rows, replace(settings, goal=replace(goal, passes=goal.passes - 1)), dtype)
     search.run(start)
     [coordinates] = search.coordinates(goal.k)
-    V = A.from_columns(search.V.times(coordinates))[:, :]
+    V = A.comm.from_columns(search.V.times(coordinates))[:, :]
     found = search.found
     return RightVectors(
         found.values, V, search.noise, found.rounding, search.shortfall(ACCURACY) <= 1
@@ -43,13 +43,13 @@ class _OneSided(Lanczos):
         return float(np.finfo(self._dtype).eps) * self.found.scale**2
 
     def start(self, vectors: Block) -> None:
-        self.V = self.new_basis(self.A.columns, self.A.shape[1])
+        self.V = self.new_basis(self.A.comm.columns, self.A.shape[1])
         self.begin_with(self.V, vectors)
         self.F = np.zeros((0, 0))
         self.step()
 
     def times(self, x: Block) -> Block:
-        X = self.A.from_columns(arrays.cast(x, self._dtype))[:, :]
+        X = self.A.comm.from_columns(arrays.cast(x, self._dtype))[:, :]
         return self._rows.normal_product(X, first=not self.steps).back
 
     def solve(self) -> Ritz:

@@ -16,7 +16,7 @@ from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import OmegaColumns
@@ -30,7 +30,7 @@ class Search(abc.ABC):
 
     found: Ritz
 
-    def __init__(self, A: Operator, settings: Settings, capacity: int) -> None:
+    def __init__(self, A: TiledMap, settings: Settings, capacity: int) -> None:
         self.A, self.settings, self.goal, self._capacity = A, settings, settings.goal, capacity
         self._eps = float(np.finfo(A.dtype).eps)
 
@@ -148,12 +148,12 @@ class Search(abc.ABC):
         settings, R = self.settings, self.begin_with(V, vectors)
         inverse: Sequence[np.ndarray] = ()
         if vectors is None and settings.can_shift and not settings.centring.rows:
-            inverse = self.A.agreed(_inverse_if_well_conditioned, R)
+            inverse = self.A.comm.agreed(_inverse_if_well_conditioned, R)
         if inverse:
-            product = products.forward(OmegaColumns(settings.omega, range(settings.width)))
+            product = products.times(OmegaColumns(settings.omega, range(settings.width)))
             product = product @ arrays.to_device(inverse[0], product)
         else:
-            product = products.forward(V.pending)
+            product = products.times(V.pending)
         V.done = V.size
         return product
 
@@ -164,12 +164,12 @@ class Search(abc.ABC):
             *numbers, self._coordinates = solve(*args)
             return numbers  # type: ignore[return-value]
 
-        values, remaining, rounding = self.A.agreed(without_coordinates)
+        values, remaining, rounding = self.A.comm.agreed(without_coordinates)
         return Ritz(values, remaining, rounding)
 
     def coordinates(self, count: int) -> Sequence[np.ndarray]:
         """Of the best vectors, in each basis."""
-        return self.A.agreed(lambda: [each[:, :count] for each in self._coordinates])
+        return self.A.comm.agreed(lambda: [each[:, :count] for each in self._coordinates])
 
     def worth_keeping(self) -> Sequence[np.ndarray]:
         """The coordinates of the vectors that a restart keeps."""
@@ -179,7 +179,7 @@ class Search(abc.ABC):
         if not self._history:
             return False
         shortfall = self.shortfall(self.goal.accuracy)
-        self.A.report(max(self.steps / self.goal.passes, 1 / (1 + math.log10(shortfall))))
+        self.A.comm.report(max(self.steps / self.goal.passes, 1 / (1 + math.log10(shortfall))))
         at_the_cap = self.passes >= self.goal.passes
         return at_the_cap or self.has_ended() or (shortfall <= 1 and self._has_settled())
 

@@ -13,14 +13,14 @@ from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import golub_kahan, gram, long_side, one_sided
 from dasknys._algorithms.decompositions.settings import Settings
 from dasknys._algorithms.decompositions.whole_rows import OutOfRangeError, WholeRows
-from dasknys._algorithms.operator import Operator
+from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks.arrays import DOUBLE
 
 # The fewest in which another route can give a measured answer.
 PASSES_TO_GO_ON = 3
 
 
-def triplets(A: Operator, settings: Settings) -> dict[str, Any]:
+def triplets(A: TiledMap, settings: Settings) -> dict[str, Any]:
     """The blocks of U and V; what was `Reached`; and the routes that were taken."""
     rows, solver = WholeRows(A, settings.centring, settings.standardised), settings.solver
     find = gram.right_vectors if solver.name == "gram" else one_sided.right_vectors

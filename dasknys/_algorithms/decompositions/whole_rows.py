@@ -8,7 +8,8 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions.centred import Centring, Standardised, unit_for
-from dasknys._algorithms.operator import Operator, peeked
+from dasknys._algorithms.gang.linear_maps import TiledMap
+from dasknys._algorithms.gang.own_tiles import peeked
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading
@@ -50,7 +51,7 @@ class _Strip(NamedTuple):
 class WholeRows:
     """A, scaled, centred as `centring` says, and in units of `unit`."""
 
-    def __init__(self, A: Operator, centring: Centring, standardised: Standardised | None) -> None:
+    def __init__(self, A: TiledMap, centring: Centring, standardised: Standardised | None) -> None:
         self.A, self._centring, self.passes = A, centring, 0
         first, begun = peeked(self._strips())
         self._begun: Iterator[list[_Strip]] | None = begun
@@ -75,7 +76,7 @@ class WholeRows:
         term = arrays.small_to_host(term)
         self._require_in_range(term)
         means = self._note_means(sums) if centring.columns else np.zeros((n, 1))
-        G = self.A.summed_triangle((term + term.T) / 2)
+        G = self.A.comm.summed_triangle((term + term.T) / 2)
         if G is None:
             return None
         if centring.rows:
@@ -115,13 +116,13 @@ class WholeRows:
             self._note_means(column_sums)
         if centring.columns:
             back -= self._means @ sums
-        back = A.summed_in_columns(
+        back = A.comm.summed_in_columns(
             [arrays.cast(_without_means(back) if centring.rows else back, dtype)]
         )
         back = arrays.cast(back, DOUBLE)
         if keep is None:
             return Products(back, np.zeros(0), np.zeros(0))
-        total = A.total(np.vstack([arrays.small_to_host(sums), arrays.small_to_host(gram)]))
+        total = A.comm.total(np.vstack([arrays.small_to_host(sums), arrays.small_to_host(gram)]))
         means = total[:1] / A.shape[0] * centring.columns
         return Products(back, means, total[1:] - A.shape[0] * means.T * means)
 
@@ -135,7 +136,7 @@ class WholeRows:
     ) -> list[Block]:
         """Each thread has its own totals and fixed panels, so that a seed fixes the sums."""
         A, threads = self.A, task_context.current().threads
-        count = sum(map(len, A.rows))
+        count = sum(map(len, A.comm.rows))
         reading = Reading(dtype, count * A.shape[1], self.unit)
         totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in range(threads)]
 
@@ -165,7 +166,7 @@ class WholeRows:
                     task_context.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
                     if for_gram:
                         _, rows, above = waiting[run.stop - 1]
-                        A.report(0.8 * (above + rows.stop) / count)
+                        A.comm.report(0.8 * (above + rows.stop) / count)
                 used = max(used, min(threads, len(waiting)))
                 del strips, waiting, strip
         self.passes += 1
@@ -175,7 +176,7 @@ class WholeRows:
     def _strips(self) -> Iterator[list[_Strip]]:
         """This yields the strips that each batch of tiles completes."""
         parts: list[Part] = []
-        for tiles in self.A.batches():
+        for tiles in self.A.tiles.batches():
             strips = []
             for box, block in tiles:
                 parts.append(Part(box.slices[1], block))
@@ -197,14 +198,14 @@ class WholeRows:
         """
         A, blocks = self.A, [part.block for part in strip.parts]
         own = np.array([max(map(_rough_size, blocks)), not strip.kind.can_shift])
-        largest, cannot_shift = A.total(own, np.maximum)
+        largest, cannot_shift = A.comm.total(own, np.maximum)
         size = largest if math.isfinite(largest) else 1
         if cannot_shift or not self._centring.columns:
             return Standardised([], size)
         rough = arrays.concatenate([_rough_means(arrays.dense(block)) for block in blocks], 1)
         # In A's own precision, so that every pass subtracts the very same.
         own = arrays.small_to_host(rough).astype(A.dtype)
-        [means] = A.agreed(lambda: [np.nan_to_num(own, posinf=0, neginf=0)])
+        [means] = A.comm.agreed(lambda: [np.nan_to_num(own, posinf=0, neginf=0)])
         shift = arrays.to_device(means.T.astype(DOUBLE), A.like)
         return Standardised([Shift(Vector(shift, 1))], size)
 
@@ -217,7 +218,7 @@ class WholeRows:
         return within(self._steps, slice(own.start, own.stop), ALL)
 
     def _note_means(self, sums: Block) -> np.ndarray:
-        means = self.A.total(arrays.small_to_host(sums)) / self.A.shape[0]
+        means = self.A.comm.total(arrays.small_to_host(sums)) / self.A.shape[0]
         self._means = arrays.to_device(means, self.A.like)
         self.size_of_means = arrays.norm(means) * math.sqrt(self.A.shape[0])
         return means
@@ -225,7 +226,7 @@ class WholeRows:
     def _require_in_range(self, term: Block) -> None:
         # With room to add up the members' terms, and to square the sum.
         limit = 1e30 if arrays.itemsize(term) == 4 else 1e100
-        if self.A.total(np.array([not arrays.largest(term) < limit], float))[0]:
+        if self.A.comm.total(np.array([not arrays.largest(term) < limit], float))[0]:
             raise OutOfRangeError
 
 

@@ -1,12 +1,15 @@
 """Iterate with A inside one gang, so that the scheduler sees no iteration."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from dasknys._algorithms.operator import Operator, OwnPart
+from dasknys._algorithms.gang.communicator import Communicator, OwnRuns
+from dasknys._algorithms.gang.linear_maps import FactoredMap, TiledMap
+from dasknys._algorithms.gang.own_tiles import OwnTiles
 from dasknys._collectives.peers import Peers
+from dasknys._graphs.delivery import Delivery
 from dasknys._graphs.graph import OTHER, ByRank, Step
-from dasknys._graphs.streaming import Pass
+from dasknys._graphs.streaming import Pass, Repeatable
 from dasknys._planning import traffic
 from dasknys._planning.boxes import (
     Box,
@@ -20,10 +23,23 @@ from dasknys._planning.exchanges import Exchange
 from dasknys._planning.placement import Placement
 
 
+class _MapForm(NamedTuple):
+    is_symmetric: bool
+    # Whether the tiles are kept on the members' disks.
+    spooled: bool
+    # For A = XXᵀ, whose jobs give X, the number of X's columns.
+    features: int | None
+
+
 def iterate(
-    A: Pass, placement: Placement, name: str, loop: Callable[..., Any], *args: Any
+    A: Pass,
+    placement: Placement,
+    name: str,
+    loop: Callable[..., Any],
+    *args: Any,
+    symmetric: bool = False,
 ) -> dict[int, Step]:
-    """A gang whose members call `loop(operator, *args)`.
+    """A gang whose members call `loop(map, *args)`.
 
     A placement on a grid first brings A there, and holds it. A member's rows are its shares of
     `placement.B`, and its tiles among the args must lie there.
@@ -31,34 +47,34 @@ def iterate(
     inner = len(placement.inner.box.rows) if placement.inner else None
     shape = (A.source.shape[0],) * 2 if inner else A.source.shape
     rows, columns = traffic.row_groups(placement), traffic.column_groups(placement)
-    crossing = traffic.crossing(rows, columns) if shape[0] == shape[1] else {}
+    crossing = traffic.crossing(rows, columns) if symmetric else {}
     row_groups, column_groups = groups_by_rank(rows), groups_by_rank(columns)
     own_rows, own_columns = runs_by_rank(rows), runs_by_rank(columns)
     runs = {share.box.rows: k for k, share in enumerate(shares_of(rows))}
     jobs, inputs = _jobs(A, placement)
     parts = {
-        rank: OwnPart(
+        rank: OwnRuns(
             shape=shape,
             dtype=A.source.dtype,
-            jobs=jobs[rank],
-            spooled=placement.spooled,
             row_groups=row_groups[rank],
             column_groups=column_groups.get(rank, ()),
             rows=own_rows.get(rank, ()),
             columns=own_columns.get(rank, ()),
             crossing=crossing.get(rank, Exchange((), ())) if crossing else None,
             runs=([runs[each] for each in own_rows.get(rank, ())], len(runs)),
-            inner=inner,
         )
         for rank in placement.work
     }
     # Tiles that lie elsewhere are empty, and their ranks have no part in the loop.
     own = [arg.among(parts) if isinstance(arg, ByRank) else arg for arg in args]
-    return A.graph.gang(name, OTHER, _member, loop, ByRank(parts), ByRank(inputs), *own)
+    form = _MapForm(symmetric, placement.spooled, inner)
+    return A.graph.gang(
+        name, OTHER, _member, loop, form, ByRank(parts), ByRank(jobs), ByRank(inputs), *own
+    )
 
 
 def _jobs(A: Pass, placement: Placement) -> tuple[Mapping[int, Any], Mapping[int, Any]]:
-    """For each rank, what `OwnPart.jobs` has, and the inputs of that."""
+    """Return the jobs of each rank's `OwnTiles`, and their inputs."""
     if placement.A:
         return A.deliveries(placement.work, placement.A)
     both = {rank: A.repeatable(jobs, rank) for rank, jobs in placement.work.items()}
@@ -76,6 +92,16 @@ def with_width(groups: Sequence[Group], width: int) -> list[Share]:
 
 
 def _member(
-    peers: Peers, loop: Callable[..., Any], part: OwnPart, inputs: Sequence[Any], *args: Any
+    peers: Peers,
+    loop: Callable[..., Any],
+    form: _MapForm,
+    runs: OwnRuns,
+    jobs: Repeatable | Delivery,
+    inputs: Sequence[Any],
+    *args: Any,
 ) -> Any:
-    return loop(Operator(peers, part, inputs), *args)
+    comm = Communicator(peers, runs)
+    tiles = OwnTiles(peers, jobs, inputs, runs.dtype, spooled=form.spooled)
+    if form.features:
+        return loop(FactoredMap(comm, tiles, True, features=form.features), *args)
+    return loop(TiledMap(comm, tiles, form.is_symmetric), *args)

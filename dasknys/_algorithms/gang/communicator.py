@@ -1,0 +1,181 @@
+"""The messages of a gang that iterates, for vectors whose rows are divided among its members.
+
+A method writes its loop as an MPI program would. It must branch only on what `total`, `decide`
+and `agreed` return, which is the same on every member.
+"""
+
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from dasknys._blocks import arrays, task_context
+from dasknys._blocks.arrays import Block
+from dasknys._collectives.all_to_all import all_to_all
+from dasknys._collectives.gather_and_reduce import all_gather_tiles, reduce_scatter
+from dasknys._collectives.peers import Message, Peers
+from dasknys._collectives.tiles import Rows, Tile, assemble, cut
+from dasknys._collectives.trees import Tree, all_reduce
+from dasknys._planning.boxes import (
+    Box,
+    Group,
+    Share,
+    spans,
+)
+from dasknys._planning.exchanges import Exchange
+from dasknys._planning.traffic import Tally
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnRuns:
+    """Where one rank's tiles of A lie, and its shares of the vectors."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    # The runs of A's rows and of its columns in which it has tiles, and its shares of them.
+    row_groups: Sequence[Group]
+    column_groups: Sequence[Group]
+    rows: Sequence[range]
+    columns: Sequence[range]
+    # For a symmetric A, its part in taking vectors from the first shares to the second.
+    crossing: Exchange | None
+    # Where its rows are among all the members' runs of rows, and how many runs there are.
+    runs: tuple[Sequence[int], int]
+
+
+class Communicator:
+    """A member has the `rows` of vectors with an entry for each row of A, end to end, and the
+    `columns` of those with one for each column.
+    """
+
+    def __init__(self, peers: Peers, part: OwnRuns) -> None:
+        self.peers, self.tree, self._part = peers, Tree(peers), part
+        self.shape, self.dtype, self.runs = part.shape, part.dtype, part.runs
+        self.rows, self.columns = part.rows, part.columns
+        # The runs of rows, and of columns, in which it has tiles.
+        self.tiled_rows = [group.box.rows for group in part.row_groups]
+        self.tiled_columns = [group.box.rows for group in part.column_groups]
+        self.tally = Tally()
+
+    def from_rows(self, x: Block) -> Rows:
+        """Gather the operand of a product with a symmetric A, from vectors in `rows`."""
+        tiles, part, cols = self.tiles(x), self._part, range(x.shape[1])
+        self.tally.across += _row_bytes(x)
+        if part.crossing:
+            targets = [Share(Box(box.rows, cols), rank) for box, rank in part.crossing.targets]
+            boxes = [Box(box.rows, cols) for box in part.crossing.boxes]
+            tiles = all_to_all(
+                self.peers, part.crossing._replace(targets=targets, boxes=boxes), tiles
+            )
+        return self._gathered(part.column_groups, tiles, len(cols), self.shape[1])
+
+    def from_columns(self, x: Block) -> Rows:
+        """Do the same for any A, and vectors in `columns`."""
+        self.tally.to_columns += _row_bytes(x)
+        tiles = self.tiles(x, self.columns)
+        return self._gathered(self._part.column_groups, tiles, x.shape[1], self.shape[1])
+
+    def for_rows(self, y: Block) -> Rows:
+        """Gather the rows of y in which this member has tiles."""
+        self.tally.to_rows += _row_bytes(y)
+        return self._gathered(self._part.row_groups, self.tiles(y), y.shape[1], self.shape[0])
+
+    def summed_in_columns(self, terms: Sequence[Block]) -> Block:
+        """Take a term for each of `tiled_columns`, and return this member's `columns` of the sum."""
+        self.tally.from_columns += _row_bytes(terms[0])
+        return self._summed_among(self._part.column_groups, terms)
+
+    def summed_in_rows(self, terms: Sequence[Block]) -> Block:
+        """Do the same for `tiled_rows`."""
+        self.tally.from_rows += _row_bytes(terms[0])
+        return self._summed_among(self._part.row_groups, terms)
+
+    def summed_triangle(self, term: np.ndarray) -> np.ndarray | None:
+        """Sum symmetric n x n terms on the first member. One triangle of each travels."""
+        if len(self.peers.ranks) == 1:
+            return term
+        self.tally.triangles += term.itemsize
+        lower = np.tri(len(term), dtype=bool)
+        entries = term[lower][:, None]
+        group = Group(Box(range(len(entries)), range(1)), self.peers.ranks)
+        tiles = self.tree.gather(reduce_scatter(self.peers, [group], [entries]))
+        if not tiles:
+            return None
+        term[lower] = assemble(group.box, tiles)[:, 0]
+        return np.where(lower, term, term.T)
+
+    def total(self, term: np.ndarray, combine: Callable[..., Any] = operator.add) -> np.ndarray:
+        """Combine the members' terms, by default as a sum. Each gets the very same result."""
+        self.tally.summed += term.nbytes
+        return all_reduce(self.peers, term, combine)
+
+    def decide(self, function: Callable[[], T]) -> T:
+        """Give all the first member's result: LAPACK may round differently on each processor."""
+        with task_context.all_threads():
+            own = function() if self.tree.is_root else None
+        return cast(T, self.tree.broadcast(Message(note=own)).note)
+
+    def agreed(
+        self, function: Callable[..., Sequence[np.ndarray]], *args: Any, large: bool = False
+    ) -> Sequence[np.ndarray]:
+        """Do the same for arrays, which count as words.
+
+        Only `large` work gets BLAS's threads, which would spin on in the next product's way.
+        """
+        own: Sequence[np.ndarray] = ()
+        if self.tree.is_root:
+            with task_context.all_threads() if large else task_context.thread_pool():
+                own = [np.ascontiguousarray(each) for each in function(*args)]
+        blocks = self.tree.broadcast(Message(own)).blocks
+        self.tally.broadcast += sum(block.nbytes for block in blocks)
+        return blocks
+
+    def report(self, fraction: float) -> None:
+        """Move the caller's progress bar."""
+        if self.tree.is_root:
+            task_context.current().report(fraction)
+
+    def tiles(self, x: Block, runs: Sequence[range] | None = None) -> list[Tile]:
+        """Cut a matrix that lies in this member's rows, or in other runs of rows."""
+        runs = self.rows if runs is None else runs
+        return [
+            Tile(Box(rows, range(x.shape[1])), x[place.start : place.stop, :])
+            for rows, place in zip(runs, spans(map(len, runs)), strict=True)
+        ]
+
+    def rows_in(self, tiles: Sequence[Tile], width: int) -> Block:
+        """This is the reverse of `tiles`."""
+        blocks = [assemble(Box(rows, range(width)), tiles) for rows in self.rows]
+        return arrays.concatenate(blocks) if blocks else np.zeros((0, width), self.dtype)
+
+    def gathered(self, x: np.ndarray) -> np.ndarray | None:
+        """Bring all the rows to the first member."""
+        tiles = self.tree.gather(self.tiles(x))
+        return assemble(Box(range(self.shape[0]), range(x.shape[1])), tiles) if tiles else None
+
+    def _summed_among(self, groups: Sequence[Group], terms: Sequence[Block]) -> Block:
+        shares = reduce_scatter(self.peers, _widened(groups, terms[0].shape[1]), terms)
+        blocks = [tile.block for tile in shares]
+        return arrays.concatenate(blocks) if blocks else terms[0][:0, :]
+
+    def _gathered(
+        self, groups: Sequence[Group], tiles: Sequence[Tile], width: int, length: int
+    ) -> Rows:
+        gathered = (
+            all_gather_tiles(self.peers, group, cut(tiles, group.box))
+            for group in _widened(groups, width)
+        )
+        return Rows(list(itertools.chain(*gathered)), length)
+
+
+def _widened(groups: Sequence[Group], width: int) -> list[Group]:
+    return [replace(group, box=Box(group.box.rows, range(width))) for group in groups]
+
+
+def _row_bytes(x: Block) -> int:
+    return x.shape[1] * arrays.itemsize(x)

@@ -1,0 +1,86 @@
+"""A member's tiles of A, which it goes through once in each pass."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dasknys._blocks import arrays, task_context
+from dasknys._blocks.arrays import Block
+from dasknys._collectives.peers import Peers
+from dasknys._collectives.tiles import Tile
+from dasknys._graphs import delivery
+from dasknys._graphs.delivery import Delivery
+from dasknys._graphs.graph import LOAD
+from dasknys._graphs.source import in_batches
+from dasknys._graphs.spool import Spool
+from dasknys._graphs.streaming import Repeatable
+
+T = TypeVar("T")
+
+
+class OwnTiles:
+    def __init__(
+        self,
+        peers: Peers,
+        jobs: Repeatable | Delivery,
+        inputs: Sequence[Any],
+        dtype: np.dtype,
+        *,
+        spooled: bool,
+    ) -> None:
+        """`jobs` are done in every pass; or they bring A, once, to memory or a `spooled` file."""
+        self._dtype = dtype
+        # An empty block on A's device, once A has been looked at.
+        self.like: Block = None
+        # It is shown the tiles of the next pass, as they are read.
+        self.observer: Callable[[list[Tile]], None] | None = None
+        self._begun: Iterator[list[Tile]] | None = None
+        self._pass: Callable[[], Iterable[list[Tile]]]
+        with task_context.timed(LOAD):
+            if isinstance(jobs, Repeatable):
+                self._pass = lambda: _made(jobs, inputs, dtype.itemsize)
+            elif spooled:
+                assert jobs.share is not None
+                self._pass = Spool(jobs.share, delivery.in_rounds(peers, jobs, inputs)).batches
+            else:
+                held = delivery.held_tiles(peers, jobs, inputs)
+                self._pass = lambda: [list(held)]
+
+    def find_device(self) -> None:
+        """Set `like`, from the first tiles. They are kept for the first pass."""
+        if self.like is None:
+            _, self._begun = peeked(self.batches())
+
+    def batches(self) -> Iterator[list[Tile]]:
+        """Yield the tiles of A, or of a kernel's points, a few at a time."""
+        begun, self._begun = self._begun, None
+        return begun or self._read()
+
+    def _read(self) -> Iterator[list[Tile]]:
+        observer, self.observer = self.observer, None
+        for tiles in self._pass():
+            if self.like is None:
+                self.like = arrays.zeros((0, 0), self._dtype, tiles[0].block)
+            if observer:
+                observer(tiles)
+            yield tiles
+
+
+def peeked(items: Iterator[T]) -> tuple[T, Iterator[T]]:
+    """Return the first item of a pass over A, and all of the pass."""
+    with task_context.thread_pool():
+        first = next(items)
+    return first, itertools.chain(iter([first]), items)
+
+
+def _made(repeatable: Repeatable, inputs: Sequence[Any], itemsize: int) -> Iterator[list[Tile]]:
+    values = dict(zip(repeatable.keys, inputs, strict=True))
+    for jobs, remade, dropped in repeatable.stretches:
+        with task_context.timed(LOAD):
+            for key, task in remade.items():
+                [values[key]] = task.make(*(values[parent] for parent in task.inputs))
+        yield from in_batches(jobs, values, itemsize)
+        for key in dropped:
+            del values[key]
