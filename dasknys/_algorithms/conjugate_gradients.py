@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dasknys._algorithms.gang.linear_maps import TiledMap
+from dasknys._algorithms.gang.driver import Iteration, drive
+from dasknys._algorithms.gang.linear_maps import LinearMap
 from dasknys._blocks import arrays, task_context
-from dasknys._blocks.arrays import DOUBLE
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import Tile
 
 NOT_DEFINITE = "A + mu I is not positive definite: raise mu."
@@ -33,75 +35,112 @@ class SolveResult(NamedTuple):
     mismatch: float
 
 
+@dataclass
+class SolveState:
+    x: np.ndarray
+    residual: np.ndarray
+    # The relative residual of each column, when it was last measured.
+    errors: np.ndarray
+    # The columns whose recurrences go on. Each has a direction, z·residual, and its own error.
+    active: np.ndarray
+    direction: np.ndarray
+    inner: np.ndarray
+    reached: np.ndarray
+    iterations: int = 0
+    obstacle: str = ""
+
+
 def conjugate_gradients(
-    A: TiledMap,
+    A: LinearMap,
     settings: SolveSettings,
     b_tiles: Sequence[Tile],
     U_tiles: Sequence[Tile],
     sample: Sequence[Tile],
 ) -> SolveResult:
+    comm, rank = A.comm, len(settings.weights)
+    b = comm.rows_in(b_tiles, settings.columns)
+    U = arrays.cast(comm.rows_in(U_tiles, rank), DOUBLE) if U_tiles else np.zeros((len(b), rank))
+    state = drive(ConjugateGradients(A, settings, b, U))
+    mismatch = _mismatch(A, comm.rows_in(sample, 2)) if settings.sampled else 0.0
+    worst = float(state.errors.max(initial=0))
+    return SolveResult(comm.gathered(state.x), state.iterations, worst, state.obstacle, mismatch)
+
+
+class ConjugateGradients(Iteration[SolveState]):
     """Each column runs its own recurrence, and drops out when it has converged."""
-    mu, rtol, limit, weights, columns, sampled = settings
-    b = A.comm.rows_in(b_tiles, columns)
-    U = (
-        arrays.cast(A.comm.rows_in(U_tiles, len(weights)), DOUBLE)
-        if U_tiles
-        else np.zeros((len(b), len(weights)))
-    )
 
-    def lengths(x: np.ndarray) -> np.ndarray:
-        return np.sqrt(A.comm.total(_dots(x, x)))
+    def __init__(self, A: LinearMap, settings: SolveSettings, b: np.ndarray, U: Block) -> None:
+        self.comm, self._A, self._settings, self._b, self._U = A.comm, A, settings, b, U
+        lengths = self._lengths(b)
+        self._sizes = np.maximum(lengths, np.finfo(float).tiny)
+        self.state = self._begun(np.zeros_like(b), b.copy(), lengths / self._sizes)
 
-    def preconditioned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """z, z·residual and ‖residual‖, for a single All-Reduce."""
+    def is_done(self) -> bool:
+        return not len(self.state.active)
+
+    def progress(self) -> float:
+        rtol = self._settings.rtol
+        return math.log(np.clip(self.state.reached.max(initial=0), rtol, 1)) / math.log(rtol)
+
+    def step(self) -> None:
+        state = self.state
+        if state.iterations == self._settings.limit:
+            state.obstacle = "Raise maxiter or mu, or pass an approx with a larger r."
+        else:
+            self._descend(state)
+        if state.obstacle or not len(state.active):
+            self._measure(state)
+
+    def _descend(self, state: SolveState) -> None:
+        active, direction, before = state.active, state.direction, state.inner
+        image = self._A @ direction + self._settings.mu * direction
+        curvature = self.comm.total(_dots(direction, image))
+        state.iterations += 1
+        if (curvature <= 0).any():
+            state.obstacle = NOT_DEFINITE
+            return
+        state.x[:, active] += before / curvature * direction
+        state.residual[:, active] -= before / curvature * image
+        z, inner, remaining = self._preconditioned(state.residual[:, active])
+        state.reached = remaining / self._sizes[active]
+        going = state.reached > self._settings.rtol
+        state.active, state.inner = active[going], inner[going]
+        state.direction = (z + inner / before * direction)[:, going]
+
+    def _measure(self, state: SolveState) -> None:
+        """The recurrence drifts from the true residual, so find that and restart if need be."""
+        residual = self._b - self._A @ state.x - self._settings.mu * state.x
+        errors, obstacle = self._lengths(residual) / self._sizes, state.obstacle
+        if errors.max() > state.errors.max() / 2 and not obstacle:
+            obstacle = "Rounding allows no smaller residual: raise rtol or mu."
+        self.state = self._begun(state.x, residual, errors, obstacle)
+        self.state.iterations = state.iterations
+
+    def _begun(
+        self, x: np.ndarray, residual: np.ndarray, errors: np.ndarray, obstacle: str = ""
+    ) -> SolveState:
+        active = np.flatnonzero((errors > self._settings.rtol) & (not obstacle))
+        direction, inner = residual[:, active], errors[active]
+        if len(active):
+            direction, inner, _ = self._preconditioned(direction)
+        return SolveState(x, residual, errors, active, direction, inner, errors, obstacle=obstacle)
+
+    def _lengths(self, x: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.comm.total(_dots(x, x)))
+
+    def _preconditioned(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return z, z·residual and ‖residual‖, for a single All-Reduce."""
         with task_context.all_threads():
-            term = np.vstack([_dots(residual, residual), arrays.host_product(U.T, residual)])
-        total = A.comm.total(term)
+            term = np.vstack([_dots(residual, residual), arrays.host_product(self._U.T, residual)])
+        total = self.comm.total(term)
         squares, coefficients = total[0], total[1:]
-        scaled = weights[:, None] * coefficients
+        scaled = self._settings.weights[:, None] * coefficients
         with task_context.all_threads():
-            z = residual + arrays.host_product(U, scaled)
+            z = residual + arrays.host_product(self._U, scaled)
         return z, squares + _dots(scaled, coefficients), np.sqrt(squares)
 
-    sizes = np.maximum(lengths(b), np.finfo(float).tiny)
-    x, residual = np.zeros_like(b), b.copy()
-    errors = lengths(residual) / sizes
-    iterations, obstacle = 0, ""
-    while errors.max(initial=0) > rtol and not obstacle:
-        active = np.flatnonzero(errors > rtol)
-        direction, now, _ = preconditioned(residual[:, active])
-        while len(active):
-            if iterations == limit:
-                obstacle = "Raise maxiter or mu, or pass an approx with a larger r."
-                break
-            image = A @ direction + mu * direction
-            curvature = A.comm.total(_dots(direction, image))
-            iterations += 1
-            if (curvature <= 0).any():
-                obstacle = NOT_DEFINITE
-                break
-            x[:, active] += now / curvature * direction
-            residual[:, active] -= now / curvature * image
-            before = now
-            z, now, remaining = preconditioned(residual[:, active])
-            direction = z + now / before * direction
-            reached = remaining / sizes[active]
-            A.comm.report(math.log(np.clip(reached.max(), rtol, 1)) / math.log(rtol))
-            going = reached > rtol
-            active, direction, now = active[going], direction[:, going], now[going]
-        # The recurrence drifts from the true residual, so measure that and restart if need be.
-        worst = errors.max()
-        residual = b - A @ x - mu * x
-        errors = lengths(residual) / sizes
-        if errors.max() > worst / 2 and not obstacle:
-            obstacle = "Rounding allows no smaller residual: raise rtol or mu."
-    mismatch = _mismatch(A, A.comm.rows_in(sample, 2)) if sampled else 0.0
-    return SolveResult(
-        A.comm.gathered(x), iterations, float(errors.max(initial=0)), obstacle, mismatch
-    )
 
-
-def _mismatch(A: TiledMap, sample: np.ndarray) -> float:
+def _mismatch(A: LinearMap, sample: np.ndarray) -> float:
     """How far A times the first column is from the second."""
     image, expected = A @ sample[:, :1], sample[:, 1:]
     both = np.hstack([image - expected, expected])

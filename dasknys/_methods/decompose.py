@@ -12,7 +12,13 @@ from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.decompositions.ritz import Which
-from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
+from dasknys._algorithms.decompositions.settings import (
+    ACCURACY,
+    Decomposed,
+    Goal,
+    Reached,
+    Settings,
+)
 from dasknys._algorithms.gang.iteration import iterate, with_width
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
@@ -37,7 +43,7 @@ from dasknys._running.memory import Room
 from dasknys._running.runner import Outcome, Runner
 
 _MOST_PASSES = 300
-_LOOPS: dict[str, Callable[[TiledMap, Settings], dict[str, Any]]] = {
+_LOOPS: dict[str, Callable[[TiledMap, Settings], Decomposed]] = {
     "gram": short_side.triplets,
     "one-sided": short_side.triplets,
     "two-sided": golub_kahan.triplets,
@@ -146,8 +152,9 @@ class Decomposing:
             warn(_obstacle(reached, self.goal), ConvergenceWarning)
 
 
-def with_account(A: TiledMap, result: dict[str, Any]) -> dict[str, Any]:
-    return result | {"account": (result["reached"], result["taken"], A.comm.tally)}
+def with_account(A: TiledMap, result: Decomposed) -> dict[str, Any]:
+    """Name the parts of a member's result, for the caller to fetch or to keep."""
+    return {"U": result.U, "V": result.V, "account": (result.reached, result.taken, A.comm.tally)}
 
 
 def _solve(A: TiledMap, settings: Settings) -> dict[str, Any]:

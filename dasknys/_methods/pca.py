@@ -122,7 +122,8 @@ def pca(
 
 
 def _member(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
-    return with_account(A, components(A, analysis, scales))
+    decomposed, attempt, columns = components(A, analysis, scales)
+    return with_account(A, decomposed) | {"attempt": attempt, "columns": columns}
 
 
 def _fraction(k: object) -> float | None:

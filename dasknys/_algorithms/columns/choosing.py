@@ -11,6 +11,7 @@ from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.columns import pivots
 from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._algorithms.columns.partial_factor import PartialFactor
+from dasknys._algorithms.gang.driver import Iteration, drive
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
@@ -44,8 +45,13 @@ class ChosenColumns(NamedTuple):
 def choose_columns(A: TiledMap, settings: ColumnSettings) -> dict[str, Any]:
     """The blocks of B and F; and on the first member, C, the weights, FᵀF and the columns."""
     entries = KernelEntries(A, settings.kernel) if settings.kernel else StoredEntries(A)
-    state = PartialFactor(entries, settings.seed)
-    weights, error = (_pivoted if settings.order is None else _in_order)(state, settings)
+    factor = PartialFactor(entries, settings.seed)
+    state = drive((_Pivoting if settings.order is None else _InOrder)(factor, settings))
+    if not state.rank and settings.order is None:
+        # A is zero, or its diagonal is. One column spares every later step a case for none.
+        state = drive(_InOrder(state, settings._replace(order=np.arange(1), most=1)))
+    error = state.error() if state.estimate is None else state.estimate
+    weights = arrays.to_device(state.weights, A.like)
     B, F = _trimmed(state.B, len(state.indices)), _trimmed(state.F, max(1, state.rank))
     C = entries.rows_of(B, state.indices)
     points = entries.describe(state.indices) if settings.kernel else None
@@ -59,44 +65,63 @@ def choose_columns(A: TiledMap, settings: ColumnSettings) -> dict[str, Any]:
     return blocks
 
 
-def _pivoted(state: PartialFactor, settings: ColumnSettings) -> tuple[Block, float]:
-    most, tol, A = settings.most, settings.tol, state.A
-    weights = np.zeros((0, 0))
-    # When the error was last estimated: the rank, and the error over the residual's trace.
-    checked, ratio = 0, 0.0
-    while state.rank < most:
+class _Choosing(Iteration[PartialFactor]):
+    def __init__(self, state: PartialFactor, settings: ColumnSettings) -> None:
+        self.comm, self.state, self._settings = state.A.comm, state, settings
+
+    def progress(self) -> float:
+        return len(self.state.indices) / self._settings.most
+
+
+class _Pivoting(_Choosing):
+    def is_done(self) -> bool:
+        state, tol = self.state, self._settings.tol
+        is_met = tol is not None and state.estimate is not None and state.estimate <= tol
+        return is_met or state.is_exhausted or state.rank == self._settings.most
+
+    def step(self) -> None:
+        state, most, tol = self.state, self._settings.most, self._settings.tol
         relative = (10 + math.sqrt(state.rank)) * state.eps * state.diagonal
         floors = np.maximum(relative, state.noise())
         room = min(most - state.rank, max(16, state.rank // 4) if tol else most)
         # A fixed rule, where its authors' code reads the clock, so that a seed fixes the columns.
-        count = min(_MOST_PROPOSALS, max(16, 2 * room), max(32, A.shape[0] // 16))
+        count = min(_MOST_PROPOSALS, max(16, 2 * room), max(32, state.A.shape[0] // 16))
         above = np.where(state.residual > floors, state.residual, 0)
         indices = state.draw(above, state.random.random(count))
-        before = state.rank
+        before, state.estimate = state.rank, None
         if len(indices):
             _make_room(state, min(most, 2 * (before + room)) if tol else most, before + room)
-            weights = _round(state, indices, state.values_at(floors, indices), room, weights)
-        if state.rank == before:
-            break
-        A.comm.report(state.rank / most)
-        if tol and state.rank < most:
-            trace = float(A.comm.total(np.array([abs(state.residual).sum()]))[0])
-            if ratio * trace <= tol or state.rank >= 2 * checked:
-                error = state.error()
-                if error <= tol:
-                    return _on_device(weights, state), error
-                checked, ratio = state.rank, error / (trace or 1)
-    if not state.rank:
-        # A is zero, or its diagonal is. One column spares every later step a case for none.
-        return _in_order(state, settings._replace(order=np.arange(1), most=1))
-    return _on_device(weights, state), state.error()
+            _round(state, indices, state.values_at(floors, indices), room)
+        state.is_exhausted = state.rank == before
+        if tol and before < state.rank < most:
+            self._estimate_if_due(state, tol)
+
+    def _estimate_if_due(self, state: PartialFactor, tol: float) -> None:
+        trace = float(self.comm.total(np.array([abs(state.residual).sum()]))[0])
+        if state.error_for_trace * trace <= tol or state.rank >= 2 * state.estimated_at:
+            state.estimate = state.error()
+            state.estimated_at, state.error_for_trace = state.rank, state.estimate / (trace or 1)
 
 
-def _round(
-    state: PartialFactor, indices: np.ndarray, floors: np.ndarray, room: int, weights: np.ndarray
-) -> np.ndarray:
-    """Append the proposals that are accepted. Returns the new weights, on the first member."""
-    A, entries, k = state.A, state.entries, state.rank
+class _InOrder(_Choosing):
+    def is_done(self) -> bool:
+        state, enough = self.state, max(self._settings.tol or 0, 100 * self.state.eps)
+        is_full = len(state.indices) == self._settings.most
+        return state.estimate is not None and (is_full or state.estimate <= enough)
+
+    def step(self) -> None:
+        state, (most, tol, _, order, stops_early, _) = self.state, self._settings
+        assert order is not None
+        count = len(state.indices)
+        r = min(most, max(_FIRST_R, 3 * count // 2)) if tol and stops_early else most
+        _append_columns(state, order[count:r])
+        _factorise(state)
+        state.estimate = state.error()
+
+
+def _round(state: PartialFactor, indices: np.ndarray, floors: np.ndarray, room: int) -> None:
+    """Append the proposals that are accepted."""
+    A, entries, k, weights = state.A, state.entries, state.rank, state.weights
     draws = state.random.random(len(indices))
     # F has a column of zeros from k on, which spares a case for the first round.
     known = state.F[:, : k + 1]
@@ -116,12 +141,13 @@ def _round(
                 inverse, F_rows = np.linalg.inv(L.T), arrays.take(F_rows, taken)
                 # F = B @ weights, and the new columns of both follow from the old in the same way.
                 earlier = -weights @ (arrays.small_to_host(F_rows)[:, :k].T @ inverse)
-                weights = np.block([[weights, earlier], [np.zeros((len(taken), k)), inverse]])
+                below = [np.zeros((len(taken), k)), inverse]
+                state.weights = np.block([[weights, earlier], below])
                 inverse = arrays.cast(arrays.to_device(inverse, A.like), A.dtype)
                 message = Message([arrays.take(descriptions, taken), F_rows, inverse], taken)
     message = A.comm.tree.broadcast(message)
     if not message.blocks:
-        return weights
+        return
     (descriptions, F_rows, inverse), taken = message
     new = slice(k, k + len(taken))
 
@@ -133,21 +159,6 @@ def _round(
 
     state.each_slab(append)
     state.indices, state.rank = np.r_[state.indices, indices[taken]], new.stop
-    return weights
-
-
-def _in_order(state: PartialFactor, settings: ColumnSettings) -> tuple[Block, float]:
-    assert settings.order is not None
-    most, tol = settings.most, settings.tol
-    r = min(most, _FIRST_R) if tol and settings.stops_early else most
-    while True:
-        _append_columns(state, settings.order[len(state.indices) : r])
-        weights = _factorise(state)
-        error = state.error()
-        if r == most or error <= (tol or 0) or error <= 100 * state.eps:
-            return weights, error
-        state.A.comm.report(r / most)
-        r = min(most, 3 * r // 2)
 
 
 def _append_columns(state: PartialFactor, indices: np.ndarray) -> None:
@@ -163,7 +174,7 @@ def _append_columns(state: PartialFactor, indices: np.ndarray) -> None:
     state.indices = np.r_[state.indices, indices]
 
 
-def _factorise(state: PartialFactor) -> Block:
+def _factorise(state: PartialFactor) -> None:
     """Columns that nobody chose for their independence can make C singular, so use the core."""
     A, message = state.A, Message()
     C = state.entries.rows_of(state.B, state.indices)
@@ -177,10 +188,9 @@ def _factorise(state: PartialFactor) -> Block:
                 rule = Truncation(indefinite=False)
                 found = core.decompose(C, core.CoreSettings(A.shape[0], state.eps, rule))
         message = Message([found.weights], found.spectrum)
-    [weights], spectrum = A.comm.tree.broadcast(message)
-    state.F = tall.times(state.B, weights, A.dtype, upper=spectrum.upper)
+    [state.weights], spectrum = A.comm.tree.broadcast(message)
+    state.F = tall.times(state.B, state.weights, A.dtype, upper=spectrum.upper)
     state.rank, state.residual = len(spectrum.signs), state.diagonal - _squared_lengths(state.F)
-    return weights
 
 
 def _make_room(state: PartialFactor, width: int, needed: int) -> None:
@@ -201,10 +211,6 @@ def _trimmed(matrix: Block, width: int) -> Block:
 def _for_the_caller(points: Block) -> Block:
     """It may have no GPU."""
     return arrays.small_to_host(arrays.dense(points)) if not arrays.on_host(points) else points
-
-
-def _on_device(weights: np.ndarray, state: PartialFactor) -> Block:
-    return arrays.to_device(weights, state.A.like)
 
 
 def _squared_lengths(rows: Block) -> np.ndarray:

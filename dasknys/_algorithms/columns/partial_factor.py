@@ -38,7 +38,14 @@ class PartialFactor:
         self.eps = float(np.finfo(self.A.dtype).eps)
         self.indices, self.rank = np.arange(0), 0
         self.B = self.F = self.zeros(0)
+        # On the first member: F = B @ weights, and FᵀF as of the last estimate.
+        self.weights: Block = np.zeros((0, 0))
         self.gram: Block = None
+        # The error, if it has been estimated since the last columns came.
+        self.estimate: float | None = None
+        # When it last was: the rank, and the error over the residual's trace.
+        self.estimated_at, self.error_for_trace = 0, 0.0
+        self.is_exhausted = False
 
     def zeros(self, width: int) -> Block:
         return arrays.zeros((len(self.diagonal), width), self.A.dtype, self.A.like)

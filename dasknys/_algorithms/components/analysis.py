@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from dasknys._algorithms.components.column_stats import ColumnStats, ColumnSummary, Treatment
 from dasknys._algorithms.decompositions import golub_kahan, short_side
 from dasknys._algorithms.decompositions.gram import count_beyond
-from dasknys._algorithms.decompositions.settings import Reached, Settings
+from dasknys._algorithms.decompositions.settings import Decomposed, Reached, Settings
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays, task_context
@@ -29,8 +29,15 @@ class Analysis:
     attempts: Sequence[Settings]
 
 
-def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
-    """As a decomposition's, with the scores for X's side. Also the attempt, and the columns."""
+class Analysed(NamedTuple):
+    # With the scores for X's side.
+    decomposed: Decomposed
+    attempt: int
+    # A row for each of this member's columns of X: its mean, its scale and its number of values.
+    columns: np.ndarray
+
+
+def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> Analysed:
     stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
     A.tiles.observer, columns, standardised, passes = stats.add, None, None, 0
     if analysis.treatment.needs_a_pass:
@@ -48,8 +55,8 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> di
         result = None  # or it would stay beside the next
         result = route.triplets(A, replace(settings, goal=goal, standardised=standardised))
         columns = columns or stats.columns(scales)
-        passes += result["reached"].passes
-        reached = result["reached"]._replace(passes=passes, trace=columns.total)
+        passes += result.reached.passes
+        reached = result.reached._replace(passes=passes, trace=columns.total)
         attempt = _next_attempt(analysis, attempt, reached)
 
     assert result is not None and columns is not None  # noqa: PT018
@@ -61,8 +68,8 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> di
         )
         reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
     table = np.column_stack([columns.mean, columns.scale, columns.present])
-    vectors = _as_components(A, analysis, result, reached, columns)
-    return result | vectors | {"reached": reached, "attempt": last, "columns": table}
+    result = _as_components(A, analysis, result._replace(reached=reached), columns)
+    return Analysed(result, last, table)
 
 
 def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | None:
@@ -77,17 +84,10 @@ def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | N
 
 
 def _as_components(
-    A: TiledMap,
-    analysis: Analysis,
-    result: dict[str, Any],
-    reached: Reached,
-    columns: ColumnSummary,
-) -> dict[str, list[Block]]:
-    values, k = reached.values, len(reached.values)
-    U, V = (
-        _tiles(A, result.pop(name), runs, k)
-        for name, runs in [("U", A.comm.rows), ("V", A.comm.columns)]
-    )
+    A: TiledMap, analysis: Analysis, result: Decomposed, columns: ColumnSummary
+) -> Decomposed:
+    values, k = result.reached.values, len(result.reached.values)
+    U, V = _tiles(A, result.U, A.comm.rows, k), _tiles(A, result.V, A.comm.columns, k)
     loadings, scores = (U, V) if analysis.transposed else (V, U)
     eps = float(np.finfo(analysis.attempts[0].goal.dtype).eps)
     _clear_idle_columns(A, loadings, columns, has_variance=values > 100 * eps * values[0])
@@ -96,7 +96,7 @@ def _as_components(
     for _, block in scores:
         with arrays.quietly():
             block *= arrays.cast_like(arrays.to_device(values, block), block)
-    return {"U": blocks_of(U), "V": blocks_of(V)}
+    return result._replace(U=blocks_of(U), V=blocks_of(V))
 
 
 def _tiles(A: TiledMap, blocks: Sequence[Block], runs: Sequence[range], k: int) -> list[Tile]:

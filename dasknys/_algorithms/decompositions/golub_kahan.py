@@ -1,43 +1,37 @@
 """Block Golub-Kahan, for any A. Where the bases are done, A V = U F and Aᵀ U = V G."""
 
-from typing import Any
-
 import numpy as np
 
 from dasknys._algorithms.decompositions import ritz
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
-from dasknys._algorithms.decompositions.settings import ACCURACY, Settings
+from dasknys._algorithms.decompositions.settings import ACCURACY, Decomposed, Settings
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import blocks_of
 
 
-def triplets(
-    A: TiledMap, settings: Settings, start: Block = None, passes: int = 0
-) -> dict[str, Any]:
-    """The blocks of U and V; what was `Reached`; and the route that was taken.
-
-    It can go on from right vectors that another route has found, in so many passes.
-    """
+def triplets(A: TiledMap, settings: Settings, start: Block = None, passes: int = 0) -> Decomposed:
+    """It can go on from right vectors that another route has found, in so many passes."""
     goal, search = settings.goal, _GolubKahan(A, settings, passes)
     search.run(start)
     reached = search.reached(search.best(), search.products)
     left, right = search.coordinates(goal.k)
-    U, V = search.U.times(left, goal.dtype), search.V.times(right, goal.dtype)
-    taken = [("two-sided", A.dtype.name)]
-    return {"reached": reached, "taken": taken, **signed_blocks(A, settings, U, V)}
+    U, V = search.state.U.times(left, goal.dtype), search.state.V.times(right, goal.dtype)
+    return Decomposed(reached, [("two-sided", A.dtype.name)], *signed_blocks(A, settings, U, V))
 
 
-def signed_blocks(A: TiledMap, settings: Settings, U: Block, V: Block) -> dict[str, list[Block]]:
+def signed_blocks(
+    A: TiledMap, settings: Settings, U: Block, V: Block
+) -> tuple[list[Block], list[Block]]:
     """Apply the sign rule, in place."""
     left, right = A.comm.tiles(U), A.comm.tiles(V, A.comm.columns)
     if settings.signed_by:
         leading, following = (left, right) if settings.signed_by == "U" else (right, left)
         orient(A.comm.total, leading, settings.goal.k, following)
-    return {"U": blocks_of(left), "V": blocks_of(right)}
+    return blocks_of(left), blocks_of(right)
 
 
 class _GolubKahan(Search):
@@ -53,36 +47,35 @@ class _GolubKahan(Search):
         return self.products.passes
 
     def start(self, vectors: Block) -> None:
-        self.V = self.new_basis(self.A.comm.columns, self.A.shape[1])
-        self.U = self.new_basis(self.A.comm.rows, self.A.shape[0])
-        self._F = self.U.extend(self.sketch(self.products, self.V, vectors))
-        self._G = np.zeros((0, 0))
+        self.state.V = self.new_basis(self.comm.columns, self.A.shape[1])
+        self.state.U = self.new_basis(self.comm.rows, self.A.shape[0])
+        self.state.F = self.state.U.extend(self.sketch(self.products, self.state.V, vectors))
 
     def starts_again(self) -> bool:
-        if needed := self.steps <= 2 and self.products.needs_a_shift(self.goal.passes):
+        if needed := self.state.steps <= 2 and self.products.needs_a_shift(self.goal.passes):
             self.products.shift()
         return needed
 
-    def step(self) -> None:
-        U, V = self.U, self.V
+    def extend(self) -> None:
+        U, V = self.state.U, self.state.V
         if V.done < V.size:
             if not U.has_room_for(V.size - V.done):
                 self._restart()
             product, V.done = self.products.times(V.pending), V.size
-            self._F = ritz.appended(self._F, U.extend(product))
+            self.state.F = ritz.appended(self.state.F, U.extend(product))
         else:
             if not V.has_room_for(U.size - U.done):
                 self._restart()
             product, U.done = self.products.transposed_times(U.pending), U.size
-            self._G = ritz.appended(self._G, V.extend(product))
+            self.state.G = ritz.appended(self.state.G, V.extend(product))
 
     def solve(self) -> Ritz | None:
-        if not self.U.done:
+        if not self.state.U.done:
             return None
         return self.on_the_first_member(ritz.triplets, *self._projections(), self.goal.k)
 
     def has_ended(self) -> bool:
-        return all(basis.done == basis.size for basis in (self.U, self.V))
+        return all(basis.done == basis.size for basis in (self.state.U, self.state.V))
 
     def value_errors(self) -> np.ndarray:
         # Singular values are the roots of AᵀA's eigenvalues, which halves an error twice.
@@ -90,15 +83,17 @@ class _GolubKahan(Search):
 
     def best(self) -> Ritz:
         """After only two passes, better vectors are known than those that have been measured."""
-        if self.steps == 2 and self.shortfall(ACCURACY) > 1:
-            return self.on_the_first_member(ritz.unmeasured_triplets, self._G, self.goal.k)
-        return self.found
+        if self.state.steps == 2 and self.shortfall(ACCURACY) > 1:
+            return self.on_the_first_member(ritz.unmeasured_triplets, self.state.G, self.goal.k)
+        return self.state.found
 
     def _projections(self) -> tuple[np.ndarray, np.ndarray]:
-        return ritz.padded(self._F, self.U.size), ritz.padded(self._G, self.V.size)
+        return ritz.padded(self.state.F, self.state.U.size), ritz.padded(
+            self.state.G, self.state.V.size
+        )
 
     def _restart(self) -> None:
         (left, right), (F, G) = self.worth_keeping(), self._projections()
-        self._F, self._G = ritz.restarted(F, left, right), ritz.restarted(G, right, left)
-        self.U.keep(left)
-        self.V.keep(right)
+        self.state.F, self.state.G = ritz.restarted(F, left, right), ritz.restarted(G, right, left)
+        self.state.U.keep(left)
+        self.state.V.keep(right)

@@ -2,17 +2,15 @@
 
 import abc
 import math
-from typing import Any
 
 import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import ritz
-from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
-from dasknys._algorithms.decompositions.settings import Settings
+from dasknys._algorithms.decompositions.settings import Decomposed, Settings
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
@@ -21,27 +19,23 @@ from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import blocks_of
 
 
-def eigenpairs(A: TiledMap, settings: Settings) -> dict[str, Any]:
-    """The blocks of U; what was `Reached`; and the route that was taken."""
+def eigenpairs(A: TiledMap, settings: Settings) -> Decomposed:
     goal, search = settings.goal, _Symmetric(A, settings)
     search.run()
-    reached = search.reached(search.found, search.products)
+    reached = search.reached(search.state.found, search.products)
     [small] = search.coordinates(goal.k)
     # Principal coordinates are eigenvectors times the roots of their values.
     lengths = np.sqrt(np.maximum(reached.values, 0)) if settings.centring.squared else 1.0
-    vectors = search.V.times(small * lengths, goal.dtype)
+    vectors = search.state.V.times(small * lengths, goal.dtype)
     if settings.solver.slack and goal.dtype == DOUBLE:
         gram = A.comm.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
         tall.times_in_place(vectors, 1.5 * np.eye(goal.k) - gram / 2)
     U = A.comm.tiles(vectors)
     orient(A.comm.total, U, goal.k)
-    return {"reached": reached, "U": blocks_of(U), "taken": [("lanczos", A.dtype.name)]}
+    return Decomposed(reached, [("lanczos", A.dtype.name)], blocks_of(U), [])
 
 
 class Lanczos(Search):
-    V: Basis
-    F: np.ndarray
-
     def __init__(self, A: TiledMap, settings: Settings) -> None:
         super().__init__(A, settings, settings.solver.capacity)
 
@@ -49,17 +43,17 @@ class Lanczos(Search):
     def times(self, x: Block) -> Block:
         """The symmetric matrix's product, from one pass."""
 
-    def step(self) -> None:
-        V = self.V
+    def extend(self) -> None:
+        V = self.state.V
         if not V.has_room_for(V.size - V.done):
             [best] = self.worth_keeping()
-            self.F = ritz.restarted(self.F, best, best)
+            self.state.F = ritz.restarted(self.state.F, best, best)
             V.keep(best)
         product, V.done = self.times(V.pending), V.size
-        self.F = ritz.appended(self.F, V.extend(product))
+        self.state.F = ritz.appended(self.state.F, V.extend(product))
 
     def has_ended(self) -> bool:
-        return self.V.done == self.V.size
+        return self.state.V.done == self.state.V.size
 
 
 class _Symmetric(Lanczos):
@@ -72,19 +66,19 @@ class _Symmetric(Lanczos):
         return self.products.passes
 
     def start(self, vectors: Block) -> None:
-        self.V = self.new_basis(self.A.comm.rows, self.A.shape[0])
-        self.F = self.V.extend(self.sketch(self.products, self.V, vectors))
+        self.state.V = self.new_basis(self.comm.rows, self.A.shape[0])
+        self.state.F = self.state.V.extend(self.sketch(self.products, self.state.V, vectors))
         self._require_symmetric()
 
     def times(self, x: Block) -> Block:
         return self.products.times(x)
 
     def solve(self) -> Ritz:
-        return self.on_the_first_member(ritz.eigenpairs, self.F, self.goal.k, self.goal.which)
+        return self.on_the_first_member(ritz.eigenpairs, self.state.F, self.goal.k, self.goal.which)
 
     def _require_symmetric(self) -> None:
         """A random b x b corner of A - Aᵀ has b / n of its norm, and b columns of A √(b / n)."""
-        F, n, width = self.F, self.A.shape[0], self.F.shape[1]
+        F, n, width = self.state.F, self.A.shape[0], self.state.F.shape[1]
         raw, centred = self.products.norms
         if size := np.linalg.norm(F) * (raw / centred if centred else 1):
             difference = np.linalg.norm(F[:width] - F[:width].T)

@@ -1,14 +1,19 @@
 """The last pass of a route from the short side: U, better values and the true residuals."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dasknys._algorithms.decompositions import ritz
 from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.golub_kahan import signed_blocks
-from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached, Settings
+from dasknys._algorithms.decompositions.settings import (
+    ACCURACY,
+    Decomposed,
+    Goal,
+    Reached,
+    Settings,
+)
 from dasknys._algorithms.decompositions.whole_rows import Products, WholeRows
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
@@ -60,7 +65,7 @@ class RightVectors:
 
 def complete(
     rows: WholeRows, settings: Settings, found: RightVectors, searched_in: np.dtype
-) -> dict[str, Any]:
+) -> Decomposed:
     A, goal = rows.A, settings.goal
     # Only a dense A's entries are shifted before the product, so a sparse one's means cost digits.
     is_safe = settings.can_shift or rows.size_of_means < 4 * found.values[0]
@@ -80,7 +85,7 @@ def complete(
         missed = products.back @ arrays.to_device(to_left, V) - V * arrays.to_device(values, V)
         residuals = np.sqrt(A.comm.total(arrays.to_host(arrays.squared_lengths(missed.T))))
     reached = _reached(rows, goal, found, values, residuals)
-    return {"reached": reached, **signed_blocks(A, settings, U, arrays.cast(V, goal.dtype))}
+    return Decomposed(reached, [], *signed_blocks(A, settings, U, arrays.cast(V, goal.dtype)))
 
 
 def _rayleigh_ritz(gram: np.ndarray) -> list[np.ndarray]:

@@ -22,8 +22,8 @@ def right_vectors(
     search = _OneSided(rows, replace(settings, goal=replace(goal, passes=goal.passes - 1)), dtype)
     search.run(start)
     [coordinates] = search.coordinates(goal.k)
-    V = A.comm.from_columns(search.V.times(coordinates))[:, :]
-    found = search.found
+    V = A.comm.from_columns(search.state.V.times(coordinates))[:, :]
+    found = search.state.found
     return RightVectors(
         found.values, V, search.noise, found.rounding, search.shortfall(ACCURACY) <= 1
     )
@@ -40,25 +40,24 @@ class _OneSided(Lanczos):
 
     @property
     def noise(self) -> float:
-        return float(np.finfo(self._dtype).eps) * self.found.scale**2
+        return float(np.finfo(self._dtype).eps) * self.state.found.scale**2
 
     def start(self, vectors: Block) -> None:
-        self.V = self.new_basis(self.A.comm.columns, self.A.shape[1])
-        self.begin_with(self.V, vectors)
-        self.F = np.zeros((0, 0))
-        self.step()
+        self.state.V = self.new_basis(self.comm.columns, self.A.shape[1])
+        self.begin_with(self.state.V, vectors)
+        self.extend()
 
     def times(self, x: Block) -> Block:
-        X = self.A.comm.from_columns(arrays.cast(x, self._dtype))[:, :]
-        return self._rows.normal_product(X, first=not self.steps).back
+        X = self.comm.from_columns(arrays.cast(x, self._dtype))[:, :]
+        return self._rows.normal_product(X, first=not self.state.steps).back
 
     def solve(self) -> Ritz:
-        return self.on_the_first_member(ritz.roots, self.F, self.goal.k)
+        return self.on_the_first_member(ritz.roots, self.state.F, self.goal.k)
 
     def value_errors(self) -> np.ndarray:
         return super().value_errors() / 4
 
     def has_ended(self) -> bool:
         """It gives up if the values sink into the noise, whose own it would take long to find."""
-        is_lost = self.found.values[self.goal.k - 1] ** 2 <= CLEAR_OF_NOISE * self.noise
-        return super().has_ended() or (self.steps > 1 and bool(is_lost))
+        is_lost = self.state.found.values[self.goal.k - 1] ** 2 <= CLEAR_OF_NOISE * self.noise
+        return super().has_ended() or (self.state.steps > 1 and bool(is_lost))

@@ -7,6 +7,7 @@ vectors when a basis is full. See Musco and Musco (2015), and Tropp and Webber (
 import abc
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
+from dasknys._algorithms.gang.driver import Iteration, drive
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
@@ -25,13 +27,31 @@ from dasknys._blocks.products import OmegaColumns
 _CLUSTER = 2 * ACCURACY
 
 
-class Search(abc.ABC):
-    """A subclass has the bases, and says what one pass does."""
+@dataclass
+class SearchState:
+    """Where the bases are done, A V = U F and Aᵀ U = V G. A symmetric A has only V and F."""
 
-    found: Ritz
+    # The vectors that another route has found, if any.
+    start: Block = None
+    steps: int = 0
+    lowest: float = math.inf
+    # The sizes of the values after each pass that gave any.
+    history: list[np.ndarray] = field(default_factory=list)
+    F: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    G: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    U: Basis = field(init=False)
+    V: Basis = field(init=False)
+    found: Ritz = field(init=False)
+    # Those of the best vectors, in each basis. Only the first member has them.
+    coordinates: Sequence[np.ndarray] = ()
+
+
+class Search(Iteration[SearchState]):
+    """A subclass says what one pass does."""
 
     def __init__(self, A: TiledMap, settings: Settings, capacity: int) -> None:
-        self.A, self.settings, self.goal, self._capacity = A, settings, settings.goal, capacity
+        self.A, self.comm, self.settings, self.goal = A, A.comm, settings, settings.goal
+        self._capacity = capacity
         self._eps = float(np.finfo(A.dtype).eps)
 
     @property
@@ -44,8 +64,8 @@ class Search(abc.ABC):
         """Make new bases that have these vectors, if any, and take the first pass."""
 
     @abc.abstractmethod
-    def step(self) -> None:
-        """Take one more."""
+    def extend(self) -> None:
+        """Take one more pass."""
 
     @abc.abstractmethod
     def solve(self) -> Ritz | None:
@@ -60,23 +80,34 @@ class Search(abc.ABC):
         return False
 
     def value_errors(self) -> np.ndarray:
-        return ritz.value_errors(self.found, self.settings.width, self.goal.which)
+        return ritz.value_errors(self.state.found, self.settings.width, self.goal.which)
 
-    def run(self, vectors: Block = None) -> None:
-        self.steps, self._lowest = 0, math.inf
-        # The sizes of the values after each pass that gave any.
-        self._history: list[np.ndarray] = []
-        while not self._stops():
-            if self.steps:
-                self.step()
-            else:
-                self.start(vectors)
-            self.steps += 1
-            if self.starts_again():
-                return self.run(vectors)
-            if found := self.solve():
-                self.found, self._lowest = found, min(self._lowest, float(found.values.min()))
-                self._history.append(abs(found.values[: self.goal.k]))
+    def run(self, vectors: Block = None) -> SearchState:
+        self.state = SearchState(vectors)
+        return drive(self)
+
+    def step(self) -> None:
+        state = self.state
+        if state.steps:
+            self.extend()
+        else:
+            self.start(state.start)
+        state.steps += 1
+        if self.starts_again():
+            self.state = SearchState(state.start)
+        elif found := self.solve():
+            state.found, state.lowest = found, min(state.lowest, float(found.values.min()))
+            state.history.append(abs(found.values[: self.goal.k]))
+
+    def is_done(self) -> bool:
+        if not self.state.history:
+            return False
+        is_accurate = self.shortfall(self.goal.accuracy) <= 1 and self._has_settled()
+        return self.passes >= self.goal.passes or self.has_ended() or is_accurate
+
+    def progress(self) -> float:
+        shortfall = self.shortfall(self.goal.accuracy) if self.state.history else math.inf
+        return max(self.state.steps / self.goal.passes, 1 / (1 + math.log10(shortfall)))
 
     def reached(self, found: Ritz, products: Centred) -> Reached:
         goal = self.goal
@@ -95,13 +126,13 @@ class Search(abc.ABC):
             passes=self.passes,
             converged=bool(converged),
             exhausted=exhausted,
-            lowest=self._lowest * products.unit,
+            lowest=self.state.lowest * products.unit,
             trace=products.trace,
         )
 
     def shortfall(self, accuracy: float) -> float:
         """The factor by which the worst vector has yet to improve; or 1."""
-        found, goal = self.found, self.goal
+        found, goal = self.state.found, self.goal
         sizes, noise = abs(found.values[: goal.k]), self._eps * found.scale
         if not noise:
             return math.inf if found.remaining.any() else 1.0
@@ -120,7 +151,7 @@ class Search(abc.ABC):
         """A cluster that fills the block can hide a value just above it. That one's vector has
         only width / n of its weight in the block, and so adds little to a residual.
         """
-        found, width = self.found, self.settings.width
+        found, width = self.state.found, self.settings.width
         sizes = abs(found.values[: self.goal.k])
         is_crowded = ritz.gaps(found, width, self.goal.which) <= _CLUSTER * sizes
         allowed = 1.5 * accuracy * sizes * math.sqrt(width / self.A.shape[1])
@@ -148,7 +179,7 @@ class Search(abc.ABC):
         settings, R = self.settings, self.begin_with(V, vectors)
         inverse: Sequence[np.ndarray] = ()
         if vectors is None and settings.can_shift and not settings.centring.rows:
-            inverse = self.A.comm.agreed(_inverse_if_well_conditioned, R)
+            inverse = self.comm.agreed(_inverse_if_well_conditioned, R)
         if inverse:
             product = products.times(OmegaColumns(settings.omega, range(settings.width)))
             product = product @ arrays.to_device(inverse[0], product)
@@ -161,34 +192,26 @@ class Search(abc.ABC):
         """The coordinates stay there until they are needed."""
 
         def without_coordinates() -> Sequence[np.ndarray]:
-            *numbers, self._coordinates = solve(*args)
+            *numbers, self.state.coordinates = solve(*args)
             return numbers  # type: ignore[return-value]
 
-        values, remaining, rounding = self.A.comm.agreed(without_coordinates)
+        values, remaining, rounding = self.comm.agreed(without_coordinates)
         return Ritz(values, remaining, rounding)
 
     def coordinates(self, count: int) -> Sequence[np.ndarray]:
         """Of the best vectors, in each basis."""
-        return self.A.comm.agreed(lambda: [each[:, :count] for each in self._coordinates])
+        return self.comm.agreed(lambda: [each[:, :count] for each in self.state.coordinates])
 
     def worth_keeping(self) -> Sequence[np.ndarray]:
         """The coordinates of the vectors that a restart keeps."""
         return self.coordinates(max(self.settings.width, self._capacity // 2 - self.settings.width))
 
-    def _stops(self) -> bool:
-        if not self._history:
-            return False
-        shortfall = self.shortfall(self.goal.accuracy)
-        self.A.comm.report(max(self.steps / self.goal.passes, 1 / (1 + math.log10(shortfall))))
-        at_the_cap = self.passes >= self.goal.passes
-        return at_the_cap or self.has_ended() or (shortfall <= 1 and self._has_settled())
-
     def _has_settled(self) -> bool:
         """A value just above a large cluster shows in no residual before the next pass finds it."""
-        if len(self._history) < 2:
+        if len(self.state.history) < 2:
             return False
-        before, sizes = self._history[-2:]
-        noise = self._eps * self.found.scale
+        before, sizes = self.state.history[-2:]
+        noise = self._eps * self.state.found.scale
         return bool((abs(sizes - before) <= 20 * ACCURACY * sizes + 100 * noise).all())
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dasknys._algorithms.decompositions.centred import Centring, Standardised
 from dasknys._algorithms.decompositions.ritz import Which
+from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._planning.solvers import Solver, width_for
 
@@ -60,3 +61,14 @@ class Reached(NamedTuple):
     exhausted: bool
     lowest: float
     trace: float
+
+
+class Decomposed(NamedTuple):
+    """What a route gives one member."""
+
+    reached: Reached
+    # The name and the dtype of each route that was taken.
+    taken: list[tuple[str, str]]
+    # Its blocks of the vectors. A symmetric A has no V.
+    U: list[Block]
+    V: list[Block]

@@ -86,7 +86,7 @@ class Communicator:
         return self._gathered(self._part.row_groups, self.tiles(y), y.shape[1], self.shape[0])
 
     def summed_in_columns(self, terms: Sequence[Block]) -> Block:
-        """Take a term for each of `tiled_columns`, and return this member's `columns` of the sum."""
+        """Take a term for each of `tiled_columns`, and return its `columns` of the sum."""
         self.tally.from_columns += _row_bytes(terms[0])
         return self._summed_among(self._part.column_groups, terms)
 

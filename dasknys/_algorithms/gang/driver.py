@@ -11,7 +11,7 @@ State = TypeVar("State")
 class Iteration(abc.ABC, Generic[State]):
     """Between two steps, all that a solver has learned is in `state`.
 
-    So another object of its class can go on from that value, and no step keeps anything else.
+    So another object of its class, with the same map, can go on from that value.
     """
 
     comm: Communicator
