@@ -12,8 +12,10 @@ from dask.typing import Key
 
 from dasknys._blocks import arrays, gpus, task_context
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._blocks.steps import Steps, within
 from dasknys._collectives.tiles import Tile
-from dasknys._graphs.graph import LOAD, Held, Node
+from dasknys._graphs.graph import LOAD, Graph, Held, Node
 from dasknys._planning.boxes import Box
 from dasknys._planning.jobs import Input, Job
 
@@ -73,7 +75,11 @@ class Source:
     def transposed(self) -> "Source":
         """Unlike Dask's transpose, it leaves blocks that are in memory as just that."""
         jobs = [
-            replace(job, boxes=tuple(Box(*box[::-1]) for box in job.boxes), make=_Mirror(job.make))
+            replace(
+                job,
+                boxes=tuple(Box(*box[::-1]) for box in job.boxes),
+                make=_Then(job.make, _mirrored),
+            )
             for job in self.jobs
         ]
         jobs.sort(key=lambda job: job.boxes[0].corner)
@@ -82,12 +88,23 @@ class Source:
         )
 
     def unmasked(self, *, has_masks: bool) -> "Source":
-        """With NaN for masked entries. A lazy array may have some though its `meta` does not."""
+        """Put NaN for masked entries. A lazy array may have some though its `meta` has none."""
         jobs = [
-            replace(job, make=_Unmasked(job.make), transient=job.transient or has_masks)
+            replace(
+                job, make=_Then(job.make, arrays.unmasked), transient=job.transient or has_masks
+            )
             for job in self.jobs
         ]
         return replace(self, jobs=jobs)
+
+    def after_steps(self, steps: Steps) -> "Source":
+        """Change each block as it is made. The steps' vectors are sent as data, and only once."""
+        node = Graph().send("input", 0, steps)
+        jobs = [
+            replace(job, keys=(*job.keys, node.key), make=_Stepped(job.make, job.boxes, self.dtype))
+            for job in self.jobs
+        ]
+        return replace(self, jobs=jobs, data=self.data | {node.key: node})
 
     def located(self, locations: Mapping[Key, Location]) -> "Source":
         """With each job's home, given where the data in the workers' memory lies."""
@@ -114,19 +131,32 @@ class Source:
 
 
 @dataclass(frozen=True)
-class _Mirror:
+class _Then:
     make: Callable[..., Sequence[Any]] | None
+    change: Callable[[Block], Block]
 
     def __call__(self, *inputs: Any) -> list[Block]:
-        return [arrays.plain(block).T for block in (self.make(*inputs) if self.make else inputs)]
+        return list(map(self.change, self.make(*inputs) if self.make else inputs))
 
 
 @dataclass(frozen=True)
-class _Unmasked:
+class _Stepped:
+    """Its last input is the steps, for the whole matrix."""
+
     make: Callable[..., Sequence[Any]] | None
+    boxes: Sequence[Box]
+    dtype: np.dtype
 
     def __call__(self, *inputs: Any) -> list[Block]:
-        return list(map(arrays.unmasked, self.make(*inputs) if self.make else inputs))
+        blocks = self.make(*inputs[:-1]) if self.make else inputs[:-1]
+        return [
+            kind_of(block).applied(block, within(inputs[-1], *box.slices), self.dtype)
+            for box, block in zip(self.boxes, blocks, strict=True)
+        ]
+
+
+def _mirrored(block: Block) -> Block:
+    return arrays.plain(block).T
 
 
 def tiles_of(job: Job, values: Mapping[Key, Any]) -> list[Tile]:

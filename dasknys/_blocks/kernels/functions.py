@@ -4,13 +4,15 @@ import math
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from dasknys._blocks import arrays, compiling
-from dasknys._blocks.arrays import Block
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.formula import Formula
 from dasknys._blocks.gpus import on_its_device
+from dasknys._blocks.kinds.dense import DENSE
 
 KernelName = Literal["rbf", "linear", "laplacian", "polynomial", "matern"]
 NAMES = get_args(KernelName)
@@ -31,10 +33,24 @@ class Kernel:
     degree: int = 3
     coef0: float = 1.0
     nu: float = 1.5
+    # What is done to each of its values, in float64.
+    formula: Formula | None = None
+
+    def within(self, rows: Any, cols: Any) -> "Kernel":
+        """Return the kernel for these positions of the points, which a formula's vectors need."""
+        return replace(self, formula=self.formula.within(rows, cols)) if self.formula else self
+
+    def swapped(self) -> "Kernel":
+        """Return k(y, x). Only a function may differ from that."""
+        if isinstance(self.function, _Swapped):
+            return replace(self, function=self.function.function)
+        return replace(self, function=_Swapped(self.function)) if callable(self.function) else self
 
     @on_its_device
     def __call__(self, x: Block, y: Block) -> Block:
         """Pass the same object twice for a tile on the diagonal, which takes half the work."""
+        if self.formula:
+            return DENSE.applied(replace(self, formula=None)(x, y), [self.formula], DOUBLE)
         x, y = _both(lambda rows: arrays.plain(rows, "X"), x, y)
         if callable(self.function):
             return self._custom(self.function, x, y)
@@ -59,7 +75,11 @@ class Kernel:
             return _power(products, self.degree)
 
     def diagonal(self, x: Block) -> np.ndarray:
-        """k(x, x) for each point, on the host."""
+        """Return k(x, x) for each point, on the host."""
+        if self.formula:
+            values = replace(self, formula=None).diagonal(x).astype(float)
+            with arrays.quietly():
+                return self.formula.apply(values, *(v.values[:, 0] for v in self.formula.vectors))
         x = arrays.plain(x, "X")
         if callable(self.function):
             # A function gives only whole tiles, so these are small.
@@ -86,10 +106,10 @@ class Kernel:
             raise TypeError(f"The kernel returned dtype {tile.dtype}. It must return real numbers.")
         return arrays.cast(arrays.dense(tile), self.dtype)
 
-    def require_symmetric(self, tile: Block, x: Block, y: Block) -> None:
-        """Before `tile` serves as its own mirror image. Off the diagonal, a sample is compared."""
+    def asymmetry(self, tile: Block, x: Block, y: Block) -> float:
+        """Return 0 if `tile` can serve as its mirror image. Off the diagonal, a sample decides."""
         if not callable(self.function):
-            return
+            return 0
         if y is x:
             found, mirrored = tile, tile
         else:
@@ -102,12 +122,8 @@ class Kernel:
             difference, size = arrays.norm(found - mirrored.T), arrays.norm(found)
         # Room for a kernel that works in float32 inside, and for entries that all but vanish.
         tolerance = 1e-5 + 1000 * float(np.finfo(self.dtype).eps)
-        if difference > tolerance * size and size > (0 if y is x else 1e-20):
-            raise ValueError(
-                f"The kernel is not symmetric: k(x, y) and k(y, x) differ by "
-                f"{difference / size:.2g} of their size. A value may depend only on its own pair "
-                "of points, in either order. For a general kernel, pass Y=X to kernel_matrix."
-            )
+        differs = difference > tolerance * size and size > (0 if y is x else 1e-20)
+        return difference / size if differs else 0
 
     def _matern(self, x: Block, y: Block) -> Block:
         # In units of about the length scale, so that no square overflows. That changes no digit.
@@ -149,6 +165,14 @@ class Kernel:
             exact = _exponential(-self.gamma * _squared_distances(x, y, i, j)[None, :])
             arrays.put(tile, i, j, exact[0, :])
         return tile
+
+
+@dataclass(frozen=True)
+class _Swapped:
+    function: Callable[[Block, Block], Block]
+
+    def __call__(self, x: Block, y: Block) -> Block:
+        return arrays.plain(self.function(y, x), "The kernel's result").T
 
 
 def _stays_sparse(rows: Block) -> bool:

@@ -102,8 +102,10 @@ class DenseKind(BlockKind):
             if shifting.can_take(block, panel):
                 shifting.subtract(block, shift, lines.get(Scale), lines.get(Fill), panel, cols)
                 return
-        if order in ([], [Shift]):
+        if order in ([], [Shift]) or (order == [Shift, Scale] and exact == panel.dtype):
             np.subtract(block, shift, out=panel[:, cols], dtype=exact, casting="same_kind")
+            if Scale in lines:
+                panel[:, cols] *= lines[Scale].astype(exact)
         else:
             panel[:, cols] = self.applied(block, steps, panel.dtype)
 
