@@ -44,6 +44,24 @@ def blockwise(
     return da.blockwise(function, out, *pairs, concatenate=False, align_arrays=False, **options)
 
 
-def identity_of(A: da.Array) -> Any:
-    """What a copy of A shares with it, and no array made from it does."""
+def last_step(A: da.Array) -> Any:
+    """Return A's own layer or expression. A copy of A shares it, and no array made from A does."""
     return A.dask.layers.get(A.name) if isinstance(A, ClassicArray) else A.expr
+
+
+def nearest(A: da.Array, find: Callable[[Any], Any]) -> list[Any]:
+    """Go back from A's last step, along each path, until `find` gives a value for a step."""
+    is_classic, found = isinstance(A, ClassicArray), []
+    steps = {A.name: last_step(A)}
+    waiting = [A.name]
+    for name in waiting:
+        if value := find(steps[name]):
+            found.append(value)
+            continue
+        if is_classic:
+            parents = {key: A.dask.layers.get(key) for key in A.dask.dependencies.get(name, ())}
+        else:
+            parents = {each._name: each for each in steps[name].dependencies()}  # noqa: SLF001
+        waiting += parents.keys() - steps.keys()
+        steps |= parents
+    return found

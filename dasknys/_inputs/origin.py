@@ -1,0 +1,95 @@
+"""What is known of an array beside its entries. A Dask array has it as a mark on its last step."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask.array as da
+
+from dasknys._inputs import dask_arrays
+from dasknys._inputs.axes import Axis
+
+_MARK = "_dasknys_origin"
+
+
+class Structure:
+    """A better way to the entries than the array's graph. This base class knows of none.
+
+    A subclass says what it becomes under each operation that it can follow.
+    """
+
+    def lost(self) -> "Structure":
+        """Return what is left after an operation that cannot be followed."""
+        return UNKNOWN
+
+    def rechunked(self) -> "Structure":
+        return self.lost()
+
+    def persisted(self) -> "Structure":
+        return UNKNOWN
+
+    def transposed(self) -> "Structure":
+        return self.lost()
+
+    def indexed(self, rows: Any, cols: Any) -> "Structure":
+        return self.lost()
+
+    def entrywise(self, function: Callable[..., Any], operands: Sequence[Any]) -> "Structure":
+        """Each operand of the result's own shape is given as its structure."""
+        return self.lost()
+
+
+UNKNOWN = Structure()
+
+
+@dataclass(frozen=True)
+class Origin:
+    # One for each dimension; or none, if nothing is known of any.
+    axes: tuple[Axis, ...] = ()
+    structure: Structure = UNKNOWN
+    # The file's name and the options that it was read with.
+    file: Mapping[str, Any] | None = None
+    # Whether its blocks are CuPy's, though its `meta` is not: this process may have no GPU.
+    on_gpu: bool = False
+    # The fraction of a sparse matrix's entries that are stored.
+    density: float | None = None
+    # That of the array which has the mark.
+    shape: tuple[Any, ...] = field(default=(), compare=False)
+
+    def axis(self, k: int) -> Axis:
+        return self.axes[k] if self.axes else Axis()
+
+    def copied(self) -> "Origin":
+        """Return that of another array with the same entries."""
+        return replace(self, axes=tuple(axis.softened() for axis in self.axes), structure=UNKNOWN)
+
+    def mark(self, A: da.Array) -> None:
+        vars(dask_arrays.last_step(A))[_MARK] = replace(self, shape=A.shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The graph already holds the data, which should not travel to a scheduler twice.
+        return type(None), ()
+
+
+def mark_of(step: Any) -> Origin | None:
+    return getattr(step, "__dict__", {}).get(_MARK)
+
+
+def origin_of(A: Any) -> Origin:
+    """For an array with no mark of its own, say what the marks behind it have lost."""
+    if not isinstance(A, da.Array):
+        return Origin()
+    if own := mark_of(dask_arrays.last_step(A)):
+        return own
+    behind: list[Origin] = dask_arrays.nearest(A, mark_of)
+    # A side of another length, as in A @ W, is no longer the side that had the names.
+    named = {
+        length
+        for origin in behind
+        for axis, length in zip(origin.axes, origin.shape, strict=False)
+        if axis.is_lost or axis.has_names or len(axis.dims) > 1
+    }
+    is_unsure = any(length != length for length in (*named, *A.shape)) and bool(named)
+    axes = tuple(Axis(is_lost=is_unsure or length in named) for length in A.shape)
+    remains = (origin.structure.lost() for origin in behind if len(origin.shape) == A.ndim)
+    return Origin(axes, next((each for each in remains if each is not UNKNOWN), UNKNOWN))
