@@ -23,8 +23,9 @@ def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
         options = ", ".join(f"{name}={value!r}" for name, value in file["options"].items())
         rows["input"] = "; ".join(filter(None, [file["name"], options, *file["notes"]]))
     if kernel := description.get("kernel"):
-        used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(kernel["name"], ())]
-        rows["kernel"] = ", ".join([kernel["name"], *used])
+        base = description["formula"]["kernel"] if "formula" in description else kernel["name"]
+        used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(base, ())]
+        rows["kernel"] = ", ".join(["a function of " * ("formula" in description) + base, *used])
     for key, name in [("labels", "labels"), ("column_labels", "columns")]:
         if labels := description.get(key):
             rows[name] = ", ".join([*labels[:SHOWN_LABELS], *["…"] * (len(labels) > SHOWN_LABELS)])

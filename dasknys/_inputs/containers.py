@@ -6,6 +6,7 @@ None of those libraries is imported here: whoever has such an object has done th
 import contextlib
 import math
 import uuid
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,32 +19,33 @@ from dask.task_spec import Task, TaskRef
 from distributed import futures_of
 
 from dasknys._display.views import some
-from dasknys._inputs import dask_arrays, labels
-from dasknys._inputs.labels import Coordinates, Labels, is_from
+from dasknys._inputs import dask_arrays
+from dasknys._inputs.axes import Axis, columns_of, rows_of
+from dasknys._inputs.labels import Coordinates, is_from
+from dasknys._inputs.origin import Origin, origin_of
 from dasknys._inputs.stored import Compressed, Dense, Hdf5File, Opener
 from dasknys._running import launch
 
 
 class Contents(NamedTuple):
     array: Any
-    labels: Labels = None
-    column_labels: Labels = None
-    # Of a lazy sparse array, if it is known.
-    density: float | None = None
+    origin: Origin
 
 
 def contents(A: Any, name: str) -> Contents:
     """Anything else is its own array."""
-    if is_from(A, "xarray"):
-        return _of_xarray(A, name)
-    if is_from(A, "anndata"):
-        return _of_anndata(A, name) if hasattr(A, "obs_names") else _maybe_on_disk(A)
     if is_from(A, "dask") and hasattr(A, "divisions"):
         return _of_dask_frame(A, name)
-    return _maybe_on_disk(A)._replace(labels=labels.of(A), column_labels=labels.of(A, "columns"))
+    array = _of_xarray(A, name) if is_from(A, "xarray") else A
+    if hasattr(A, "obs_names") and (array := A.X) is None:
+        raise ValueError(f"{name} is an AnnData object with no X. Pass one of its layers.")
+    array, origin = _maybe_on_disk(array)
+    axes = (rows_of(A), columns_of(A))[: len(getattr(array, "shape", (0, 0)))]
+    axes = tuple(own if own.is_known else origin.axis(k) for k, own in enumerate(axes))
+    return Contents(array, replace(origin, axes=axes))
 
 
-def _of_xarray(A: Any, name: str) -> Contents:
+def _of_xarray(A: Any, name: str) -> Any:
     if hasattr(A, "data_vars"):
         example = next(iter(A.data_vars), "name")
         raise TypeError(f"{name} is a Dataset. Pass one of its variables, as in ds[{example!r}].")
@@ -53,24 +55,17 @@ def _of_xarray(A: Any, name: str) -> Contents:
             # So that a block is a run of columns. A peer-to-peer rechunk would hold all of A.
             array = array.rechunk(dict.fromkeys(range(2, A.ndim), -1), method="tasks")
         array = array.reshape(A.shape[0], math.prod(A.shape[1:]))
-    return Contents(array, labels.of(A), labels.of(A, "columns"))
-
-
-def _of_anndata(A: Any, name: str) -> Contents:
-    if (X := A.X) is None:
-        raise ValueError(f"{name} is an AnnData object with no X. Pass one of its layers.")
-    rows, columns = Coordinates([A.obs_names]), Coordinates([A.var_names])
-    return _maybe_on_disk(X)._replace(labels=rows, column_labels=columns)
+    return array
 
 
 def _maybe_on_disk(X: Any) -> Contents:
     if is_from(X, "anndata") and hasattr(X, "group"):
         opener, name = _opener_of(X.group)
         array, density = Compressed(opener, name, X.shape, X.format == "csr").lazy()
-        return Contents(array, density=density)
+        return Contents(array, Origin(density=density))
     if is_from(X, "h5py") and getattr(X, "ndim", 0) == 2 and X.name and _has_a_path(X):
-        return Contents(Dense(*_opener_of(X), X.shape, X.dtype).lazy())
-    return Contents(X)
+        return Contents(Dense(*_opener_of(X), X.shape, X.dtype).lazy(), Origin())
+    return Contents(X, origin_of(X))
 
 
 def _has_a_path(item: Any) -> bool:
@@ -110,8 +105,8 @@ def _of_dask_frame(table: Any, name: str) -> Contents:
         graph[token, k, *tail] = Task((token, k, *tail), _values, TaskRef(key), dtype, table.ndim)
     chunks = [tuple(map(len, indexes)), (len(frame.columns),)][: table.ndim]
     array = dask_arrays.from_graph(graph, token, chunks, np.empty((0,) * table.ndim, dtype))
-    rows = Coordinates([indexes[0].append(indexes[1:])])
-    return Contents(array, rows, tuple(frame.columns) if table.ndim == 2 else None)
+    rows = Axis(Coordinates([indexes[0].append(indexes[1:])]))
+    return Contents(array, Origin((rows, columns_of(frame))[: table.ndim]))
 
 
 def _indexes(graph: dict[Any, Any], keys: list[Any], client: Any) -> list[Any]:

@@ -9,7 +9,10 @@ from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._errors import names_its_options
 from dasknys._extras import require
-from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.following import FollowedArray, attach
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._inputs.origin import UNKNOWN, origin_of
 
 _BLOCK_ENTRIES = 1 << 25
 
@@ -26,11 +29,11 @@ def to_gpu(A: MatrixLike) -> da.Array:
     >>> dn.to_gpu([[1.0, 2.0], [3.0, 4.0]]).shape
     (2, 2)
     """
-    matrix = Matrix(A)
+    matrix = matrix_of(A)
     height = max(1, _BLOCK_ENTRIES // matrix.shape[1])
     blocks = A if isinstance(A, da.Array) else matrix.in_row_blocks(height)
     moved = blocks.map_blocks(_to_gpu, meta=np.empty((0, 0), blocks.dtype))
-    return replace(matrix.origin(), labels=matrix.labels, on_gpu=True).attach(moved)
+    return attach(replace(matrix.origin, structure=UNKNOWN, density=None, on_gpu=True), moved)
 
 
 @names_its_options
@@ -45,9 +48,11 @@ def to_host(x: Block) -> Block:
     >>> dn.to_host(dn.svd([[2.0]], 1).U).compute()
     array([[1.]])
     """
-    if isinstance(x, da.Array):
-        return x.map_blocks(arrays.to_host, meta=np.empty((0,) * x.ndim, x.dtype))
-    return arrays.to_host(x)
+    if not isinstance(x, da.Array):
+        return arrays.to_host(x)
+    moved = x.map_blocks(arrays.to_host, meta=np.empty((0,) * x.ndim, x.dtype))
+    is_followed = isinstance(x, FollowedArray)
+    return attach(replace(origin_of(x).copied(), on_gpu=False), moved) if is_followed else moved
 
 
 def _to_gpu(block: Block) -> Block:

@@ -1,28 +1,86 @@
-"""Jobs for data in the caller's memory: a whole matrix, or the points of a kernel matrix."""
+"""A matrix in the caller's memory, whose parts are sent to the workers."""
 
-import itertools
 import math
+import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
+import dask.array as da
 import numpy as np
+from dask.task_spec import DataNode
 from dask.typing import Key
 
+from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._blocks.kernels.functions import Kernel
 from dasknys._graphs.graph import Graph, Node
-from dasknys._graphs.source import SharedTask, Source
-from dasknys._planning.boxes import Box, Share, split
+from dasknys._graphs.source import Source
+from dasknys._inputs import dask_arrays
+from dasknys._inputs.matrix import Matrix, Opened
+from dasknys._inputs.origin import Origin, Structure
+from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans, split
 from dasknys._planning.jobs import Job
+from dasknys._running.runner import Runner
 
 _MESSAGE_BYTES, _COPIED_ENTRIES = 128 << 20, 1 << 21
-# However few its features, a point has a row of the kernel, which counts as this wide.
-_SLAB_ENTRIES, _LEAST_WIDTH = 1 << 17, 128
 
 
-def from_memory(
-    A: Block, dtype: np.dtype, shares: Sequence[Share], *, whole: bool = False
-) -> Source:
+@dataclass(frozen=True, eq=False)
+class InMemory(Structure):
+    """That of a Dask array whose blocks are views of an array in this process."""
+
+    array: Block
+
+
+class MemoryMatrix(Matrix):
+    def __init__(self, array: Any, origin: Origin, name: str, *, masked: bool = False) -> None:
+        array = origin.structure.array if isinstance(origin.structure, InMemory) else array
+        super().__init__(array, origin, name, masked=masked)
+
+    @classmethod
+    def recognises(cls, array: Any, origin: Origin) -> bool:
+        return isinstance(origin.structure, InMemory) or not isinstance(array, da.Array)
+
+    @property
+    def like(self) -> Block:
+        return self.array
+
+    @property
+    def density(self) -> float | None:
+        return self.kind.density(self.array)
+
+    def in_row_blocks(self, height: int) -> da.Array:
+        chunks = da.core.normalize_chunks((height, -1), self.shape)
+        # By hand, because from_array would copy and hash the data.
+        name, array = f"rows-{uuid.uuid4().hex}", self.kind.by_rows(self.array)
+        layer = {
+            (name, i, 0): DataNode((name, i, 0), array[rows.start : rows.stop, :])
+            for i, rows in enumerate(spans(chunks[0]))
+        }
+        return dask_arrays.from_graph(layer, name, chunks, self.own_meta())
+
+    def taken(self, positions: np.ndarray, axis: int = 0) -> Block:
+        return arrays.take(self.array, positions, axis)
+
+    def gathered(self) -> Block:
+        return self.array
+
+    def open_in_rows(self, runner: Runner, rows: Sequence[range]) -> Opened:
+        cols, workers = range(self.shape[1]), len(runner.workers)
+        shares = [Share(Box(span, cols), k * workers // len(rows)) for k, span in enumerate(rows)]
+        return _sent(self.kind.by_rows(self.array), self.dtype, shares), {}
+
+    def _opened(self, runner: Runner, grid: Grid | None, *, iterated: bool) -> Opened:
+        whole = Box(range(self.shape[0]), range(self.shape[1]))
+        shares = shares_of(on_grid(whole, grid or (len(runner.workers), 1, 1), 0, 1))
+        # With no client, pieces serve only to show progress, and may be copies.
+        is_whole = runner.client is None and (iterated or not self.kind.has_views)
+        if np.ma.isMaskedArray(self.array):
+            shares = _in_small_parts(shares, by_rows=self.shape[0] >= self.shape[1])
+        return _sent(self.array, self.dtype, shares, whole=is_whole), {}
+
+
+def _sent(A: Block, dtype: np.dtype, shares: Sequence[Share], *, whole: bool = False) -> Source:
     """Each share goes straight to its rank, `whole` or in pieces that make modest messages."""
     graph, jobs = Graph(), []
     data: dict[Key, Node] = {}
@@ -39,84 +97,11 @@ def from_memory(
     return Source(A.shape, dtype, jobs, data)
 
 
-def in_small_parts(shares: Sequence[Share], *, by_rows: bool) -> list[Share]:
-    """For blocks that are copied as they are used."""
+def _in_small_parts(shares: Sequence[Share], *, by_rows: bool) -> list[Share]:
+    """This is for blocks that are copied as they are used."""
     parts = []
     for box, rank in shares:
         long = box.rows if by_rows else box.cols
         for span in split(long, min(len(long), math.ceil(box.size / _COPIED_ENTRIES))):
             parts.append(Share(Box(span, box.cols) if by_rows else Box(box.rows, span), rank))
     return parts
-
-
-def tile_rows(n: int, workers: int, threads: int) -> list[range]:
-    """Tiles large enough for BLAS, small enough to hold, and numerous enough to share evenly."""
-    to_hold = math.ceil(n / 2048)
-    to_share = math.ceil(math.sqrt(16 * workers * threads))
-    for_blas = n // 64
-    return split(range(n), max(to_hold, min(to_share, for_blas)))
-
-
-def slab_rows(shape: tuple[int, int], workers: int, threads: int) -> list[range]:
-    """For points that meet only a few others, which each slab has to prepare afresh."""
-    n, features = shape
-    worth_it = math.ceil(n * max(features, _LEAST_WIDTH) / _SLAB_ENTRIES)
-    tiles = tile_rows(n, workers, threads)
-    return split(range(n), min(len(tiles), max(workers, worth_it)))
-
-
-@dataclass(frozen=True)
-class _Tile:
-    kernel: Kernel
-    # Whether any tile serves as its mirror image, which takes the kernel to be symmetric.
-    mirrored: bool
-
-    def __call__(self, x: Block, y: Block = None) -> list[Block]:
-        other = x if y is None else y
-        tile = self.kernel(x, other)
-        if self.mirrored:
-            self.kernel.require_symmetric(tile, x, other)
-        return [tile, tile.T] if self.mirrored and y is not None else [tile]
-
-
-def from_kernel(kernel: Kernel, points: Source, workers: int) -> Source:
-    """`points` is X in row blocks. Each tile above the diagonal serves its mirror image too."""
-    shared, keys, rows = _row_blocks(points)
-    # A rank gets a run of these jobs. In squares, its run touches few rows of X and of B.
-    side = math.ceil(len(rows) / math.sqrt(2 * workers))
-    pairs = sorted(
-        itertools.combinations_with_replacement(range(len(rows)), 2),
-        key=lambda pair: (pair[0] // side, pair[1] // side, pair),
-    )
-    make = _Tile(kernel, len(rows) > 1)
-    jobs = [
-        Job((Box(rows[i], rows[i]),), (keys[i],), make, True)
-        if i == j
-        else Job((Box(rows[i], rows[j]), Box(rows[j], rows[i])), (keys[i], keys[j]), make, True)
-        for i, j in pairs
-    ]
-    n = points.shape[0]
-    return replace(points, shape=(n, n), jobs=jobs, shared=shared, anchored=False)
-
-
-def from_pair(kernel: Kernel, X: Source, Y: Source) -> Source:
-    """The kernel of X's rows against Y's, both in row blocks."""
-    (shared, x_keys, rows), (more, y_keys, cols) = _row_blocks(X), _row_blocks(Y)
-    make = _Tile(kernel, mirrored=False)
-    jobs = [
-        Job((Box(down, across),), (x, y), make, True)
-        for x, down in zip(x_keys, rows, strict=True)
-        for y, across in zip(y_keys, cols, strict=True)
-    ]
-    shape = X.shape[0], Y.shape[0]
-    return Source(shape, kernel.dtype, jobs, X.data | Y.data, shared | more, anchored=False)
-
-
-def _row_blocks(points: Source) -> tuple[dict[Key, SharedTask], list[Key], list[range]]:
-    """The tasks that make them, and each one's key and rows."""
-    shared, keys, graph = dict(points.shared), [], Graph()
-    for job in points.jobs:
-        keys.append(graph.key("points") if job.make else job.keys[0])
-        if job.make:
-            shared[keys[-1]] = SharedTask(job.keys, job.make, literal=True)
-    return shared, keys, [job.boxes[0].rows for job in points.jobs]

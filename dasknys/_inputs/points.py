@@ -6,32 +6,34 @@ import dask
 import numpy as np
 
 from dasknys._blocks import arrays
-from dasknys._blocks.arrays import Block
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kinds.table import kind_of
-from dasknys._inputs import dask_arrays, labels
-from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs import dask_arrays
+from dasknys._inputs.matrices import new_samples
+from dasknys._inputs.matrix import Matrix, MatrixLike, working_dtype
 from dasknys._running import launch
 
 
 def other_points(Y: MatrixLike, X: Matrix) -> Matrix:
-    others = Matrix(Y, "Y")
+    others, order = new_samples(Y, X.columns, "Y")
     if others.shape[1] != X.shape[1]:
         raise ValueError(
             f"Y has {others.shape[1]:,} features and X has {X.shape[1]:,}. Pass one point in "
             "each row, with the same columns as X."
         )
-    labels.require_same("Y", others.column_labels, X.column_labels, "X's columns")
+    if order is not None:
+        others = others.with_entries(others.taken(order, axis=1))
+        others.columns = X.columns
     if not others.is_dask:
         finite_norm(others, "Y")
     return others
 
 
-def as_bytes(points: Matrix) -> Matrix | None:
-    """A copy in 8 bits, if that loses nothing. Images often come as floats from 0 to 255, and
-    distances between bytes are exact and several times as fast.
+def as_bytes(X: Block) -> np.ndarray | None:
+    """Return a copy in 8 bits, if that loses nothing. Images often come as floats from 0 to 255,
+    and distances between bytes are exact and several times as fast.
     """
-    X = points.array
-    if not isinstance(X, np.ndarray) or X.itemsize == 1 or points.dtype != np.float64:
+    if not isinstance(X, np.ndarray) or X.itemsize == 1 or working_dtype(X.dtype, "X") != DOUBLE:
         return None
     # With few features the product is not what takes the time.
     if X.shape[1] < 64:
@@ -42,7 +44,7 @@ def as_bytes(points: Matrix) -> Matrix | None:
             narrow[rows] = X[rows]
             if not np.array_equal(narrow[rows], X[rows]):
                 return None
-    return points.with_entries(narrow)
+    return narrow
 
 
 def finite_norm(points: Matrix, name: str) -> float:

@@ -5,7 +5,6 @@ load all of A as fast as they could.
 """
 
 import itertools
-import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,18 +13,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
-from dask.array.utils import meta_from_array
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, GraphNode
 from dask.typing import Key
 
-from dasknys._blocks import arrays
-from dasknys._blocks.gpus import on_its_device
-from dasknys._collectives.tiles import Tile, assemble
 from dasknys._graphs.graph import Held, Node
 from dasknys._graphs.source import SharedTask, Source
-from dasknys._inputs import dask_arrays
-from dasknys._planning.boxes import Box, Tiling, spans
+from dasknys._planning.boxes import Box, spans
 from dasknys._planning.jobs import Job
 
 Index = tuple[int, int]
@@ -51,34 +44,14 @@ class Recipe:
         return [values[key] for key in self.outputs]
 
 
-def _boxes(A: da.Array) -> dict[Index, Box]:
+def boxes_of(A: da.Array) -> dict[Index, Box]:
     rows, cols = map(spans, A.chunks)
     boxes = {(i, j): Box(rows[i], cols[j]) for i, j in np.ndindex(A.numblocks)}
     return {index: box for index, box in boxes.items() if box.size}
 
 
-def in_rows(X: da.Array, rows: Sequence[range]) -> da.Array:
-    """Like `rechunk` to whole rows, but for blocks of any kind and never peer to peer."""
-    X, name = dask_arrays.classic(X), f"rows-{uuid.uuid4().hex}"
-    indices, boxes = zip(*_boxes(X).items(), strict=True)
-    tiling, layer = Tiling(boxes), {}
-    for i, span in enumerate(rows):
-        window = Box(span, range(X.shape[1]))
-        met = list(tiling.meeting(window))
-        blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
-        layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
-    graph = HighLevelGraph.from_collections(name, layer, [X])  # type: ignore[arg-type, list-item]
-    chunks = tuple(map(len, rows)), (X.shape[1],)
-    return dask_arrays.from_graph(graph, name, chunks, meta_from_array(X))
-
-
-@on_its_device
-def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Any]) -> Any:
-    return assemble(window, map(Tile, boxes, map(arrays.plain, blocks)))
-
-
 def from_dask(A: da.Array, dtype: np.dtype) -> Source:
-    boxes = _boxes(A)
+    boxes = boxes_of(A)
     keys: dict[Index, Key] = {index: (A.name, *index) for index in boxes}
     # Futures vanish in the conversion, so what the tasks lack is in the workers' memory.
     tasks = convert_legacy_graph(dict(A.__dask_optimize__(A.dask, list(keys.values()))))

@@ -8,15 +8,15 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._inputs import labels
+from dasknys._inputs.alignment import align_rows, oriented
+from dasknys._inputs.axes import Axis
 from dasknys._inputs.containers import contents
 from dasknys._inputs.conversion import plain_array
-from dasknys._inputs.labels import Labels
 
 
-def checked_vectors(name: str, given: Any, n: int, rows: Labels = None) -> Any:
-    """A dense array of n rows. The values of a Dask array are checked when it is computed."""
-    inside = contents(given, name)
+def checked_vectors(name: str, given: Any, n: int, rows: Axis) -> Any:
+    """Return a dense array in the order of `rows`. A Dask array is checked as it is computed."""
+    inside = contents(oriented(given, rows, 0), name)
     x = plain_array(inside.array, name)
     if isinstance(x.dtype, np.dtype):
         if x.dtype.kind == "c":
@@ -27,14 +27,17 @@ def checked_vectors(name: str, given: Any, n: int, rows: Labels = None) -> Any:
         raise ValueError(f"{name} has unknown chunk sizes. Call .compute_chunk_sizes() first.")
     if x.ndim not in (1, 2) or x.shape[0] != n:
         raise ValueError(f"{name} must have shape ({n},) or ({n}, m); got {x.shape}.")
-    labels.require_same(name, inside.labels, rows)
+    order = align_rows(inside.origin.axis(0), rows, name)
     if not isinstance(x, da.Array):
-        return _checked_block(x, name)
-    if not isinstance(given, da.Array):
-        return _checked_block(x.compute(), name)  # from a file or a container
+        x = _checked_block(x, name)
+    elif not isinstance(given, da.Array):
+        x = _checked_block(x.compute(), name)  # from a file or a container
+    if not isinstance(x, da.Array):
+        return x if order is None else arrays.take(x, order)
     like = da.utils.meta_from_array(x)
     meta = arrays.zeros((0,) * x.ndim, x.dtype, like if arrays.is_cupy(like) else None)
-    return x.map_blocks(_checked_block, name, meta=meta)
+    x = x.map_blocks(_checked_block, name, meta=meta)
+    return x if order is None else x[order]
 
 
 def _checked_block(block: Block, name: str) -> Block:

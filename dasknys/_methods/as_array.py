@@ -1,12 +1,12 @@
 """A user's container as the array that the other calls would see."""
 
-from dataclasses import replace
-
 import dask.array as da
 
 from dasknys._blocks.arrays import Block
 from dasknys._errors import names_its_options
-from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.following import attach
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import MatrixLike
 
 
 @names_its_options
@@ -25,12 +25,12 @@ def as_array(A: MatrixLike) -> Block:
     """
     if isinstance(A, da.Array):
         return A
-    matrix = Matrix(A)
+    matrix = matrix_of(A)
     if not matrix.is_dask:
         return matrix.array
     # A step of its own, so that the labels do not stick to the container's array.
     own = matrix.array.map_blocks(_same, meta=matrix.like)
-    return replace(matrix.origin(), density=matrix.density).attach(own)
+    return attach(matrix.origin.copied(), own)
 
 
 def _same(block: Block) -> Block:

@@ -9,6 +9,7 @@ from distributed import Client
 
 from dasknys._blocks import gpus
 from dasknys._graphs.graph import PHASES
+from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._planning.plan import Plan
 from dasknys._results.report import Report
@@ -30,7 +31,7 @@ class Call:
     ) -> None:
         self._started = time.perf_counter()
         self._name, self._progress = name, progress
-        self.matrix = A if isinstance(A, Matrix) else Matrix(A)
+        self.matrix = A if isinstance(A, Matrix) else matrix_of(A)
         self.client = launch.find_client(client, self.matrix.futures)
 
     def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:

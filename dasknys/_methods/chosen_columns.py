@@ -11,9 +11,11 @@ from dasknys._algorithms.packed import Round
 from dasknys._blocks import compiling
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.omega.generator import Selection
-from dasknys._errors import choice
-from dasknys._graphs.graph import Graph, pieces_in
+from dasknys._errors import choice, warn
+from dasknys._graphs.graph import ByRank, Graph, pieces_in
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs.kernel_matrices import KernelMatrix
+from dasknys._inputs.kernel_structure import LOST_KERNEL
 from dasknys._inputs.matrix import VectorsLike
 from dasknys._methods import tolerance
 from dasknys._methods.call import Call
@@ -62,12 +64,20 @@ def from_columns(
     how = columns if isinstance(columns, str) else "given"
     if how == "uniform":
         order = np.random.default_rng(seed).permutation(n)[:most]
-    kernel = matrix.kernel if matrix.points else None
+    kernel = None
+    if isinstance(matrix, KernelMatrix) and not matrix.is_stored and matrix.points:
+        kernel = matrix.kernel_with_formula()
+    elif matrix.origin.structure is LOST_KERNEL:
+        warn(
+            "A was made from a kernel_matrix by an operation that dasknys cannot follow, so each "
+            "round of chosen columns evaluates all of it. Keep to indexing, NumPy's entrywise "
+            "functions and scaling by numbers or vectors; or write it as one kernel function."
+        )
 
     def work(runner: Runner) -> tuple[NystromApproximation, int]:
         product = FirstProduct(matrix, runner, None, 0, as_points=kernel is not None)
         product.source.weight = n * most
-        if matrix.points and matrix.points.stored_dtype.itemsize == 1:
+        if kernel and matrix.points and matrix.points.stored_dtype.itemsize == 1:
             product.source.weight *= compiling.weight_of_bytes(matrix.points.shape[1])
         where = product.rows_in_place()
         width = product.source.shape[1] if kernel else None
@@ -75,10 +85,14 @@ def from_columns(
         limit = min(most, max(1, room)) if tol and how != "given" else most
         needed = iterations.columns_plan(product.problem(range(limit)), where, how, width)
         product.require_fit(needed, product.problem(range(limit)), where)
-        settings = ColumnSettings(limit, tol, seed, order, how != "given", kernel)
+        settings = ColumnSettings(limit, tol, seed, order, how != "given")
 
         graph = Graph()
-        members = iterate(Pass(graph, product.source), where, "columns", choose_columns, settings)
+        own: Any = kernel
+        if kernel and kernel.formula and kernel.formula.vectors:
+            own = ByRank({rank: graph.send("input", rank, kernel) for rank in where.work})
+        over_A = Pass(graph, product.source)
+        members = iterate(over_A, where, "columns", choose_columns, settings, own)
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "found")])
         found: ChosenColumns = outcome.fetched[0]
         r, rank = len(found.indices), max(1, found.rank)
@@ -102,8 +116,9 @@ def from_columns(
             ),
         )
         subject = Subject.of(matrix)
-        if kernel:
-            subject = subject.with_points(found.points, matrix.points)
+        if subject.kernel and matrix.points:
+            points = found.points if kernel else matrix.points.rows_here(found.indices)
+            subject = subject.with_points(points, matrix.points.columns)
         plan = iterations.columns_plan(product.problem(range(r)), where, how, width)
         report = call.report(replace(plan, tasks=outcome.tasks), runner)
         holders = holders_of(pieces_in(members, []), runner)

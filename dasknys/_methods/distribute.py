@@ -9,6 +9,8 @@ from distributed import Client
 from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs.following import attach
+from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._methods.call import Call
 from dasknys._planning import grids
@@ -36,9 +38,11 @@ def distribute(
     >>> dn.distribute(np.ones((6, 4)), (2, 2, 1)).chunks
     ((3, 3), (2, 2))
     """
-    matrix = Matrix(A)
+    matrix = matrix_of(A)
     held = hold(matrix, grid, client)
-    return replace(matrix.origin(), on_gpu=held.on_gpu).attach(held.array())
+    structure = matrix.origin.structure.persisted()
+    origin = replace(matrix.origin.copied(), structure=structure, on_gpu=held.on_gpu)
+    return attach(origin, held.array())
 
 
 def hold(A: MatrixLike | Matrix, grid: Grid | None, client: Client | None) -> HeldMatrix:

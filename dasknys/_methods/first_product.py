@@ -6,6 +6,7 @@ from collections import Counter
 from dasknys._blocks import compiling
 from dasknys._graphs import streaming
 from dasknys._graphs.source import Source
+from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
 from dasknys._planning.boxes import Grid, groups_by_rank
@@ -37,10 +38,12 @@ class FirstProduct:
         self.room = Room.of(runner, matrix.on_gpu)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
-        self._factored = matrix.is_linear_kernel and grid is None and not as_tiles
-        self.source = matrix.open(
-            runner, grid or sent_on, factored=self._factored or as_points, iterated=bool(sent_on)
-        )
+        is_linear = isinstance(matrix, KernelMatrix) and matrix.is_linear
+        self._factored = is_linear and grid is None and not as_tiles
+        if isinstance(matrix, KernelMatrix) and (self._factored or as_points):
+            self.source = matrix.open_as_points(runner)
+        else:
+            self.source = matrix.open(runner, grid or sent_on, iterated=bool(sent_on))
         made = (job.boxes[0].size for job in self.source.jobs if job.transient)
         largest = max(made, default=0) * matrix.entry_bytes
         self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")

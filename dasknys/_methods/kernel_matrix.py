@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,7 +13,11 @@ from dasknys._blocks.kernels.functions import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options, positive
 from dasknys._inputs.arguments import real
 from dasknys._inputs.dask_arrays import blockwise
-from dasknys._inputs.matrix import Matrix, MatrixLike, Origin
+from dasknys._inputs.following import attach
+from dasknys._inputs.kernel_structure import KernelStructure
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.origin import Origin
 from dasknys._inputs.points import as_bytes, finite_norm, other_points
 
 _OPTIONS = {
@@ -41,7 +46,8 @@ def kernel_matrix(
     Use it in place of scikit-learn's `pairwise_kernels` when the matrix is too large to hold.
 
     `sketch`, `nystrom`, `relative_error` and `solve` never store it, and evaluate each pair of
-    points once. That holds for this very array: for `K + 1` they evaluate both triangles.
+    points once. That goes on holding after indexing, entrywise functions, and scaling by numbers
+    or vectors, as in `s[:, None] * K * s`.
     Points in memory are copied. A file, or whatever a kernel function refers to, is shared.
 
     Parameters
@@ -67,7 +73,7 @@ def kernel_matrix(
     array([[1.   , 0.368],
            [0.368, 1.   ]])
     """
-    points = Matrix(X, "X")
+    points = matrix_of(X, "X")
     if hasattr(kernel, "shape") or isinstance(kernel, list):
         raise TypeError(
             "The second argument is the kernel, a name or a function, and not more points. "
@@ -82,45 +88,58 @@ def kernel_matrix(
             raise ValueError(f"The kernel {kernel!r} has no {name}. Leave {name} out.")
     if sigma is not None and gamma is not None:
         raise ValueError("sigma and gamma set the same width. Pass only one of them.")
+    chunks = positive("chunks", chunks)
+    others = None if Y is None else other_points(Y, points)
+    if kernel in ("rbf", "matern") and sigma is None and gamma is None:
+        sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
+    elif not points.is_dask:
+        finite_norm(points, "X")
+    dtype = np.result_type(points.dtype, (others or points).dtype)
+    function = checked_kernel(kernel, dtype, points.shape[1], **given | {"sigma": sigma})
+    return lazy_kernel(function, points, others, chunks)
+
+
+def checked_kernel(kernel: Any, dtype: np.dtype, features: int, **given: Any) -> Kernel:
+    """Fill in the defaults, but for a `sigma` that depends on the points."""
+    sigma, gamma, degree, coef0, nu = map(given.get, ("sigma", "gamma", "degree", "coef0", "nu"))
     if coef0 is not None and not math.isfinite(coef0):
         raise ValueError(f"coef0 must be a finite number; got {coef0!r}.")
     if nu not in (None, 0.5, 1.5, 2.5):
         raise ValueError(f"nu must be 0.5, 1.5 or 2.5; got {nu!r}. For infinity, use 'rbf'.")
-    chunks = positive("chunks", chunks)
-    others = None if Y is None else other_points(Y, points)
-    narrow_others = as_bytes(others) if others and kernel == "rbf" else None
-    narrow = as_bytes(points) if kernel == "rbf" and (narrow_others or not others) else None
-    if kernel in ("rbf", "matern") and sigma is None and gamma is None:
-        sigma = finite_norm(points, "X") / math.sqrt(points.shape[0]) or 1.0
-    elif not (points.is_dask or narrow):
-        finite_norm(points, "X")
-    # The array is lazy, so a later change to X must not reach it.
-    points = narrow or points.copied()
-    others = narrow_others if narrow else others and others.copied()
-    rows = points.in_row_blocks(chunks)
-    cols = others.in_row_blocks(chunks) if others else rows
-    dtype = np.result_type(points.dtype, (others or points).dtype)
-
     if sigma is not None:
         sigma = real("sigma", sigma)
         gamma = 0.5 / sigma / sigma if kernel == "rbf" else 1 / sigma
-    function = Kernel(
+    return Kernel(
         kernel,
         dtype,
-        1 / points.shape[1] if gamma is None else real("gamma", gamma),
+        1 / features if gamma is None else real("gamma", gamma),
         3 if degree is None else positive("degree", degree),
         1.0 if coef0 is None else float(coef0),
         float(nu or 1.5),
     )
+
+
+def lazy_kernel(kernel: Kernel, X: Matrix, Y: Matrix | None = None, chunks: int = 2048) -> da.Array:
+    # The array is lazy, so a later change to the points must not reach it.
+    given = [X, Y] if Y else [X]
+    narrow = [as_bytes(each.array) if kernel.function == "rbf" else None for each in given]
+    if any(each is None for each in narrow):
+        own = [each.copied() for each in given]
+    else:
+        own = [each.with_entries(array) for each, array in zip(given, narrow, strict=True)]
+    X, Y, blocks = own[0], own[-1], [each.in_row_blocks(chunks) for each in own]
     K = blockwise(
         _tile,
         "ij",
-        [(rows, "ik"), (cols, "jl")],
-        kernel=function,
-        meta=points.meta(dtype),
+        [(blocks[0], "ik"), (blocks[-1], "jl")],
+        kernel=kernel,
+        meta=X.meta(kernel.dtype),
         name=f"kernel-{uuid.uuid4().hex}",
     )
-    return Origin(points, function, others).attach(K)
+    structure = KernelStructure(
+        kernel, X, Y, range(K.shape[0]), range(K.shape[1]), is_original=True
+    )
+    return attach(Origin((X.rows, Y.rows.softened()), structure, X.origin.file, X.on_gpu), K)
 
 
 def _tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:

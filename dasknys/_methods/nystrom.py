@@ -154,5 +154,5 @@ def _extend(
         plan = replace(plan, words=words, messages=messages, tasks=plan.tasks + before.tasks)
     report = call.report(plan, runner)
     factors, holders = Factors(held_B, rounds, omega), holders_of([*B, *C], runner)
-    subject = replace(Subject.of(matrix), points=matrix.points)
+    subject = replace(Subject.of(matrix), points=matrix.points if matrix.kernel else None)
     return NystromApproximation(factors, KeptReport(report, holders), subject)

@@ -17,7 +17,9 @@ from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, choice, names_its_options, positive, warn
 from dasknys._graphs.graph import ByRank, Graph
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs import labels
+from dasknys._inputs.alignment import align, oriented
+from dasknys._inputs.containers import contents
+from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._methods.call import Call
 from dasknys._methods.decompose import Decomposing, Wanted, with_account
@@ -68,7 +70,7 @@ def pca(
     >>> result.explained.round(6), result.scores.compute().round(3).ravel()
     (array([0.75]), array([-1.414,  0.707,  0.707]))
     """
-    call = Call("pca", Matrix(X, "X", masked=True), client, progress)
+    call = Call("pca", matrix_of(X, "X", masked=True), client, progress)
     m, n = call.matrix.shape
     if m == 1:
         raise ValueError("X has only 1 sample, and so no variance. Put a sample in each row.")
@@ -140,10 +142,11 @@ def _fraction(k: object) -> float | None:
 def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
     if isinstance(scale, bool | np.bool_):
         return "deviation" if scale else "none", None
-    if isinstance(scale, str) or not np.ndim(scale):
+    if np.isscalar(scale) or scale is None or getattr(scale, "ndim", 1) == 0:
         choice("scale", scale, ["binomial"], ", True, False or a number for each column")
         return scale, None
-    scales = np.asarray(arrays.to_host(arrays.plain(scale, "scale")))
+    given, origin = contents(oriented(scale, X.columns, 1), "scale")
+    scales = np.asarray(arrays.to_host(arrays.plain(given, "scale")))
     if scales.shape not in [(X.shape[1],), (1, X.shape[1])] or scales.dtype.kind not in "iuf":
         raise ValueError(
             f"scale must have a number for each of X's {X.shape[1]:,} columns; got shape "
@@ -151,7 +154,9 @@ def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
         )
     if np.isinf(scales).any() or (scales < 0).any():
         raise ValueError("scale has a negative or an infinite entry. Pass positive numbers.")
-    order = labels.matched("scale", labels.of(scale), X.column_labels)
+    own = origin.axis(scales.ndim - 1)
+    # What cannot be followed was as a rule computed from X itself.
+    order = None if own.is_lost else align(own, X.columns, "scale", "X's columns", strict=True)
     return "given", scales.ravel().astype(float)[slice(None) if order is None else order]
 
 

@@ -6,7 +6,8 @@ from distributed import Client
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._errors import names_its_options, warn
 from dasknys._inputs.arguments import Distribution
-from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.decompose import Wanted, decompose
 from dasknys._results.decompositions import PrincipalCoordinates
@@ -50,7 +51,7 @@ def pcoa(
             "D must be 2-D, and is a vector. If it is condensed, as from pdist, pass "
             "scipy.spatial.distance.squareform(D)."
         )
-    call = Call("pcoa", Matrix(D, "D"), client, progress)
+    call = Call("pcoa", matrix_of(D, "D"), client, progress)
     call.matrix.require_square("For points, use pca(), or svd() with center=True.")
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"

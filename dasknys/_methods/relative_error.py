@@ -7,7 +7,8 @@ from dasknys._algorithms.approximation import residual
 from dasknys._errors import names_its_options, warn
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._planning import placement
 from dasknys._results.approximation import NystromApproximation, factors_of
@@ -33,7 +34,7 @@ def relative_error(
     >>> round(dn.relative_error(A, dn.nystrom(A, 36)), 6)
     0.8
     """
-    matrix = Matrix(A)
+    matrix = matrix_of(A)
     factors = factors_of(approx, matrix)
     call = Call("relative_error", matrix, factors.B.client, progress)
     F, signs = factors.F, factors.signs

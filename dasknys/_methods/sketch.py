@@ -12,6 +12,7 @@ from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega
+from dasknys._inputs.matrices import transposed
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
@@ -64,7 +65,7 @@ def sketch(
     call = Call("sketch", A, client, progress)
     if side not in get_args(Side):
         raise ValueError(f"side must be 'right' (AΩ) or 'left' (ΩᵀA); got {side!r}.")
-    matrix = call.matrix.transposed() if side == "left" else call.matrix
+    matrix = transposed(call.matrix) if side == "left" else call.matrix
     r = planner.checked_r(r, matrix.shape[1])
     omega = checked_omega(seed, distribution, r).widened(r)
     ranks = 1 if grid is None else math.prod(grids.checked_first(grid, None, matrix.shape, r))

@@ -20,15 +20,15 @@ from dasknys._errors import ConvergenceWarning, names_its_options, positive, war
 from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph, by_rank
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs import labels
 from dasknys._inputs.arguments import real
-from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
 from dasknys._planning.boxes import Box, Share, shares_of
-from dasknys._results.approximation import NystromApproximation, factors_of
+from dasknys._results.approximation import NystromApproximation, axis_of, factors_of
 from dasknys._results.solution import Solution
 from dasknys._running.runner import Runner
 
@@ -72,15 +72,13 @@ def solve(
     >>> np.allclose(A.compute() @ x + 0.1 * x, b)
     True
     """
-    matrix = Matrix(A)
+    matrix = matrix_of(A)
     n = matrix.require_square("Conjugate gradients need a symmetric matrix.")
-    b_labels = labels.of(b)
-    b = checked_vectors("b", b, n, matrix.labels)
     mu, rtol = real("mu", mu, zero=True), real("rtol", rtol)
     limit = 1000 if maxiter is None else positive("maxiter", maxiter)
     factors = None if approx is None or approx is False else factors_of(approx, matrix)
-    if approx:
-        labels.require_same("b", b_labels, approx.labels)
+    rows = axis_of(approx) if approx and not matrix.rows.has_names else matrix.rows
+    b = checked_vectors("b", b, n, rows)
     if factors and client is None:
         client = factors.B.client
     call = Call("solve", matrix, client, progress)

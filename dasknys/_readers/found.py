@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasknys._display.views import some
+from dasknys._inputs.axes import Dims
 
 BOUNDS = ("_bnds", "_bounds")
 
@@ -29,6 +30,8 @@ class Found:
     has_samples_in_columns: bool = False
     # Of a sparse Dask array.
     density: float | None = None
+    # The dimensions that the columns run along, if the file names them.
+    column_dims: Dims = ()
 
 
 class Candidate(NamedTuple):

@@ -161,7 +161,11 @@ def _oriented(found: Found, transpose: bool | str) -> Found:
         return found
     found.notes.append("it is transposed")
     return replace(
-        found, matrix=found.matrix.T, labels=found.column_labels, column_labels=found.labels
+        found,
+        matrix=found.matrix.T,
+        labels=found.column_labels,
+        column_labels=found.labels,
+        column_dims=(),
     )
 
 

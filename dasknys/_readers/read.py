@@ -12,8 +12,11 @@ from numpy.typing import DTypeLike
 
 from dasknys._errors import names_its_options, warn
 from dasknys._inputs.arguments import Chunks
-from dasknys._inputs.labels import Coordinates
-from dasknys._inputs.matrix import Matrix, Origin
+from dasknys._inputs.axes import Axis
+from dasknys._inputs.following import attach
+from dasknys._inputs.in_memory import InMemory
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.origin import Origin
 from dasknys._readers.opening import find_matrix
 from dasknys._readers.options import Options
 
@@ -82,20 +85,22 @@ def read_matrix(
     if found.guesses:
         warn(f"In {file}, {'; '.join(found.guesses)}.")
     origin = Origin(
-        labels=tuple(found.labels) if found.labels else None,
-        column_labels=Coordinates([found.column_labels]) if found.column_labels else None,
+        axes=(
+            Axis(tuple(found.labels) if found.labels else None, is_firm=True),
+            Axis(found.column_labels or None, found.column_dims),
+        ),
         file={"name": file.name, "options": options.given(), "notes": found.notes + found.guesses},
         density=found.density,
     )
     A = found.matrix
     if not isinstance(A, da.Array):
-        matrix = Matrix(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A)
+        matrix = matrix_of(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A)
         # For a sparse matrix, `size` counts the stored entries.
         rows, entries = matrix.shape[0], max(1, matrix.array.size)
         A = matrix.in_row_blocks(max(256, (rows << 24) // entries, rows // 1024))
         if chunks is None:
-            return replace(origin, data=matrix).attach(A)
-    return origin.attach(A if chunks is None else A.rechunk(chunks, method="tasks"))
+            return attach(replace(origin, structure=InMemory(matrix.array)), A)
+    return attach(origin, A if chunks is None else A.rechunk(chunks, method="tasks"))
 
 
 @names_its_options

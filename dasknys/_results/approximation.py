@@ -15,8 +15,9 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Selection
 from dasknys._errors import choice, positive
 from dasknys._extras import axes
-from dasknys._inputs import labels
+from dasknys._inputs.alignment import align_rows, require_same_order
 from dasknys._inputs.arguments import real
+from dasknys._inputs.axes import Axis
 from dasknys._inputs.conversion import plain_array
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
@@ -57,7 +58,7 @@ class NystromApproximation(Sketch):
 
     def __init__(self, factors: Factors, report: KeptReport, subject: Subject) -> None:
         super().__init__(factors.B, factors.omega, report, "right", subject)
-        self._factors, self._labels = factors, subject.labels
+        self._factors = factors
 
     @property
     def C(self) -> da.Array:
@@ -143,7 +144,7 @@ class NystromApproximation(Sketch):
         points = new_points.checked(Y, self._subject)
         k = self._checked_k(k)
         small = self.weights(max(k, 1))
-        return new_points.features(points, self._subject, self._omega, small)[:, :k]
+        return new_points.features(points, self._subject, self._omega, small, self.dtype)[:, :k]
 
     def weights(self, k: int | None = None) -> np.ndarray:
         """The r x k matrix that takes rows of B to features: `B @ weights(k)` is `factor(k)`.
@@ -169,7 +170,7 @@ class NystromApproximation(Sketch):
 
     def __matmul__(self, x: VectorsLike) -> Block:
         """Ã x, for a vector or a matrix. A Dask x gives a lazy Dask array."""
-        x = checked_vectors("x", x, self.shape[0], self._labels)
+        x = checked_vectors("x", x, self.shape[0], self._subject.rows)
         return self._apply(self._factors.F, self._factors.signs, x)
 
     def __rmatmul__(self, x: VectorsLike) -> Block:
@@ -182,7 +183,7 @@ class NystromApproximation(Sketch):
     def solve(self, b: VectorsLike, mu: float) -> Block:
         """The x with (Ã + mu I) x = b. `dasknys.solve` solves with the true A instead."""
         mu = real("mu", mu)
-        b = checked_vectors("b", b, self.shape[0], self._labels)
+        b = checked_vectors("b", b, self.shape[0], self._subject.rows)
         values, U = self._factors.eigenpairs(max(self.rank, 1))
         if np.any(abs(values + mu) <= np.finfo(self.dtype).eps * mu):
             raise ValueError(f"-mu is an eigenvalue, so mu = {mu:g} has no solution. Change mu.")
@@ -218,7 +219,7 @@ class NystromApproximation(Sketch):
         return self.rank if k is None else positive("k", k, self._factors.most, advice)
 
     def _precondition(self, U: HeldMatrix, weights: np.ndarray, x: Block) -> Block:
-        return self._apply(U, weights, checked_vectors("x", x, self.shape[0]), plus=1.0)
+        return self._apply(U, weights, checked_vectors("x", x, self.shape[0], Axis()), plus=1.0)
 
     def _apply(self, U: HeldMatrix, weights: np.ndarray, x: Block, plus: float = 0.0) -> Block:
         """(U diag(weights) Uᵀ + plus I) x, in the kind of array that x is."""
@@ -271,5 +272,12 @@ def factors_of(approx: NystromApproximation, matrix: Matrix) -> Factors:
         raise ValueError(
             f"A has shape {matrix.shape} and approx {approx.shape}. Pass the A it was made from."
         )
-    labels.require_same("approx", approx.labels, matrix.labels)
+    own = axis_of(approx)
+    if align_rows(own, matrix.rows, "approx") is not None:
+        problem = "approx has the labels of A's rows in another order. Pass the A it was made from."
+        require_same_order(own, matrix.rows, problem)
     return approx._factors  # noqa: SLF001
+
+
+def axis_of(approx: NystromApproximation) -> Axis:
+    return approx._subject.rows  # noqa: SLF001

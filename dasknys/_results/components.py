@@ -11,9 +11,10 @@ from dasknys._blocks.arrays import Block
 from dasknys._display.descriptions import treatment_of
 from dasknys._errors import choice
 from dasknys._extras import axes, require
-from dasknys._inputs import labels
+from dasknys._inputs.devices import to_host
 from dasknys._inputs.labels import Labels
-from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.matrices import new_samples
+from dasknys._inputs.matrix import MatrixLike
 from dasknys._results import plots, projection
 from dasknys._results.decompositions import Decomposition, Parts, listed
 
@@ -84,13 +85,13 @@ class PrincipalComponents(Decomposition):
     @property
     def column_labels(self) -> Labels:
         """Those of X's columns, and so of the loadings."""
-        names = self._parts.subject.column_labels
+        names = self._parts.subject.columns.labels
         return None if names is None else list(names)
 
     def transform(self, Y: MatrixLike) -> Block:
         """The scores of new samples, lazily for a Dask array. Columns are matched by name."""
-        samples, n = Matrix(Y, "Y", masked=True), self._parts.shape[1]
-        order = labels.matched("Y", samples.column_labels, self._parts.subject.column_labels)
+        columns, n = self._parts.subject.columns, self._parts.shape[1]
+        samples, order = new_samples(Y, columns, "Y", strict=True, masked=True)
         if samples.shape[1] != n:
             raise ValueError(
                 f"Y has {samples.shape[1]:,} columns and X has {n:,}. Pass one sample in each "
@@ -98,29 +99,27 @@ class PrincipalComponents(Decomposition):
             )
         mean, scale, present = self._columns.T
         table = np.column_stack([mean, (present > 0) / scale])
-        V = self._parts.vectors[1]
-        return projection.scores(samples, V, table, order, fills=self._treatment.fills)
+        V = self._loadings(lazy=samples.is_dask)
+        if order is not None:
+            V, table = V[np.argsort(order)], table[np.argsort(order)]
+        return projection.scores(samples, V, table, fills=self._treatment.fills)
 
     def inverse_transform(self, Z: MatrixLike) -> Block:
         """The samples that have these scores, in X's units. Lazy for a Dask array."""
-        scores, k = Matrix(Z, "Z"), len(self._reached.values)
-        if scores.shape[1] != k:
-            raise ValueError(
-                f"Z must have a score for each of the {k:,} components; got shape "
-                f"{scores.shape}. Pass what transform gives."
-            )
+        scores = projection.checked_scores(Z, "Z", self._names())
         mean, scale, present = self._columns.T
         table = np.column_stack([np.where(present, mean, np.nan), scale])
-        return projection.samples(scores, self._parts.vectors[1], table)
+        return projection.samples(
+            scores, self._loadings(lazy=scores.is_dask), table, self._parts.subject.columns
+        )
 
     def to_frame(self, what: Literal["scores", "loadings"] = "scores") -> "DataFrame":
         """In this process, with their labels, in the columns PC1, PC2, …"""
         choice("what", what, ["scores", "loadings"])
         pandas, is_loadings = require("pandas", "files", "to_frame"), what == "loadings"
-        names = [f"PC{axis + 1}" for axis in range(len(self._reached.values))]
         index = self.column_labels if is_loadings else self.labels
         values = self._parts.vectors[is_loadings].gathered()
-        return pandas.DataFrame(values, index and pandas.Index(index), names)
+        return pandas.DataFrame(values, index and pandas.Index(index), self._names())
 
     def plot(self, ax: "Axes | None" = None, **scatter: object) -> "Axes":
         """Plot the first two scores. `scatter` goes to Matplotlib's, as in `c=groups`."""
@@ -132,6 +131,13 @@ class PrincipalComponents(Decomposition):
     def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
         """The scree plot: each component's share of the variance, and their running sum."""
         return plots.plot_scree(axes(ax), self.explained)
+
+    def _names(self) -> list[str]:
+        return [f"PC{axis + 1}" for axis in range(len(self._reached.values))]
+
+    def _loadings(self, *, lazy: bool) -> Block:
+        V = self._parts.vectors[1]
+        return to_host(V.array()) if lazy else V.gathered()
 
     def _matrices(self) -> dict[str, da.Array]:
         return super()._matrices() | {"columns": da.from_array(self._columns, name=False)}

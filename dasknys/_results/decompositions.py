@@ -72,7 +72,7 @@ class Decomposition(Summarised):
     @property
     def labels(self) -> Labels:
         """Those of A's rows, if it had any."""
-        labels = self._parts.subject.labels
+        labels = self._parts.subject.rows.labels
         return None if labels is None else list(labels)
 
     def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
@@ -121,7 +121,7 @@ class Decomposition(Summarised):
             "run": f"seed {self.seed}, on {report.plan.workers} worker(s)",
         }
         title = f"{self._TITLE} of a {m:,} x {n:,} {self._dtype} matrix, k = {len(values):,}"
-        return title, rows | self._parts.subject.rows() | rows_of(report)
+        return title, rows | self._parts.subject.summary() | rows_of(report)
 
 
 class _Unpacks(Decomposition):
@@ -169,7 +169,7 @@ class SingularTriplets(_Unpacks):
     @property
     def column_labels(self) -> Labels:
         """Those of A's columns, and so of Vt's."""
-        labels = self._parts.subject.column_labels
+        labels = self._parts.subject.columns.labels
         return None if labels is None else list(labels)
 
 

@@ -19,7 +19,8 @@ from dasknys._display.views import format_bytes
 from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
 from dasknys._inputs import dask_arrays
 from dasknys._inputs.devices import to_host
-from dasknys._inputs.matrix import Origin
+from dasknys._inputs.following import attach
+from dasknys._inputs.origin import Origin
 from dasknys._planning.boxes import Box, axes_of, positions
 from dasknys._running import launch
 from dasknys._running.runner import Outcome, Runner
@@ -89,7 +90,7 @@ class HeldMatrix:
     def array(self) -> da.Array:
         chunks = [tuple(map(len, spans)) for spans in axes_of(self.boxes)]
         array = dask_arrays.from_graph(self.layer(), self.name, chunks, self.meta)
-        return Origin(on_gpu=True).attach(array) if self.on_gpu else array
+        return attach(Origin(on_gpu=True), array) if self.on_gpu else array
 
     def pieces(self, graph: Graph, runner: Runner) -> list[Piece]:
         """The blocks as inputs of a new graph, each owned by the rank that has it now."""

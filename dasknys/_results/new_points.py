@@ -14,8 +14,12 @@ from dasknys._blocks.kernels.functions import Kernel
 from dasknys._blocks.kinds.table import accumulate
 from dasknys._blocks.omega.generator import Omega, Selection
 from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._inputs.axes import Axis
 from dasknys._inputs.dask_arrays import blockwise
+from dasknys._inputs.following import attach
+from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.origin import Origin
 from dasknys._inputs.points import other_points
 from dasknys._results.subject import CUSTOM, Subject
 from dasknys._running import launch
@@ -27,18 +31,19 @@ def checked(Y: MatrixLike, subject: Subject) -> Matrix:
     if subject.kernel is None or subject.points is None:
         raise ValueError(
             "transform needs the points and the kernel, and this result has only a matrix. "
-            "Approximate kernel_matrix(X, ...) itself, with no operation on it."
+            "Approximate kernel_matrix(X, ...), or an entrywise function of it. A vector that "
+            "scales it has no entry for a new point."
         )
     if subject.kernel.function == CUSTOM:
         raise ValueError("A kernel function is not saved. Pass it again: load(path, kernel=...).")
     return other_points(Y, subject.points)
 
 
-def features(Y: Matrix, subject: Subject, omega: Omega, small: Block) -> Block:
-    """Lazy for a Dask Y. `small` takes the rows of B to those of the factor."""
+def features(Y: Matrix, subject: Subject, omega: Omega, small: Block, dtype: np.dtype) -> Block:
+    """They are lazy for a Dask Y. `small` takes the rows of B to those of the factor."""
     assert subject.kernel
     assert subject.points
-    X, dtype = subject.points, subject.kernel.dtype
+    X = subject.points
     lazy = blockwise(
         _block,
         "ik",
@@ -46,11 +51,12 @@ def features(Y: Matrix, subject: Subject, omega: Omega, small: Block) -> Block:
         kernel=subject.kernel,
         omega=omega,
         small=small,
+        kind=dtype,
         new_axes={"k": small.shape[1]},
         meta=meta_from_array(Y.meta(dtype)),
     )
     if Y.is_dask:
-        return lazy
+        return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.on_gpu), lazy)
     client = launch.find_client(None, X.futures) if X.futures else None
     return lazy.compute(scheduler=client or "threads")
 
@@ -59,8 +65,8 @@ def require_same_kernel(subject: Subject, omega: Omega, B: da.Array) -> None:
     """A function that was passed again must give the first point the row of B that it had."""
     assert subject.points
     row = omega.indices[0] if isinstance(omega, Selection) else 0
-    first = Matrix(subject.points.array[:1, :])
-    found = np.asarray(features(first, subject, omega, np.eye(B.shape[1])))
+    first = matrix_of(subject.points.array[:1, :])
+    found = np.asarray(features(first, subject, omega, np.eye(B.shape[1]), B.dtype))
     expected = B[row : row + 1].compute()
     if arrays.norm(found - expected) > 1e-3 * arrays.norm(expected):
         raise ValueError(
@@ -70,7 +76,12 @@ def require_same_kernel(subject: Subject, omega: Omega, B: da.Array) -> None:
 
 @on_its_device
 def _block(
-    y: Sequence[Block], X: Sequence[Sequence[Block]], kernel: Kernel, omega: Omega, small: Block
+    y: Sequence[Block],
+    X: Sequence[Sequence[Block]],
+    kernel: Kernel,
+    omega: Omega,
+    small: Block,
+    kind: np.dtype,
 ) -> Block:
     r, left, B = small.shape[0], 0, None
     with task_context.thread_pool():
@@ -80,14 +91,14 @@ def _block(
             pair = (
                 each if arrays.on_host(like) else arrays.to_device(each, like) for each in (y[0], x)
             )
-            tile = kernel(*pair)
+            tile = arrays.cast(kernel(*pair), kind)
             if B is None:
-                B = arrays.zeros((tile.shape[0], r), kernel.dtype, tile)
+                B = arrays.zeros((tile.shape[0], r), kind, tile)
             if isinstance(omega, Selection):
                 B[:, left : left + x.shape[0]] = tile
             else:
-                accumulate([Term(tile, left, B, 0, r)], OmegaColumns(omega, range(r)), kernel.dtype)
+                accumulate([Term(tile, left, B, 0, r)], OmegaColumns(omega, range(r)), kind)
             left += x.shape[0]
     if not np.isfinite(arrays.largest(B)):
         raise ValueError("Y, or its kernel, holds NaN or infinity. Replace those values.")
-    return arrays.to_device(tall.times(B, arrays.to_device(small, B), kernel.dtype), y[0])
+    return arrays.to_device(tall.times(B, arrays.to_device(small, B), kind), y[0])

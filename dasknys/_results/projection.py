@@ -2,33 +2,39 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kinds.base import Part, Reading
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._blocks.steps import MarkGaps, Steps, Vector, standardising
+from dasknys._inputs.alignment import align
+from dasknys._inputs.axes import Axis
 from dasknys._inputs.dask_arrays import blockwise
-from dasknys._inputs.devices import to_host
+from dasknys._inputs.following import attach
+from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
-from dasknys._results.held import HeldMatrix
+from dasknys._inputs.origin import Origin
+from dasknys._running.threads import on_own_threads
 
 _BLOCK_ENTRIES = 1 << 22
 
 
 def scores(
-    Y: Matrix, V: HeldMatrix, table: np.ndarray, order: Sequence[int] | None, *, fills: bool
+    Y: Matrix, V: Block, table: np.ndarray, *, fills: bool = False, precision: np.dtype = DOUBLE
 ) -> Block:
-    """`table` has the mean and the weight of each of X's columns, and `order` its place in Y."""
-    blocks, dtype = _in_blocks(Y), np.result_type(Y.dtype, V.meta.dtype)
-    loadings, k = _loadings(V, lazy=Y.is_dask), V.boxes[0].shape[1]
-    if order is not None:
-        loadings, table = loadings[np.argsort(order)], table[np.argsort(order)]
+    """`table` has the mean and the weight of each column. They are lazy if Y is."""
+    dtype, k = np.result_type(Y.dtype, V.dtype), V.shape[1]
+    if not Y.is_dask:
+        with on_own_threads(0 if Y.on_gpu else Y.array.size):
+            return _finished(_term(Y.array, V, [table], fills, precision)[:, 0, :], dtype)
+    blocks, loadings = Y.array, _lazy(V)
     like_Y = blocks.chunks[1], -1
     operands = [
         (blocks, "ij"),
@@ -37,17 +43,37 @@ def scores(
     ]
     meta = meta_from_array(Y.meta(DOUBLE), 3)
     terms = blockwise(
-        _term, "ijk", operands, fills=fills, adjust_chunks={"j": 1, "k": k + 1}, meta=meta
+        _term,
+        "ijk",
+        operands,
+        fills=fills,
+        precision=precision,
+        adjust_chunks={"j": 1, "k": k + 1},
+        meta=meta,
     )
     lazy = terms.sum(axis=1).map_blocks(
         _finished, dtype, chunks=(blocks.chunks[0], k), meta=Y.meta(dtype)
     )
-    return lazy if Y.is_dask else lazy.compute(scheduler="threads")
+    return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.on_gpu), lazy)
 
 
-def samples(Z: Matrix, V: HeldMatrix, table: np.ndarray) -> Block:
-    """`table` has the mean and the scale of each of X's columns."""
-    loadings, dtype = _loadings(V, lazy=Z.is_dask), np.result_type(Z.dtype, V.meta.dtype)
+def checked_scores(Z: Any, name: str, components: Sequence[str]) -> Matrix:
+    """Columns that have the components' names are put in their order."""
+    scores = matrix_of(Z, name)
+    if scores.shape[1] != len(components):
+        raise ValueError(
+            f"{name} has {scores.shape[1]:,} columns, and there are {len(components):,} "
+            "components. Pass what transform gives."
+        )
+    if set(components).isdisjoint(scores.columns.texts()):
+        return scores
+    order = align(scores.columns, Axis(components), name, "the components")
+    return scores if order is None else scores.with_entries(scores.taken(order, axis=1))
+
+
+def samples(Z: Matrix, V: Block, table: np.ndarray, columns: Axis) -> Block:
+    """`table` has the mean and the scale of each of X's `columns`."""
+    loadings, dtype = _lazy(V), np.result_type(Z.dtype, V.dtype)
     height = math.ceil(_BLOCK_ENTRIES / max(loadings.chunks[0]))
     operands = [
         (Z.in_row_blocks(height), "ik"),
@@ -55,44 +81,46 @@ def samples(Z: Matrix, V: HeldMatrix, table: np.ndarray) -> Block:
         (da.from_array(table, (loadings.chunks[0], -1), name=False), "jt"),
     ]
     lazy = blockwise(_restored, "ij", operands, kind=dtype, meta=Z.meta(dtype))
-    return lazy if Z.is_dask else lazy.compute(scheduler="threads")
+    if not Z.is_dask:
+        return lazy.compute(scheduler="threads")
+    return attach(Origin((Z.rows.softened(), columns.softened()), on_gpu=Z.on_gpu), lazy)
 
 
-def _in_blocks(Y: Matrix) -> da.Array:
-    if Y.is_dask:
-        return Y.array
-    return Y.in_row_blocks(math.ceil(_BLOCK_ENTRIES / Y.shape[1] / (Y.density or 1)))
-
-
-def _loadings(V: HeldMatrix, *, lazy: bool) -> da.Array:
-    return to_host(V.array()) if lazy else da.from_array(V.gathered(), -1, name=False)
+def _lazy(V: Block) -> da.Array:
+    return V if isinstance(V, da.Array) else da.from_array(V, -1, name=False)
 
 
 @on_its_device
-def _term(block: Block, V: np.ndarray, table: Sequence[np.ndarray], fills: bool) -> Block:
-    """Its part of the scores, and in a last column the number of values in each row."""
+def _term(
+    block: Block, V: np.ndarray, table: Sequence[np.ndarray], fills: bool, precision: np.dtype
+) -> Block:
+    """Return its part of the scores, and in a last column the number of values in each row."""
     block = arrays.plain(arrays.unmasked(block), "Y")
     (m, n), can_shift = block.shape, kind_of(block).can_shift
-    out = arrays.zeros((m, V.shape[1] + 1), DOUBLE, block)
-    V, own = (arrays.to_device(each.astype(DOUBLE), out) for each in (V, table[0]))
+    out = arrays.zeros((m, V.shape[1] + 1), precision, block)
+    V, own = (arrays.to_device(each, out) for each in (V.astype(precision), table[0]))
     means, weights = own[:, :1], own[:, 1:]
     steps = standardising(Vector(means, 1), Vector(weights, 1), fills=fills, shifts=can_shift)
     _add_product(block, steps, V, out[:, :-1])
     if not can_shift:
-        out[:, :-1] -= (means * weights).T @ V
+        out[:, :-1] -= arrays.cast(means * weights, precision).T @ V
     out[:, -1] = n
     if fills:
-        _add_product(block, [MarkGaps()], arrays.zeros((n, 1), DOUBLE, out) - 1.0, out[:, -1:])
+        _add_product(block, [MarkGaps()], arrays.zeros((n, 1), precision, out) - 1.0, out[:, -1:])
     return out[:, None, :]
 
 
 def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:
     """The steps may have a vector for the columns, and none for the rows."""
     kind, parts = kind_of(block), [Part(slice(0, block.shape[1]), block)]
-    reading = Reading(DOUBLE, math.prod(block.shape))
-    with arrays.quietly():
-        for rows in kind.panel_rows(parts, steps, 1) if 0 not in block.shape else ():
+    reading = Reading(np.dtype(f"f{arrays.itemsize(V)}"), math.prod(block.shape))
+
+    def add(rows: slice) -> None:
+        with arrays.quietly():
             out[rows, :] += kind.panel(parts, rows, steps, reading).times(V)
+
+    if 0 not in block.shape:
+        task_context.each(add, kind.panel_rows(parts, steps, task_context.current().threads))
 
 
 @on_its_device

@@ -77,7 +77,7 @@ class Sketch(Summarised):
     @property
     def labels(self) -> Labels:
         """Those of A's rows, if it was a DataFrame or a file that has them."""
-        return None if self._subject.labels is None else list(self._subject.labels)
+        return None if self._subject.rows.labels is None else list(self._subject.rows.labels)
 
     @property
     def report(self) -> Report:
@@ -122,7 +122,7 @@ class Sketch(Summarised):
             "Ω": f"{self.distribution}, seed {self.seed}",
             "run": f"{plan.algorithm} on {plan.workers} worker(s)",
         }
-        return title, self._subject.rows() | rows | rows_of(self._report.last)
+        return title, self._subject.summary() | rows | rows_of(self._report.last)
 
 
 def holders_of(pieces: Iterable[Piece], runner: Runner) -> frozenset[str]:

@@ -11,10 +11,12 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.formula import Formula
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._display.descriptions import SHOWN_LABELS, rows_of_saved
-from dasknys._inputs import dask_arrays
-from dasknys._inputs.labels import Labels
+from dasknys._inputs.axes import Axis
+from dasknys._inputs.labels import Coordinates, Labels
+from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
 
 KernelFunction = Callable[[Block, Block], Block]
@@ -24,30 +26,27 @@ CUSTOM = "custom"
 
 @dataclass(frozen=True)
 class Subject:
-    labels: Labels = None
+    rows: Axis
+    columns: Axis
     file: Mapping[str, Any] | None = None
     kernel: Kernel | None = None
     # Those that new points are compared with: all of X for a sketch, or the chosen ones.
     points: Matrix | None = None
-    column_labels: Labels = None
 
     @classmethod
     def of(cls, matrix: Matrix, *, with_columns: bool = False) -> "Subject":
-        """With no points."""
-        columns = matrix.column_labels if with_columns else None
-        return cls(matrix.labels, matrix.file, matrix.kernel, column_labels=columns)
+        """It has no points yet."""
+        columns = matrix.columns if with_columns else Axis()
+        return cls(matrix.rows, columns, matrix.origin.file, matrix.kernel)
 
-    def with_points(self, points: Block, like: Matrix | None = None) -> "Subject":
-        matrix = Matrix(points, "X")
-        return replace(self, points=matrix.with_columns_of(like) if like else matrix)
+    def with_points(self, points: Block, features: Axis) -> "Subject":
+        matrix = matrix_of(points, "X")
+        matrix.columns = features
+        return replace(self, points=matrix)
 
-    def description(self) -> dict[str, Any]:
-        """For a store. It has only the keys that apply."""
-        found: dict[str, Any] = {}
-        if self.labels is not None:
-            found["labels"] = list(map(str, self.labels))
-        if self.column_labels is not None:
-            found["column_labels"] = list(map(str, self.column_labels))
+    def description(self, most_labels: int | None = None) -> dict[str, Any]:
+        """This is for a store. It has only the keys that apply."""
+        found = _saved(self.rows, "", most_labels) | _saved(self.columns, "column_", most_labels)
         if self.file:
             found["input"] = dict(self.file)
         if self.kernel:
@@ -56,24 +55,26 @@ class Subject:
             found["kernel"] = {"name": name, **options}
             if name == "matern":
                 found["kernel"]["nu"] = self.kernel.nu
+            if self.kernel.formula:
+                # A release that knows no formula takes it for a function, and not for the kernel.
+                found["kernel"]["name"] = CUSTOM
+                if program := self.kernel.formula.as_saved():
+                    found["formula"] = {"kernel": name, "program": program}
         if self.points:
             sparse = arrays.is_sparse(self.points.like)
             found["points"] = {"shape": list(self.points.shape), "sparse": sparse}
+            found["points"] |= _saved(self.points.columns, "column_", most_labels)
         return found
 
-    def rows(self) -> dict[str, str]:
-        """For a summary."""
-        rows, columns = (
-            each and each[: SHOWN_LABELS + 1] for each in (self.labels, self.column_labels)
-        )
-        return rows_of_saved(replace(self, labels=rows, column_labels=columns).description())
+    def summary(self) -> dict[str, str]:
+        return rows_of_saved(self.description(SHOWN_LABELS + 1))
 
     def matrices(self) -> dict[str, da.Array]:
-        """For a store. Sparse points become rows of (row, column, value)."""
+        """These are for a store. Sparse points become rows of (row, column, value)."""
         if not self.points:
             return {}
         if arrays.is_sparse(self.points.like):
-            entries = _in_memory(self.points).array.tocoo()
+            entries = self.points.gathered().tocoo()
             columns = map(arrays.to_host, (entries.row, entries.col, entries.data))
             # A row of zeros adds nothing, and keeps the array from being empty.
             return {"points": da.from_array(np.r_[np.column_stack([*columns]), np.zeros((1, 3))])}
@@ -82,10 +83,15 @@ class Subject:
         return {"points": self.points.in_row_blocks(2048).astype(dtype)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The points themselves and not their futures; and a kernel that may be a lambda."""
-        points = self.points and _in_memory(self.points)
-        kernel = cloudpickle.dumps(self.kernel)
-        return _unpickled, (self.labels, self.file, kernel, points, self.column_labels)
+        """It has the points themselves and not their futures; and a kernel may be a lambda."""
+        points = self.points and (self.points.gathered(), self.points.columns)
+        return _from_pickle, (
+            self.rows,
+            self.columns,
+            self.file,
+            cloudpickle.dumps(self.kernel),
+            points,
+        )
 
 
 def from_saved(
@@ -94,31 +100,47 @@ def from_saved(
     kernel = None
     if saved := copy.copy(description.get("kernel")):
         name = saved.pop("name")
+        if formula := description.get("formula"):
+            name, saved["formula"] = formula["kernel"], Formula.from_saved(formula["program"])
         kernel = Kernel(function or name, np.dtype(description["dtype"]), **saved)
     if function and (kernel is None or name != CUSTOM):
         raise ValueError("This result was not made with a kernel function. Leave kernel= out.")
-    rows, columns = (tuple(description.get(key, ())) or None for key in ("labels", "column_labels"))
-    subject = Subject(rows, description.get("input"), kernel, column_labels=columns)
+    subject = Subject(
+        _loaded(description, ""), _loaded(description, "column_"), description.get("input"), kernel
+    )
     if points is None:
         return subject
+    features = _loaded(description["points"], "column_").softened()
     if not description["points"]["sparse"]:
-        return subject.with_points(points)
+        return subject.with_points(points, features)
     from scipy.sparse import csr_array
 
     rows, cols, values = points.compute().T
-    positions = rows.astype(int), cols.astype(int)
-    return subject.with_points(csr_array((values, positions), description["points"]["shape"]))
+    entries = values, (rows.astype(int), cols.astype(int))
+    return subject.with_points(csr_array(entries, description["points"]["shape"]), features)
 
 
-def _in_memory(points: Matrix) -> Matrix:
-    if not points.is_dask:
-        return points
-    client = next((future.client for future in points.futures), None)
-    blocks = dask_arrays.classic(points.in_row_blocks(points.shape[0])).to_delayed()
-    return Matrix(blocks[0, 0].compute(scheduler=client), "X").with_columns_of(points)
+def _saved(axis: Axis, prefix: str, most: int | None) -> dict[str, Any]:
+    labels = axis.labels and (axis.labels if most is None else axis.labels[:most])
+    found = {"labels": labels and list(map(str, labels)), "dims": axis.dims, "lost": axis.is_lost}
+    return {prefix + key: value for key, value in found.items() if value}
 
 
-def _unpickled(
-    labels: Labels, file: Any, kernel: bytes, points: Matrix | None, columns: Labels = None
-) -> Subject:
-    return Subject(labels, file, cloudpickle.loads(kernel), points, columns)
+def _loaded(saved: Mapping[str, Any], prefix: str) -> Axis:
+    labels, dims = tuple(saved.get(f"{prefix}labels", ())), saved.get(f"{prefix}dims", ())
+    return Axis(labels or None, tuple(map(tuple, dims)), True, saved.get(f"{prefix}lost", False))
+
+
+def _from_pickle(rows: Axis, columns: Axis, file: Any, kernel: bytes, points: Any) -> Subject:
+    subject = Subject(rows, columns, file, cloudpickle.loads(kernel))
+    return subject.with_points(*points) if points else subject
+
+
+def _unpickled(labels: Labels, file: Any, kernel: bytes, X: Any, columns: Labels = None) -> Subject:
+    """Pickles of store formats 2 and 3 name this. Their X has only its attributes."""
+
+    def axis(labels: Labels) -> Axis:
+        return Axis(labels, is_firm=not isinstance(labels, Coordinates))
+
+    points = X and (X.array, axis(vars(X).get("column_labels")))
+    return _from_pickle(axis(labels), axis(columns), file, kernel, points)

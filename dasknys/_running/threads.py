@@ -1,10 +1,11 @@
 """Run graphs with no cluster, on this process's threads."""
 
+import contextlib
 import operator
 import queue
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -18,7 +19,7 @@ from distributed.system import MEMORY_LIMIT
 
 from dasknys._blocks import gpus, task_context
 from dasknys._collectives.peers import Message, Peers
-from dasknys._graphs.graph import Graph, Node, Sent, Step
+from dasknys._graphs.graph import BRIEF, Graph, Node, Sent, Step
 from dasknys._graphs.program import Program
 from dasknys._graphs.source import Location
 from dasknys._running.internals.notes import Worker
@@ -35,7 +36,7 @@ class ThreadRunner(Runner):
     ) -> None:
         super().__init__(progress)
         # More threads would only cut a GPU's products thin, and each would make a cuBLAS handle.
-        self._threads = 1 if on_gpu else dask.config.get("num_workers", None) or cpu_count()
+        self._threads = 1 if on_gpu else _thread_count()
         device_memory = gpus.memory() // ranks if on_gpu else None
         self._enlist([Worker("", "", self._threads, MEMORY_LIMIT // ranks, device_memory)] * ranks)
         self._blocks: dict[Key, Any] = {}
@@ -77,6 +78,21 @@ class ThreadRunner(Runner):
         steps = sum(isinstance(node, Step) for node in nodes)
         on_gpu = gpus.first_on_a_gpu(kept) is not None
         return Outcome(dict(zip(keep, kept, strict=True)), list(fetched), steps, on_gpu)
+
+
+@contextlib.contextmanager
+def on_own_threads(entries: float) -> Iterator[None]:
+    """Give `task_context.each` this process's threads, for work that needs no graph."""
+    if entries < BRIEF:
+        yield
+    else:
+        context = task_context.TaskContext(_thread_count())
+        with task_context.using(context), task_context.thread_pool():
+            yield
+
+
+def _thread_count() -> int:
+    return dask.config.get("num_workers", None) or cpu_count()
 
 
 def _inputs(step: Step) -> List:

@@ -19,7 +19,7 @@ from dasknys._blocks import products
 from dasknys._blocks.algebra import triangular
 from dasknys._cli.main import main
 from dasknys._graphs import source
-from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.matrices import matrix_of
 from dasknys._planning.boxes import Box
 from tests.algorithms.components.reference import by_numpy, table, with_gaps
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
@@ -201,7 +201,7 @@ def test_a_result_knows_that_it_is_on_a_gpu_though_its_meta_does_not():
     for where in (contextlib.nullcontext(), cluster(1, processes=False, protocol="tcp")):
         with where:
             assert dn.nystrom(hidden, 20)._B.on_gpu
-            assert Matrix(dn.distribute(hidden)).on_gpu
+            assert matrix_of(dn.distribute(hidden)).on_gpu
             assert not dn.nystrom(A, 20)._B.on_gpu
 
 

@@ -31,7 +31,6 @@ class ColumnSettings(NamedTuple):
     order: np.ndarray | None
     # Whether `tol` may stop before the end of `order`.
     stops_early: bool
-    kernel: Kernel | None
 
 
 class ChosenColumns(NamedTuple):
@@ -42,9 +41,12 @@ class ChosenColumns(NamedTuple):
     points: Block
 
 
-def choose_columns(A: TiledMap, settings: ColumnSettings) -> dict[str, Any]:
-    """The blocks of B and F; and on the first member, C, the weights, FᵀF and the columns."""
-    entries = KernelEntries(A, settings.kernel) if settings.kernel else StoredEntries(A)
+def choose_columns(A: TiledMap, settings: ColumnSettings, kernel: Kernel | None) -> dict[str, Any]:
+    """Return the blocks of B and F; and on the first member, C, the weights, FᵀF and the columns.
+
+    With a kernel, the tiles are its points.
+    """
+    entries = KernelEntries(A, kernel) if kernel else StoredEntries(A)
     factor = PartialFactor(entries, settings.seed)
     state = drive((_Pivoting if settings.order is None else _InOrder)(factor, settings))
     if not state.rank and settings.order is None:
@@ -54,7 +56,7 @@ def choose_columns(A: TiledMap, settings: ColumnSettings) -> dict[str, Any]:
     weights = arrays.to_device(state.weights, A.like)
     B, F = _trimmed(state.B, len(state.indices)), _trimmed(state.F, max(1, state.rank))
     C = entries.rows_of(B, state.indices)
-    points = entries.describe(state.indices) if settings.kernel else None
+    points = entries.describe(state.indices) if kernel else None
     blocks: dict[str, Any] = {
         name: [tile.block for tile in A.comm.tiles(matrix)] for name, matrix in (("B", B), ("F", F))
     }
@@ -110,7 +112,7 @@ class _InOrder(_Choosing):
         return state.estimate is not None and (is_full or state.estimate <= enough)
 
     def step(self) -> None:
-        state, (most, tol, _, order, stops_early, _) = self.state, self._settings
+        state, (most, tol, _, order, stops_early) = self.state, self._settings
         assert order is not None
         count = len(state.indices)
         r = min(most, max(_FIRST_R, 3 * count // 2)) if tol and stops_early else most

@@ -90,10 +90,11 @@ class KernelEntries(Entries):
         self.slabs = [slice(span.start, span.stop) for span in spans(lengths)]
 
     def diagonal(self) -> np.ndarray:
-        return np.concatenate(list(map(self._kernel.diagonal, self._points)))
+        own = (self._kernel.within(self.rows[rows], self.rows[rows]) for rows in self.slabs)
+        return np.concatenate([each.diagonal(x) for each, x in zip(own, self._points, strict=True)])
 
     def describe(self, indices: np.ndarray) -> Block:
-        positions, places = self.owned(indices)
+        self._proposed, (positions, places) = indices, self.owned(indices)
         slabs = np.searchsorted([slab.stop for slab in self.slabs], places, side="right")
         parts = []
         for k in np.unique(slabs):
@@ -103,10 +104,12 @@ class KernelEntries(Entries):
         return self._in_order(parts)
 
     def among(self, descriptions: Block) -> Block:
-        return self._kernel(descriptions, descriptions)
+        kernel = self._kernel.within(self._proposed, self._proposed)
+        return arrays.cast(kernel(descriptions, descriptions), self.A.dtype)
 
     def columns(self, slab: int, chosen: Chosen) -> Block:
-        return self._kernel(self._points[slab], chosen.descriptions)
+        kernel = self._kernel.within(self.rows[self.slabs[slab]], self._proposed[chosen.positions])
+        return arrays.cast(kernel(self._points[slab], chosen.descriptions), self.A.dtype)
 
 
 class StoredEntries(Entries):

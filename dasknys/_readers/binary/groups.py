@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasknys._blocks import arrays
+from dasknys._inputs.axes import named_dims
 from dasknys._inputs.stored import Compressed, Opener
 from dasknys._readers import limits
 from dasknys._readers.binary import coordinates, cubes
@@ -124,6 +125,8 @@ def labelled(
         else:
             values = [None if each is None else whole(each) for each in others]
             found.column_labels = coordinates.crossed(values, shape[1:])
+            names = [place and place.rpartition("/")[2] for place in places[1 : len(shape)]]
+            found.column_dims = named_dims(names, shape[1:])
     return found
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from dasknys._inputs.axes import named_dims
 from dasknys._readers import limits
 from dasknys._readers.binary import hdf5
 from dasknys._readers.binary.coordinates import Variable, crossed, with_auxiliaries_marked
@@ -58,7 +59,8 @@ def matrices(path: Path, options: Options) -> Candidates:
             stored = np.atleast_2d(array.read(...))
             matrix = packing.unpack(stored, all_of(stored.shape), repr(name))
         labels = None if rows is None else as_labels(rows)
-        return Found(matrix, labels, column_labels=crossed(others, array.shape[1:]))
+        columns, dims = crossed(others, array.shape[1:]), named_dims(axes[1:], array.shape[1:])
+        return Found(matrix, labels, column_labels=columns, column_dims=dims)
 
     numeric = (name for name, array in arrays.items() if array.dtype.kind != "S")
     found = {name: Candidate(arrays[name].shape, partial(dense, name)) for name in numeric}

@@ -1,0 +1,127 @@
+"""A matrix that is a Dask array, lazy or persisted."""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.array.utils import meta_from_array
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import List, Task, TaskRef
+from distributed import futures_of
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.gpus import on_its_device
+from dasknys._collectives.tiles import Tile, assemble
+from dasknys._inputs import dask_arrays, recipes
+from dasknys._inputs.matrix import Matrix, Opened
+from dasknys._inputs.origin import Origin
+from dasknys._planning.boxes import Box, Grid, Tiling, spans
+from dasknys._running.runner import Runner
+
+
+class LazyMatrix(Matrix):
+    is_dask = True
+
+    def __init__(self, array: Any, origin: Origin, name: str, *, masked: bool = False) -> None:
+        super().__init__(array, origin, name, masked=masked)
+        self.futures = list(futures_of(array))
+
+    @classmethod
+    def recognises(cls, array: Any, origin: Origin) -> bool:
+        return isinstance(array, da.Array)
+
+    @property
+    def like(self) -> Block:
+        return meta_from_array(self.array)
+
+    @property
+    def density(self) -> float | None:
+        return self.kind.usual_density and self.origin.density
+
+    def in_row_blocks(self, height: int) -> da.Array:
+        return _in_rows(self.array, arrays.runs(self.shape[0], height))
+
+    def in_whole_rows(self) -> Matrix:
+        runs = [rows for rows in spans(self.array.chunks[0]) if rows]
+        return self.with_entries(_in_rows(self.array, runs))
+
+    def taken(self, positions: np.ndarray, axis: int = 0) -> da.Array:
+        """It goes block by block, since Dask's own indexing cannot join sparse blocks."""
+        X, name = dask_arrays.classic(self.in_whole_rows().array), f"taken-{uuid.uuid4().hex}"
+        if axis:
+            chunks = X.chunks[0], (len(positions),)
+            layer = {
+                (name, i, 0): Task((name, i, 0), arrays.take, TaskRef((X.name, i, 0)), positions, 1)
+                for i in range(X.numblocks[0])
+            }
+            return _on_top_of(X, name, layer, chunks)
+        edges = np.cumsum((0, *X.chunks[0]))
+        owners, layer = np.searchsorted(edges, positions, side="right") - 1, {}
+        for i in np.unique(owners).tolist():
+            key, own = (f"part-{name}", i, 0), positions[owners == i] - edges[i]
+            layer[key] = Task(key, arrays.take, TaskRef((X.name, i, 0)), own)
+        order = np.argsort(np.argsort(owners, kind="stable"))
+        layer[name, 0, 0] = Task((name, 0, 0), _in_order, List(*map(TaskRef, layer)), order)
+        return _on_top_of(X, name, layer, ((len(positions),), (self.shape[1],)))
+
+    def gathered(self) -> Block:
+        client = next((future.client for future in self.futures), None)
+        blocks = dask_arrays.classic(self.in_row_blocks(self.shape[0])).to_delayed()
+        return blocks[0, 0].compute(scheduler=client)
+
+    def open_in_rows(self, runner: Runner, rows: Sequence[range]) -> Opened:
+        return _from_dask(_in_rows(self.array, rows), self.dtype, runner)
+
+    def _opened(self, runner: Runner, grid: Grid | None, *, iterated: bool) -> Opened:
+        return _from_dask(self.array, self.dtype, runner)
+
+
+def _in_rows(X: da.Array, rows: Sequence[range | slice]) -> da.Array:
+    """This is like `rechunk` to whole rows, but for blocks of any kind and never peer to peer."""
+    X, name = dask_arrays.classic(X), f"rows-{uuid.uuid4().hex}"
+    indices, boxes = zip(*recipes.boxes_of(X).items(), strict=True)
+    tiling, layer = Tiling(boxes), {}
+    for i, span in enumerate(rows):
+        window = Box(range(span.start, span.stop), range(X.shape[1]))
+        met = list(tiling.meeting(window))
+        blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
+        layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
+    heights = tuple(span.stop - span.start for span in rows)
+    return _on_top_of(X, name, layer, (heights, (X.shape[1],)))
+
+
+def _on_top_of(X: Any, name: str, layer: dict[Any, Any], chunks: Any) -> da.Array:
+    graph = HighLevelGraph.from_collections(name, layer, [X])
+    return dask_arrays.from_graph(graph, name, chunks, meta_from_array(X))
+
+
+@on_its_device
+def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Block]) -> Block:
+    return assemble(window, map(Tile, boxes, map(arrays.plain, blocks)))
+
+
+def _in_order(parts: Sequence[Block], order: np.ndarray) -> Block:
+    return arrays.take(arrays.concatenate(parts), order)
+
+
+def _from_dask(A: da.Array, dtype: np.dtype, runner: Runner) -> Opened:
+    A = dask_arrays.classic(A)
+    if runner.client is not None and any(map(_needs_the_scheduler, A.dask.layers.values())):
+        A = runner.client.persist(A)
+    return recipes.from_dask(A, dtype), {future.key: future for future in futures_of(A)}
+
+
+def _needs_the_scheduler(layer: Any) -> bool:
+    """A peer-to-peer rechunk, or tasks that the user tied to workers, cannot run inside ours."""
+    if isinstance(layer, MaterializedLayer) and any(map(_is_a_shuffles, layer)):
+        return True
+    tied = {"workers", "resources"} & set(layer.annotations or ())
+    return bool(tied) or type(layer).__module__.startswith("distributed.shuffle")
+
+
+def _is_a_shuffles(key: Any) -> bool:
+    """That is all that is left of a peer-to-peer rechunk, once an expression has become a graph."""
+    return isinstance(key, str) and key.startswith("shuffle-barrier-")

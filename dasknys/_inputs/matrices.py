@@ -1,0 +1,38 @@
+"""Find the kind of a user's matrix. A new kind is a subclass of `Matrix`, and a row of `KINDS`."""
+
+from typing import Any
+
+import numpy as np
+
+from dasknys._inputs.alignment import align, oriented
+from dasknys._inputs.axes import Axis
+from dasknys._inputs.containers import contents
+from dasknys._inputs.conversion import plain_array
+from dasknys._inputs.following import followed
+from dasknys._inputs.in_memory import MemoryMatrix
+from dasknys._inputs.kernel_matrices import KernelMatrix
+from dasknys._inputs.lazy import LazyMatrix
+from dasknys._inputs.matrix import Matrix, MatrixLike
+
+# The first that recognises an array is its kind.
+KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, LazyMatrix]
+
+
+def matrix_of(A: MatrixLike, name: str = "A", *, masked: bool = False) -> Matrix:
+    """With `masked`, masked entries are taken for NaN, and not refused."""
+    array, origin = contents(A, name)
+    array = array if masked and np.ma.is_masked(array) else plain_array(array, name)
+    kind = next(kind for kind in KINDS if kind.recognises(array, origin))
+    return kind(array, origin, name, masked=masked)
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return matrix_of((followed(matrix.array) if matrix.is_dask else matrix.array).T)
+
+
+def new_samples(
+    Y: Any, columns: Axis, name: str, *, strict: bool = False, masked: bool = False
+) -> tuple[Matrix, np.ndarray | None]:
+    """Return Y, and where each of the fit's `columns` is in it; or None, if they lie alike."""
+    samples = matrix_of(oriented(Y, columns, 1), name, masked=masked)
+    return samples, align(samples.columns, columns, name, "X's columns", strict=strict)
