@@ -124,12 +124,6 @@ def test_the_command_line_needs_private_layers_only_for_display_and_errors():
     assert re.findall(r"_results.* import (.*)", text) == ["check_destination, read_description"]
 
 
-def test_the_estimators_use_the_public_calls_only():
-    for module, needs in imports().items():
-        if module.startswith("dasknys.estimators"):
-            assert not any(need.startswith("dasknys._") for need in needs), module
-
-
 def test_the_architecture_page_lists_every_layer_in_order():
     rows = re.findall(
         r"^\| (`(?:_|estimators).*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M

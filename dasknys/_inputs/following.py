@@ -47,7 +47,9 @@ class FollowedArray(da.Array):
 def attach(origin: Origin, A: da.Array) -> da.Array:
     """Mark an array that has just been made, and that nobody else has."""
     origin.mark(A)
-    return followed(A)
+    has_names = any(axis.is_known or axis.is_lost for axis in origin.axes)
+    is_plain = origin.structure is UNKNOWN and not (has_names or origin.on_gpu or origin.density)
+    return A if is_plain else followed(A)
 
 
 def followed(A: da.Array) -> da.Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dasknys._inputs.alignment import align, oriented
+from dasknys._inputs.aligning import align, oriented
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.containers import contents
 from dasknys._inputs.conversion import plain_array

@@ -15,7 +15,7 @@ from dasknys._blocks.kernels.functions import Kernel
 from dasknys._blocks.kinds.base import BlockKind
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._graphs.source import Source
-from dasknys._inputs.alignment import require_same_order
+from dasknys._inputs.aligning import require_same_order
 from dasknys._inputs.origin import Origin
 from dasknys._planning.boxes import Grid
 from dasknys._running.runner import Runner

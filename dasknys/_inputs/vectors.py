@@ -8,7 +8,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
-from dasknys._inputs.alignment import align_rows, oriented
+from dasknys._inputs.aligning import align_rows, oriented
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.containers import contents
 from dasknys._inputs.conversion import plain_array

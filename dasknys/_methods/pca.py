@@ -17,7 +17,7 @@ from dasknys._blocks import arrays
 from dasknys._errors import ConvergenceWarning, choice, names_its_options, positive, warn
 from dasknys._graphs.graph import ByRank, Graph
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.alignment import align, oriented
+from dasknys._inputs.aligning import align, oriented
 from dasknys._inputs.containers import contents
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike

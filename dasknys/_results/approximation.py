@@ -15,7 +15,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Selection
 from dasknys._errors import choice, positive
 from dasknys._extras import axes
-from dasknys._inputs.alignment import align_rows, require_same_order
+from dasknys._inputs.aligning import align_rows, require_same_order
 from dasknys._inputs.arguments import real
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.conversion import plain_array
@@ -281,3 +281,10 @@ def factors_of(approx: NystromApproximation, matrix: Matrix) -> Factors:
 
 def axis_of(approx: NystromApproximation) -> Axis:
     return approx._subject.rows  # noqa: SLF001
+
+
+def column_weights(approx: NystromApproximation) -> np.ndarray:
+    """Return the W with F = B W, before F is rotated. Pivoted columns make it triangular."""
+    factors = approx._factors  # noqa: SLF001
+    assert isinstance(factors, ColumnFactors)
+    return factors.choice.weights.gathered()

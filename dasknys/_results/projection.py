@@ -14,7 +14,7 @@ from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kinds.base import Part, Reading
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._blocks.steps import MarkGaps, Steps, Vector, standardising
-from dasknys._inputs.alignment import align
+from dasknys._inputs.aligning import align
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.dask_arrays import blockwise
 from dasknys._inputs.following import attach
@@ -24,16 +24,28 @@ from dasknys._inputs.origin import Origin
 from dasknys._running.threads import on_own_threads
 
 _BLOCK_ENTRIES = 1 << 22
+_NOT_FINITE = (
+    "Y holds NaN, a masked entry or infinity. Replace them; or for missing values, pass "
+    "missing='mean' to pca()."
+)
 
 
 def scores(
-    Y: Matrix, V: Block, table: np.ndarray, *, fills: bool = False, precision: np.dtype = DOUBLE
+    Y: Matrix,
+    V: Block,
+    table: np.ndarray,
+    *,
+    fills: bool = False,
+    precision: np.dtype = DOUBLE,
+    if_not_finite: str = _NOT_FINITE,
 ) -> Block:
     """`table` has the mean and the weight of each column. They are lazy if Y is."""
     dtype, k = np.result_type(Y.dtype, V.dtype), V.shape[1]
     if not Y.is_dask:
         with on_own_threads(0 if Y.on_gpu else Y.array.size):
-            return _finished(_term(Y.array, V, [table], fills, precision)[:, 0, :], dtype)
+            return _finished(
+                _term(Y.array, V, [table], fills, precision)[:, 0, :], dtype, if_not_finite
+            )
     blocks, loadings = Y.array, _lazy(V)
     like_Y = blocks.chunks[1], -1
     operands = [
@@ -52,7 +64,7 @@ def scores(
         meta=meta,
     )
     lazy = terms.sum(axis=1).map_blocks(
-        _finished, dtype, chunks=(blocks.chunks[0], k), meta=Y.meta(dtype)
+        _finished, dtype, if_not_finite, chunks=(blocks.chunks[0], k), meta=Y.meta(dtype)
     )
     return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.on_gpu), lazy)
 
@@ -62,8 +74,8 @@ def checked_scores(Z: Any, name: str, components: Sequence[str]) -> Matrix:
     scores = matrix_of(Z, name)
     if scores.shape[1] != len(components):
         raise ValueError(
-            f"{name} has {scores.shape[1]:,} columns, and there are {len(components):,} "
-            "components. Pass what transform gives."
+            f"{name} has {scores.shape[1]:,} columns, and needs a score for each of the "
+            f"{len(components):,} components. Pass what transform gives."
         )
     if set(components).isdisjoint(scores.columns.texts()):
         return scores
@@ -73,7 +85,10 @@ def checked_scores(Z: Any, name: str, components: Sequence[str]) -> Matrix:
 
 def samples(Z: Matrix, V: Block, table: np.ndarray, columns: Axis) -> Block:
     """`table` has the mean and the scale of each of X's `columns`."""
-    loadings, dtype = _lazy(V), np.result_type(Z.dtype, V.dtype)
+    dtype = np.result_type(Z.dtype, V.dtype)
+    if not Z.is_dask:
+        return _restored([Z.array], [V], [table], dtype)
+    loadings = _lazy(V)
     height = math.ceil(_BLOCK_ENTRIES / max(loadings.chunks[0]))
     operands = [
         (Z.in_row_blocks(height), "ik"),
@@ -81,8 +96,6 @@ def samples(Z: Matrix, V: Block, table: np.ndarray, columns: Axis) -> Block:
         (da.from_array(table, (loadings.chunks[0], -1), name=False), "jt"),
     ]
     lazy = blockwise(_restored, "ij", operands, kind=dtype, meta=Z.meta(dtype))
-    if not Z.is_dask:
-        return lazy.compute(scheduler="threads")
     return attach(Origin((Z.rows.softened(), columns.softened()), on_gpu=Z.on_gpu), lazy)
 
 
@@ -101,6 +114,8 @@ def _term(
     V, own = (arrays.to_device(each, out) for each in (V.astype(precision), table[0]))
     means, weights = own[:, :1], own[:, 1:]
     steps = standardising(Vector(means, 1), Vector(weights, 1), fills=fills, shifts=can_shift)
+    if not fills and (table[0][:, 1] == 1).all():
+        steps = steps[:-1]
     _add_product(block, steps, V, out[:, :-1])
     if not can_shift:
         out[:, :-1] -= arrays.cast(means * weights, precision).T @ V
@@ -124,12 +139,9 @@ def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:
 
 
 @on_its_device
-def _finished(sums: Block, dtype: np.dtype) -> Block:
+def _finished(sums: Block, dtype: np.dtype, if_not_finite: str) -> Block:
     if not math.isfinite(arrays.largest(sums)):
-        raise ValueError(
-            "Y holds NaN, a masked entry or infinity. Replace them; or for missing values, pass "
-            "missing='mean' to pca()."
-        )
+        raise ValueError(if_not_finite)
     if sums.shape[0] and not float(arrays.namespace(sums).min(sums[:, -1])):
         raise ValueError("A row of Y has no values, and would pass for an average sample. Drop it.")
     return arrays.cast(sums[:, :-1], dtype, copy=True)
@@ -140,5 +152,7 @@ def _restored(
     Z: Sequence[Block], V: Sequence[np.ndarray], table: Sequence[np.ndarray], kind: np.dtype
 ) -> Block:
     mean, scale = table[0].T
-    axes, mean = (arrays.to_device(each, Z[0]) for each in (V[0].T * scale, mean))
-    return arrays.cast(arrays.cast(arrays.dense(Z[0]), DOUBLE) @ axes + mean, kind)
+    axes, mean = (arrays.to_device(each.astype(kind), Z[0]) for each in (V[0].T * scale, mean))
+    restored = arrays.cast(arrays.dense(Z[0]), kind) @ axes
+    restored += mean
+    return restored

@@ -1,5 +1,6 @@
 """What the kernel estimators share: scikit-learn's parameters, and a model linear in a kernel."""
 
+import contextlib
 import numbers
 import warnings
 from functools import partial
@@ -9,16 +10,21 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from dasknys.estimators import _panels, _threads
+from dasknys._blocks import blas
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods import row_passes
+from dasknys._methods.landmark_choice import Columns, LandmarkChoice
+from dasknys._methods.landmarks import Landmarks, Similarity
 from dasknys.estimators._advice import in_own_terms
-from dasknys.estimators._basis import Landmarks, core_of
-from dasknys.estimators._choice import Columns, LandmarkChoice
-from dasknys.estimators._inputs import Array, RandomState, checked, unwrapped
-from dasknys.estimators._kernels import KernelChoice, Similarity
+from dasknys.estimators._inputs import Array, RandomState, checked
+from dasknys.estimators._kernels import KernelChoice, similarity_of, with_defaults
 
 # Up to this many samples, an estimator is exact by default.
 DEFAULT_RANK = 2000
-ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+# Below this side, a factorisation gains less from BLAS's threads than their spinning costs ours.
+_SMALL = 1000
+ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 class KernelModel(BaseEstimator):
@@ -37,7 +43,7 @@ class KernelModel(BaseEstimator):
         """From the kernel against `components_` to features. An exact fit puts it off."""
         if "normalization_" not in vars(self):
             values, V = np.linalg.eigh(
-                core_of(self._kernel, self.component_indices_, self.components_)
+                self._similarity.among(self.components_, self.component_indices_)
             )
             kept = values > len(V) * np.finfo(float).eps * values[-1]
             self.normalization_ = (V[:, kept] / np.sqrt(values[kept])).T[::-1]
@@ -54,25 +60,28 @@ class KernelModel(BaseEstimator):
         return tags
 
     def _checked(self, X: Array, *, reset: bool) -> Array:
-        return checked(self, unwrapped(X, "anndata"), reset=reset, **ACCEPTED)
+        return checked(self, X, reset=reset, **ACCEPTED)
 
     @property
-    def _kernel(self) -> Similarity:
+    def _similarity(self) -> Similarity:
+        return similarity_of(self.kernel, self._options, self.n_features_in_)
+
+    @property
+    def _options(self) -> dict[str, Any]:
         options = dict(self.kernel_params or {})
         if not callable(self.kernel):
             given = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
             options |= {name: value for name, value in given.items() if value is not None}
-        return Similarity.of(self.kernel, options, self.n_features_in_)
+        return with_defaults(self.kernel, options, self.n_features_in_)
 
     def _begin(self, X: Array) -> None:
         """Check the kernel's parameters, and note the gamma that it has."""
         self.__dict__.pop("normalization_", None)
-        kernel = self._kernel
-        if kernel.is_precomputed and X.shape[0] != X.shape[1]:
+        if self._similarity.kernel is None and X.shape[0] != X.shape[1]:
             raise ValueError(f"A precomputed kernel must be a square matrix; got shape {X.shape}.")
         if self.columns not in ("pivoted", "uniform"):
             raise ValueError(f"columns must be 'pivoted' or 'uniform'; got {self.columns!r}.")
-        self.gamma_ = kernel.options.get("gamma", self.gamma or 1 / X.shape[1])
+        self.gamma_ = self._options.get("gamma", self.gamma or 1 / X.shape[1])
 
     def _warn_of_kernel_params(self) -> None:
         """For the estimators in which scikit-learn ignores them beside a kernel's name."""
@@ -85,18 +94,18 @@ class KernelModel(BaseEstimator):
             )
 
     def _whole_kernel(self, X: Array) -> np.ndarray:
-        """Where every sample is a chosen one."""
+        """Take every sample for a chosen one."""
         self.component_indices_, self.error_ = np.arange(X.shape[0]), 0.0
-        self.components_ = _panels.taken(X, self.component_indices_)
-        K = self._kernel.among(self.components_)
-        if self._kernel.is_precomputed and abs(K - K.T).max() > 1e-3 * abs(K).max():
+        self.components_ = matrix_of(X, "X").rows_here(self.component_indices_)
+        K = self._similarity.among(self.components_, self.component_indices_)
+        if self.kernel == "precomputed" and abs(K - K.T).max() > 1e-3 * abs(K).max():
             raise ValueError("The kernel is not symmetric. Pass (K + K.T) / 2, if that is meant.")
         return K
 
-    def _choose(self, X: Array, rank: int) -> LandmarkChoice:
+    def _choose(self, X: Matrix, rank: int) -> LandmarkChoice:
         name = "rank" if hasattr(self, "rank") else "n_components"
-        with in_own_terms(name), _threads.for_matrices_of(rank):
-            choice = LandmarkChoice(self._kernel, X, rank, self.columns, self._seed())
+        with in_own_terms(name), blas_for(rank):
+            choice = LandmarkChoice(self._similarity, X, rank, self.columns, self._seed())
             self.error_ = choice.error
         self._adopt(choice.basis)
         return choice
@@ -109,13 +118,17 @@ class KernelModel(BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _times(self, X: Array, coefficients: np.ndarray, less: Array = 0) -> Array:
-        """The kernel of checked samples against the chosen ones, times the coefficients."""
+        """Multiply the kernel of checked samples against the chosen ones by the coefficients."""
         signs = np.ones(coefficients.shape[1])
         basis = Landmarks(
-            self._kernel, self.component_indices_, self.components_, coefficients, signs
+            self._similarity, self.component_indices_, self.components_, coefficients, signs
         )
-        function = partial(_shifted_features, basis, less)
-        return _panels.mapped(function, basis.height, X, len(signs), output_type(X))
+        fill = basis.on_rows(partial(_shifted_features, less=less))
+        return row_passes.mapped(fill, matrix_of(X, "X"), len(signs), output_type(X))
+
+
+def blas_for(side: int) -> contextlib.AbstractContextManager[None]:
+    return blas.threads(1) if side <= _SMALL else contextlib.nullcontext()
 
 
 def output_type(X: Array) -> np.dtype:
@@ -128,7 +141,7 @@ def count(name: str, value: object) -> int:
     return int(value)
 
 
-def _shifted_features(basis: Landmarks, less: Array, X: Array, out: np.ndarray) -> None:
+def _shifted_features(basis: Landmarks, X: Array, out: np.ndarray, less: Array) -> None:
     if np.any(less):
         np.subtract(basis.features(X), less, out=out)
     else:

@@ -1,4 +1,4 @@
-"""An estimator's X, checked as scikit-learn does. A lazy one is not loaded."""
+"""An estimator's X, checked as scikit-learn does and aligned with the fit. A lazy one stays so."""
 
 from typing import Any, TypeAlias
 
@@ -9,40 +9,58 @@ from distributed import futures_of
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-import dasknys as dn
+from dasknys._inputs.aligning import align, oriented
+from dasknys._inputs.axes import Axis, columns_of
+from dasknys._inputs.devices import to_host
+from dasknys._inputs.labels import is_from
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.origin import origin_of
+from dasknys._methods.as_array import as_array
 
 Array: TypeAlias = Any
 RandomState: TypeAlias = int | np.random.RandomState | None
 
 
-def checked(estimator: BaseEstimator, X: Array, *, reset: bool, **accepted: Any) -> Array:
-    if not reset:
+def checked(
+    estimator: BaseEstimator, X: Array, *, reset: bool, lazily: bool = False, **accepted: Any
+) -> Array:
+    """With `lazily`, a Dask DataFrame and a DataArray stay lazy too."""
+    order = None
+    if reset:
+        remember_columns(estimator, X)
+    else:
         check_is_fitted(estimator)
-    if not isinstance(X, da.Array):
-        return validate_data(estimator, on_host(X), reset=reset, **accepted)
-    return validate_data(estimator, with_known_shape(X), reset=reset, skip_check_array=True)
+        X, order = _aligned(estimator, X)
+    if lazily and is_from(X, "dask") and not isinstance(X, da.Array):
+        import pandas as pd
+
+        names, X = pd.DataFrame(columns=X.columns), as_array(X)
+        validate_data(estimator, names, reset=reset, skip_check_array=True)
+    elif isinstance(X := unwrapped(X, "anndata", *["xarray"] * lazily), da.Array):
+        X = validate_data(estimator, with_known_shape(X), reset=reset, skip_check_array=True)
+    else:
+        X = validate_data(estimator, on_host(X), reset=reset, **accepted)
+    return X if order is None else matrix_of(X, "X").taken(order, axis=1)
 
 
-def checked_container(estimator: BaseEstimator, X: Array, *, reset: bool, **accepted: Any) -> Array:
-    """The same, and a Dask DataFrame or a DataArray stays lazy too."""
-    if not _is_from(X, "dask") or isinstance(X, da.Array):
-        return checked(estimator, unwrapped(X, "anndata", "xarray"), reset=reset, **accepted)
-    import pandas as pd
+def remember_columns(estimator: BaseEstimator, X: Array) -> None:
+    """scikit-learn's own `feature_names_in_` is only for a frame whose names are strings."""
+    vars(estimator)["_columns"] = _columns_of(X).softened()
 
-    if not reset:
-        check_is_fitted(estimator)
-    array = dn.as_array(X)
-    validate_data(estimator, pd.DataFrame(columns=X.columns), reset=reset, skip_check_array=True)
-    return array
+
+def fitted_columns(estimator: BaseEstimator) -> Axis:
+    """An older pickle has only scikit-learn's names."""
+    names = getattr(estimator, "feature_names_in_", None)
+    return vars(estimator).get("_columns") or Axis(None if names is None else list(names))
 
 
 def on_host(X: Array) -> Array:
     """scikit-learn's checks take no array of a GPU."""
-    return dn.to_host(X) if _is_from(X, "cupy") or _is_from(X, "cupyx") else X
+    return to_host(X) if is_from(X, "cupy") or is_from(X, "cupyx") else X
 
 
 def unwrapped(X: Array, *libraries: str) -> Array:
-    return dn.as_array(X) if any(_is_from(X, library) for library in libraries) else X
+    return as_array(X) if any(is_from(X, library) for library in libraries) else X
 
 
 def with_known_shape(X: da.Array) -> da.Array:
@@ -52,17 +70,33 @@ def with_known_shape(X: da.Array) -> da.Array:
 
 
 def like(result: da.Array, X: Array) -> Array:
-    """Lazy only if X is; and on the host, as all of an estimator's outputs are."""
-    return dn.to_host(result) if isinstance(X, da.Array) else fetched(result)
+    """It is lazy only if X is; and on the host, as all of an estimator's outputs are."""
+    return to_host(result) if isinstance(X, da.Array) else fetched(result)
 
 
 def fetched(array: da.Array) -> np.ndarray:
     """A block that this process has is not copied, and Dask takes no time to optimise."""
     if array.numblocks != (1, 1) or futures_of(array):
-        return dn.to_host(array).compute()
+        return to_host(array).compute()
     [[block]] = dask.get(dict(array.__dask_graph__()), array.__dask_keys__())  # type: ignore[arg-type]
-    return dn.to_host(block)
+    return to_host(block)
 
 
-def _is_from(X: Array, library: str) -> bool:
-    return type(X).__module__.partition(".")[0] == library
+def _columns_of(X: Array) -> Axis:
+    return origin_of(X).axis(-1) if isinstance(X, da.Array) else columns_of(X)
+
+
+def _aligned(estimator: BaseEstimator, X: Array) -> tuple[Array, np.ndarray | None]:
+    """A frame is reordered at once, since scikit-learn will look at its names."""
+    fitted = fitted_columns(estimator)
+    X = oriented(X, fitted, 1)
+    given, is_frame = _columns_of(X), hasattr(X, "columns")
+    has_other_names = set(given.texts()) != set(fitted.texts()) if is_frame else False
+    if has_other_names and hasattr(estimator, "feature_names_in_"):
+        return X, None  # scikit-learn has its own words for that
+    order = align(given, fitted, "X", "the fit's columns")
+    if order is None or not is_frame:
+        return X, order
+    if is_from(X, "pyarrow"):
+        return X.select(order.tolist()), None
+    return (X.iloc if hasattr(X, "iloc") else X)[:, order.tolist()], None

@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import dask
@@ -13,10 +12,12 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
 import dasknys as dn
-from dasknys.estimators import _panels
+from dasknys._blocks import arrays
+from dasknys._inputs.matrices import matrix_of
+from dasknys._methods import row_passes
+from dasknys._methods.landmark_choice import Columns
+from dasknys._methods.landmarks import Landmarks
 from dasknys.estimators._base import DEFAULT_RANK, KernelModel, count, output_type
-from dasknys.estimators._basis import Landmarks
-from dasknys.estimators._choice import Columns
 from dasknys.estimators._inputs import Array, RandomState
 from dasknys.estimators._kernel_ridge import KernelRidge
 from dasknys.estimators._kernels import KernelChoice
@@ -136,14 +137,14 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
 
     def _rounding(self, X: Array) -> float:
         """Of the kernel's entries."""
-        return float(np.finfo(output_type(X) if self._kernel.is_precomputed else float).eps)
+        return float(np.finfo(output_type(X) if self.kernel == "precomputed" else float).eps)
 
     def _on_features(self, X: Array, rank: int, wanted: int | None) -> "_Components":
         """Centring the features centres the kernel, for new samples too."""
-        n, spread = X.shape[0], _panels.spread(X)
-        choice = self._choose(spread, rank)
+        n, samples = X.shape[0], matrix_of(X, "X")
+        choice = self._choose(samples, rank)
         basis = choice.basis
-        gram, sums = _panels.summed(partial(_moments, basis), basis.height, spread)
+        gram, sums = row_passes.summed(basis.on_rows(_moments), samples)
         mean = sums / n
         values, V = np.linalg.eigh(gram - n * np.outer(mean, mean))
         if (basis.signs < 0).any():
@@ -214,7 +215,7 @@ def _noise(largest: float, entry: float, n: int, rounding: float) -> float:
     return 1e-13 * largest + entry * (4 * rounding * n**0.5 + n * np.finfo(float).eps)
 
 
-def _moments(basis: Landmarks, X: Array) -> list[np.ndarray]:
+def _moments(basis: Landmarks, X: Array, _: np.ndarray) -> list[np.ndarray]:
     F = basis.features(X)
     return [F.T @ F, F.sum(axis=0)]
 
@@ -222,7 +223,7 @@ def _moments(basis: Landmarks, X: Array) -> list[np.ndarray]:
 def _dense(X: Array) -> Array:
     if isinstance(X, da.Array):
         return dn.to_host(X).map_blocks(_dense, meta=np.empty((0, 0), X.dtype))
-    return X.toarray() if hasattr(X, "toarray") else X
+    return arrays.dense(X)
 
 
 def _padded(columns: np.ndarray, width: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Ridge regression on the features of chosen columns."""
 
 import warnings
-from functools import partial
 from typing import Any, Self
 
 import dask
@@ -12,11 +11,13 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, validate_data
 
 import dasknys as dn
-from dasknys.estimators import _panels
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods import row_passes
+from dasknys._methods.landmark_choice import Columns
+from dasknys._methods.landmarks import Landmarks
 from dasknys.estimators._base import ACCEPTED, DEFAULT_RANK, KernelModel, count
-from dasknys.estimators._basis import Landmarks
-from dasknys.estimators._choice import Columns
-from dasknys.estimators._inputs import Array, RandomState, on_host, unwrapped
+from dasknys.estimators._inputs import Array, RandomState, on_host, remember_columns, unwrapped
 from dasknys.estimators._kernels import KernelChoice
 
 # Shares: of y's variance that a close fit leaves, and of the kernel's that is much to leave out.
@@ -60,12 +61,14 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         self.rank, self.columns, self.random_state = rank, columns, random_state
 
     def fit(self, X: Array, y: Array, sample_weight: Array = None) -> Self:
+        given = X
         X, y, sample_weight = map(on_host, (unwrapped(X, "anndata"), y, sample_weight))
         if isinstance(X, da.Array) or isinstance(y, da.Array):
             X = self._checked(X, reset=True)
             y = _per_sample("y", y, X.shape[0])
         else:
             X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **ACCEPTED)
+        remember_columns(self, given)
         targets = y[:, None] if y.ndim == 1 else y
         alphas = np.atleast_1d(np.asarray(self.alpha, float))
         if alphas.shape not in ((1,), targets.shape[1:]) or not (alphas >= 0).all():
@@ -75,11 +78,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         self._begin(X)
         self._warn_of_kernel_params()
         alphas = np.broadcast_to(alphas, targets.shape[1])
+        targets, weights = map(_finite, dask.compute(targets, weights))
         if count("rank", self.rank) >= X.shape[0]:
-            targets, weights = map(_finite, dask.compute(targets, weights))
             dual = _exactly(self._whole_kernel(X), targets, weights, alphas)
         else:
-            dual = self._on_features(_panels.spread(X), targets, weights, alphas)
+            dual = self._on_features(matrix_of(X, "X"), targets, weights, alphas)
         self.dual_coef_, self.X_fit_ = dual.reshape(-1, *y.shape[1:]), self.components_
         return self
 
@@ -88,10 +91,10 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         predicted = self._times(X, self.dual_coef_.reshape(len(self.dual_coef_), -1))
         return predicted[:, 0] if self.dual_coef_.ndim == 1 else predicted
 
-    def _on_features(self, X: Array, y: Array, weights: Array, alphas: np.ndarray) -> np.ndarray:
+    def _on_features(self, X: Matrix, y: Array, weights: Array, alphas: np.ndarray) -> np.ndarray:
         choice = self._choose(X, self.rank)
         basis = choice.basis
-        found = _panels.summed(partial(_normal_equations, basis), basis.height, X, y, weights)
+        found = row_passes.summed(basis.on_rows(_normal_equations), X, np.hstack([y, weights]))
         gram, right, (weight, sums, squares) = map(_finite, found)
         coefficients = _solved(gram, right, alphas, basis.signs)
 
@@ -149,10 +152,9 @@ def _exactly(K: np.ndarray, y: np.ndarray, weights: np.ndarray, alphas: np.ndarr
     return roots * _solved(K, roots * y, alphas, signs)
 
 
-def _normal_equations(
-    basis: Landmarks, X: Array, y: np.ndarray, weights: np.ndarray
-) -> list[np.ndarray]:
-    F, y, weights = basis.features(X), y.astype(float), weights.astype(float)
+def _normal_equations(basis: Landmarks, X: Array, beside: np.ndarray) -> list[np.ndarray]:
+    """`beside` has the targets, and then the weights."""
+    F, (y, weights) = basis.features(X), np.hsplit(beside.astype(float), [-1])
     # A product of F with itself takes half the work.
     weighted = F if (weights == 1).all() else F * weights
     moments = np.array([(weights * y**power).sum(axis=0) for power in range(3)])

@@ -2,22 +2,17 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from dasknys.estimators import _panels, _threads
-from dasknys.estimators._base import KernelModel, count, output_type
-from dasknys.estimators._basis import Landmarks
-from dasknys.estimators._choice import Columns, LandmarkChoice
+from dasknys._inputs.matrices import matrix_of
+from dasknys._methods.landmark_choice import Columns, LandmarkChoice
+from dasknys.estimators._base import KernelModel, blas_for, count, output_type
 from dasknys.estimators._inputs import Array, RandomState, fetched, like
 from dasknys.estimators._kernels import KernelChoice
-
-# Of a panel of columns that are at hand.
-_HEIGHT = 2048
 
 
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
@@ -93,8 +88,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         if wanted >= X.shape[0]:
             self._from_all(self._whole_kernel(X))
             return None
-        spread = _panels.spread(X)
-        choice = self._choose(spread, wanted)
+        choice = self._choose(matrix_of(X, "X"), wanted)
         basis, approx = choice.basis, choice.approx
         if approx is None:
             signed = self.error_
@@ -105,8 +99,6 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         if choice.counts is not None:
             self._pad(_rotated_weights(choice))
             return None
-        self.component_indices_ = np.asarray(approx.columns)
-        self.components_ = _panels.taken(spread, self.component_indices_)
         self._pad(approx.weights(wanted))
         return approx.factor(wanted)
 
@@ -144,18 +136,9 @@ def _rotated_weights(choice: LandmarkChoice) -> np.ndarray:
     assert choice.approx is not None
     assert choice.counts is not None
     basis, chosen = choice.basis, np.asarray(choice.approx.columns)
-    positions = {index: k for k, index in enumerate(choice.candidates[chosen].tolist())}
-    places = np.array([positions[index] for index in basis.indices.tolist()])
-    B, counts = fetched(choice.approx.B), choice.counts[:, None]
-    [gram] = _panels.summed(partial(_gram, basis, places), _HEIGHT, B, counts)
-    with _threads.for_matrices_of(len(gram)):
-        weights = basis.weights @ np.linalg.eigh(gram)[1][:, ::-1]
-        return weights * _signs(B[chosen].take(places, axis=1) @ weights)
-
-
-def _gram(
-    basis: Landmarks, places: np.ndarray, B: np.ndarray, counts: np.ndarray
-) -> list[np.ndarray]:
-    F = basis.from_columns(B.take(places, axis=1).astype(float, copy=False))
-    F *= np.sqrt(counts)
-    return [F.T @ F]
+    with blas_for(len(chosen)):
+        F = basis.from_columns(fetched(choice.approx.B).copy())
+        F *= np.sqrt(choice.counts[:, None])
+        rotation = np.linalg.eigh(F.T @ F)[1][:, ::-1]
+        of_chosen = F[chosen] / np.sqrt(choice.counts[chosen, None])
+        return basis.weights @ rotation * _signs(of_chosen @ rotation)

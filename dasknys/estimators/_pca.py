@@ -11,11 +11,12 @@ import scipy.sparse
 from sklearn import decomposition
 from sklearn.decomposition._pca import _infer_dimension
 from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 import dasknys as dn
+from dasknys._blocks import arrays
 from dasknys.estimators._advice import in_own_terms
-from dasknys.estimators._inputs import Array, checked_container, fetched, like, with_known_shape
+from dasknys.estimators._inputs import Array, checked, fetched, like
 from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored
 
 # The last is dask-ml's.
@@ -57,12 +58,8 @@ class PCA(decomposition.PCA):
 
     def inverse_transform(self, X: Array) -> Array:
         check_is_fitted(self)
-        if isinstance(X, da.Array):
-            X = with_known_shape(X)
-        else:
-            X = check_array(X, input_name="X", dtype=[np.float64, np.float32])
         weights = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1
-        return restored(X, weights * self.components_, self.mean_)
+        return restored(self, X, weights * self.components_, self.mean_)
 
     def score_samples(self, X: Array) -> Array:
         """The log-likelihood of each sample."""
@@ -88,7 +85,7 @@ class PCA(decomposition.PCA):
     def _checked(self, X: Array, *, reset: bool) -> Array:
         if reset:
             self._validate_params()
-        return checked_container(self, X, reset=reset, **ACCEPTED)
+        return checked(self, X, reset=reset, lazily=True, **ACCEPTED)
 
     def _analysed(self, X: Array) -> dn.PrincipalComponents:
         (m, n), wanted = X.shape, self._wanted(X)
@@ -111,8 +108,8 @@ class PCA(decomposition.PCA):
     def _wanted(self, X: Array) -> Any:
         wanted, most = self.n_components, min(X.shape)
         if wanted is None:
-            is_sparse = self.svd_solver == "auto" and scipy.sparse.issparse(X)
-            return max(1, most - (is_sparse or self.svd_solver == "arpack"))
+            is_arpack = self.svd_solver == "auto" and scipy.sparse.issparse(X)
+            return max(1, most - (is_arpack or self.svd_solver == "arpack"))
         if wanted == "mle" and X.shape[0] < X.shape[1]:
             raise ValueError("n_components='mle' is only supported if n_samples >= n_features.")
         if isinstance(wanted, numbers.Integral) and int(wanted) > most:
@@ -136,5 +133,5 @@ class PCA(decomposition.PCA):
 
 def _likelihoods(X: Array, mean: np.ndarray, precision: np.ndarray, constant: float) -> np.ndarray:
     X = dn.to_host(X)
-    centred = (X.toarray() if scipy.sparse.issparse(X) else X) - mean
+    centred = arrays.dense(X) - mean
     return -((centred * (centred @ precision)).sum(axis=1) + constant) / 2

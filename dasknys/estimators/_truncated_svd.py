@@ -2,23 +2,23 @@
 
 from typing import Any, ClassVar, Self
 
-import dask.array as da
 import numpy as np
 from sklearn import decomposition
 from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 import dasknys as dn
+from dasknys._inputs.matrices import matrix_of
+from dasknys._methods.variances import column_variances
 from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._inputs import (
     Array,
     RandomState,
-    checked_container,
+    checked,
     fetched,
     like,
-    with_known_shape,
 )
-from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored, variances_of
+from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored
 
 
 class TruncatedSVD(decomposition.TruncatedSVD):
@@ -75,13 +75,12 @@ class TruncatedSVD(decomposition.TruncatedSVD):
 
     def inverse_transform(self, X: Array) -> Array:
         check_is_fitted(self)
-        X = with_known_shape(X) if isinstance(X, da.Array) else check_array(X)
-        return restored(X, self.components_)
+        return restored(self, X, self.components_)
 
     def _checked(self, X: Array, *, reset: bool) -> Array:
         if reset:
             self._validate_params()
-        return checked_container(self, X, reset=reset, ensure_min_features=1 + reset, **ACCEPTED)
+        return checked(self, X, reset=reset, lazily=True, ensure_min_features=1 + reset, **ACCEPTED)
 
     def _scores(self, X: Array) -> Array:
         m, n = X.shape
@@ -94,7 +93,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         signs = np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])
         scores = like(U, X) * (s * signs)
         self.components_, self.singular_values_ = axes * signs[:, None], s
-        total = float(variances_of(X).sum())
-        self.explained_variance_ = variances_of(scores).astype(s.dtype)
+        total = float(column_variances(matrix_of(X)).sum())
+        self.explained_variance_ = column_variances(matrix_of(scores)).astype(s.dtype)
         self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)
         return scores

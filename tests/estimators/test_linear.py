@@ -102,8 +102,9 @@ def test_named_outputs_and_columns():
     ours, theirs = (kind(2).set_output(transform="pandas") for kind in (PCA, decomposition.PCA))
     pd.testing.assert_frame_equal(ours.fit_transform(frame), theirs.fit_transform(frame))
     pd.testing.assert_frame_equal(ours.transform(frame), theirs.transform(frame))
-    with pytest.raises(ValueError, match="same order"):
-        ours.transform(dd.from_pandas(frame[NAMES[::-1]]))
+    assert np.allclose(ours.transform(frame[NAMES[::-1]]), theirs.transform(frame))
+    with pytest.raises(ValueError, match="unseen at fit time"):
+        ours.transform(dd.from_pandas(frame.rename(columns=str.upper).add_suffix("?")))
 
 
 def test_dask_mls_options_on_workers_and_a_model_that_outlives_them():

@@ -12,10 +12,9 @@ from dasknys._algorithms.decompositions.gram import count_beyond
 from dasknys._algorithms.decompositions.settings import Decomposed, Reached, Settings
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
-from dasknys._blocks import arrays, task_context
+from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import Tile, blocks_of
-from dasknys._graphs.graph import FIRST
 from dasknys._planning.boxes import spans
 
 
@@ -41,9 +40,7 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
     stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
     A.tiles.observer, columns, standardised, passes = stats.add, None, None, 0
     if analysis.treatment.needs_a_pass:
-        with task_context.thread_pool(), task_context.timed(FIRST):
-            for _ in A.tiles.batches():
-                pass
+        A.tiles.take_a_pass()
         columns = stats.columns(scales)
         standardised, passes = stats.standardised(columns), 1
 

@@ -115,7 +115,7 @@ class ColumnStats:
         if self._treatment.fills:
             self._require_values_in_each_row()
         with arrays.quietly():
-            present, mean, squares = self._merged()
+            present, mean, squares = self.merged()
             varies = squares > present * (2 * _EPS * mean) ** 2
         self._require_in_range(mean, squares)
         scale = self._scale(mean, squares, varies, given)
@@ -157,8 +157,8 @@ class ColumnStats:
             _require_allele_counts(kind_of(block).stored_values(block))
         return box, measured
 
-    def _merged(self) -> Moments:
-        """In two sums, the second about the mean from the first, so that little cancels."""
+    def merged(self) -> Moments:
+        """Take two sums, the second about the mean from the first, so that little cancels."""
         side, own = self._columns, self._moments
         terms = [np.column_stack([count, count * mean]) for count, mean, _ in own]
         count, sums = side.summed(terms).T

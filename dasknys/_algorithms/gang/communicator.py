@@ -153,10 +153,10 @@ class Communicator:
         blocks = [assemble(Box(rows, range(width)), tiles) for rows in self.rows]
         return arrays.concatenate(blocks) if blocks else np.zeros((0, width), self.dtype)
 
-    def gathered(self, x: np.ndarray) -> np.ndarray | None:
-        """Bring all the rows to the first member."""
-        tiles = self.tree.gather(self.tiles(x))
-        return assemble(Box(range(self.shape[0]), range(x.shape[1])), tiles) if tiles else None
+    def gathered(self, x: np.ndarray, axis: int = 0) -> np.ndarray | None:
+        """Bring all of a matrix that lies in `rows`, or in `columns`, to the first member."""
+        tiles = self.tree.gather(self.tiles(x, self.columns if axis else self.rows))
+        return assemble(Box(range(self.shape[axis]), range(x.shape[1])), tiles) if tiles else None
 
     def _summed_among(self, groups: Sequence[Group], terms: Sequence[Block]) -> Block:
         shares = reduce_scatter(self.peers, _widened(groups, terms[0].shape[1]), terms)

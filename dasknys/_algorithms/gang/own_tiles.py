@@ -12,7 +12,7 @@ from dasknys._collectives.peers import Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs import delivery
 from dasknys._graphs.delivery import Delivery
-from dasknys._graphs.graph import LOAD
+from dasknys._graphs.graph import FIRST, LOAD
 from dasknys._graphs.source import in_batches
 from dasknys._graphs.spool import Spool
 from dasknys._graphs.streaming import Repeatable
@@ -52,6 +52,12 @@ class OwnTiles:
         """Set `like`, from the first tiles. They are kept for the first pass."""
         if self.like is None:
             _, self._begun = peeked(self.batches())
+
+    def take_a_pass(self) -> None:
+        """Read all the tiles, for the observer's sake alone."""
+        with task_context.thread_pool(), task_context.timed(FIRST):
+            for _ in self.batches():
+                pass
 
     def batches(self) -> Iterator[list[Tile]]:
         """Yield the tiles of A, or of a kernel's points, a few at a time."""

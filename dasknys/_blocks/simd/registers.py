@@ -19,16 +19,16 @@ from dasknys._blocks.simd.jit import intrinsic
 _INDEX = ir.IntType(32)
 
 
-class Vector(types.Type):
+class Register(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
-        super().__init__(f"Vector({dtype})")
+        super().__init__(f"Register({dtype})")
 
 
-@register_model(Vector)
+@register_model(Register)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: Any, vector: Register) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
@@ -47,7 +47,7 @@ def lanes_of(_: Any, like: Any) -> Any:
     """A constant, unlike anything computed from `like.itemsize`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.get_constant(types.intp, Vector(like.dtype).lanes)
+        return context.get_constant(types.intp, Register(like.dtype).lanes)
 
     return types.intp(like), emit
 
@@ -59,13 +59,13 @@ def load(_: Any, like: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _read(builder, args[1], context.get_value_type(signature.return_type))
 
-    return Vector(like.dtype)(like, types.intp), emit
+    return Register(like.dtype)(like, types.intp), emit
 
 
 @intrinsic
 def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
     """Four neighbouring columns, as vectors, of the rows that lie `stride` bytes apart."""
-    vector = Vector(like.dtype)
+    vector = Register(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Transpose squares of 16 bytes a side: every instruction set shuffles those cheaply.
@@ -108,7 +108,7 @@ def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
     """The vector with this value in every lane."""
-    vector = Vector(value)
+    vector = Register(value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -149,7 +149,7 @@ def _define(operation: Any, instruction: str) -> None:
 
     # Numba wants both signatures alike, annotations included, so neither has any.
     overload(operation)(
-        lambda x, y: (lambda x, y: apply(x, y)) if isinstance(x, Vector) and x == y else None
+        lambda x, y: (lambda x, y: apply(x, y)) if isinstance(x, Register) and x == y else None
     )
 
 

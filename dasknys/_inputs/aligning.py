@@ -88,6 +88,7 @@ def _difference(ours: list[str], theirs: list[str], whose: str) -> str:
     if lacking or extra:
         faults = [f"lacks {some(lacking)}"] * bool(lacking) + [f"has {some(extra)}"] * bool(extra)
         what = "columns" if whose.endswith("columns") else "labels"
+        whose = whose.removesuffix(" columns")
         return f"has other {what} than {whose}: it {' and '.join(faults)}. Correct them"
     why = "repeats a name" if len(given) < len(ours) else "one side only counts"
     return f"has the labels of {whose} in another order, and {why}. Align it first, with .iloc"

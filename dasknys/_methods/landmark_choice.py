@@ -1,16 +1,17 @@
 """Choose the samples of a basis, in memory that does not grow with their number times n."""
 
-import functools
 from typing import Literal, TypeAlias
 
-import dask
 import numpy as np
 
-import dasknys as dn
-from dasknys.estimators import _panels
-from dasknys.estimators._basis import Landmarks, Probe, Shortfall, by_cholesky, by_eigenvalues
-from dasknys.estimators._inputs import Array, like
-from dasknys.estimators._kernels import Similarity
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods import row_passes
+from dasknys._methods.kernel_matrix import lazy_kernel
+from dasknys._methods.landmarks import Landmarks, Probe, Shortfall, Similarity, by_eigenvalues
+from dasknys._methods.nystrom import nystrom
+from dasknys._results.approximation import NystromApproximation, column_weights
 
 Columns: TypeAlias = Literal["pivoted", "uniform"]
 _PROBES, _FEWEST_CANDIDATES, _CANDIDATES_EACH = 800, 6000, 4
@@ -20,35 +21,42 @@ _PILOT = 128
 
 class LandmarkChoice:
     def __init__(
-        self, kernel: Similarity, X: Array, rank: int, columns: Columns, seed: int
+        self, similarity: Similarity, X: Matrix, rank: int, columns: Columns, seed: int
     ) -> None:
-        self._kernel, self._X, self._n = kernel, X, X.shape[0]
+        self._similarity, self._X, self._n = similarity, X, X.shape[0]
         self._rank, self._columns, self._seed = min(rank, self._n), columns, seed
         self._random = np.random.default_rng(seed)
         # The approximation of the candidates' kernel, and how many samples each stands for.
-        self.approx: dn.NystromApproximation | None = None
+        self.approx: NystromApproximation | None = None
         self.candidates = np.arange(0)
         self.counts: np.ndarray | None = None
-        self.basis = self._semidefinite() if kernel.is_semidefinite else self._of_any_kind()
+        self._shortfall: Shortfall | None = None
+        self._made_probe: Probe | None = None
+        self.basis = self._semidefinite() if similarity.is_semidefinite else self._of_any_kind()
 
     @property
     def error(self) -> float:
         saw_all = self.approx is not None and self.counts is None
         return self.approx.error if self.approx and saw_all else self.shortfall.error
 
-    @functools.cached_property
+    @property
     def shortfall(self) -> Shortfall:
-        return self.shortfall_of(self.basis)
+        # Before Python 3.12 a cached_property locks all instances, and fits in tasks deadlock.
+        self._shortfall = self._shortfall or self.shortfall_of(self.basis)
+        return self._shortfall
 
-    @functools.cached_property
+    @property
     def _probe(self) -> Probe:
-        return Probe(self._kernel, self._X, self._uniform(_PROBES))
+        self._made_probe = self._made_probe or Probe(
+            self._similarity, self._X, self._uniform(_PROBES)
+        )
+        return self._made_probe
 
     def shortfall_of(self, basis: Landmarks) -> Shortfall:
         return self._probe.compare(basis.features(self._probe.points), basis.signs)
 
     def _of_any_kind(self) -> Landmarks:
-        """Pivots if they do well. They take a small negative part for noise, rightly or not."""
+        """Take pivots if they do well. They treat any small negative part as noise."""
         try:
             pivoted = self._semidefinite()
         except ValueError as error:
@@ -56,11 +64,11 @@ class LandmarkChoice:
                 raise
             pivoted = None
         values = np.linalg.eigvalsh(self._probe.K)
-        rounding = 100 * np.finfo(self._X.dtype if self._X.dtype == np.float32 else float).eps
+        rounding = 100 * np.finfo(self._X.dtype).eps
         if pivoted and -values[0] <= rounding * values[-1]:
             return pivoted
         indices = np.random.default_rng(self._seed).permutation(self._n)[: self._rank]
-        signed = by_eigenvalues(self._kernel, indices, _panels.taken(self._X, indices), self._probe)
+        signed = by_eigenvalues(self._similarity, indices, self._X.rows_here(indices), self._probe)
         self.approx = None
         if pivoted and self.shortfall_of(pivoted).error <= self.shortfall_of(signed).error:
             return pivoted
@@ -69,42 +77,39 @@ class LandmarkChoice:
     def _semidefinite(self) -> Landmarks:
         count = max(_FEWEST_CANDIDATES, _CANDIDATES_EACH * self._rank)
         # A precomputed kernel is itself far larger than its factor.
-        if self._n <= 2 * count or self._kernel.is_precomputed:
+        if self._n <= 2 * count or self._similarity.kernel is None:
             self.candidates = np.arange(self._n)
             self.approx, basis = self._among(self._X, self.candidates, self._rank)
             return basis
         candidates = self._uniform(count)
         self.counts = np.full(count, self._n / count)
-        if self._columns == "pivoted" and (
-            self._kernel.is_semidefinite or callable(self._kernel.name)
-        ):
+        if self._columns == "pivoted" and self._similarity.is_semidefinite is not False:
             others = np.setdiff1d(self._overlooked(candidates), candidates)
             candidates, self.counts = (
                 np.r_[candidates, others],
                 np.r_[self.counts, np.ones(len(others))],
             )
         self.candidates = candidates
-        self.approx, basis = self._among(_panels.taken(self._X, candidates), candidates, self._rank)
+        self.approx, basis = self._among(
+            matrix_of(self._X.rows_here(candidates)), candidates, self._rank
+        )
         return basis
 
     def _among(
-        self, sample: Array, indices: np.ndarray, rank: int
-    ) -> tuple[dn.NystromApproximation, Landmarks]:
-        K = self._kernel.lazy(sample)
-        approx = dn.nystrom(K, min(rank, len(indices)), columns=self._columns, seed=self._seed)
-        chosen = np.asarray(approx.columns)
-        points = _panels.taken(sample, chosen)
-        C = _panels.taken(like(approx.B, sample), chosen).astype(float)
-        return approx, by_cholesky(self._kernel, indices[chosen], points, C, approx.rank)
+        self, sample: Matrix, indices: np.ndarray, rank: int
+    ) -> tuple[NystromApproximation, Landmarks]:
+        kernel, rank = self._similarity.kernel, min(rank, len(indices))
+        K = lazy_kernel(kernel, sample) if kernel else sample.array
+        approx = nystrom(K, rank, columns=self._columns, seed=self._seed)
+        chosen, weights = np.asarray(approx.columns), column_weights(approx)
+        points, signs = sample.rows_here(chosen), np.ones(weights.shape[1])
+        return approx, Landmarks(self._similarity, indices[chosen], points, weights, signs)
 
     def _overlooked(self, uniform: np.ndarray) -> np.ndarray:
-        """Samples that the uniform ones explain badly, such as those of a rare cluster."""
+        """Find samples that the uniform ones explain badly, such as those of a rare cluster."""
         some = uniform[: 8 * _PILOT]
-        _, pilot = self._among(_panels.taken(self._X, some), some, _PILOT)
-        residual = _panels.mapped(
-            functools.partial(_residual, pilot), pilot.height, self._X, 1, np.dtype(float)
-        )
-        residual = dask.compute(residual)[0][:, 0]
+        _, pilot = self._among(matrix_of(self._X.rows_here(some)), some, _PILOT)
+        residual = np.asarray(row_passes.mapped(pilot.on_rows(_residual), self._X, 1, DOUBLE))[:, 0]
         count = len(uniform) // 6
         worst = np.argpartition(-residual, count)[:count]
         # One large cluster could fill that list, so draw some by their residuals too.
@@ -116,6 +121,7 @@ class LandmarkChoice:
         return self._random.choice(self._n, min(count, self._n), replace=False)
 
 
-def _residual(basis: Landmarks, X: Array, out: np.ndarray) -> None:
+def _residual(basis: Landmarks, X: Block, out: np.ndarray) -> None:
+    assert basis.similarity.kernel
     F = basis.features(X)
-    out[:, 0] = np.maximum(basis.kernel.diagonal(X) - np.vecdot(F, F), 0)
+    out[:, 0] = np.maximum(basis.similarity.kernel.diagonal(X) - np.vecdot(F, F), 0)

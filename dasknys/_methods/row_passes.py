@@ -1,0 +1,120 @@
+"""Apply a function to the rows of X a panel at a time, where its blocks are.
+
+The function gets each panel on the host, where the small matrices that it uses are.
+"""
+
+import operator
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dasknys._blocks import arrays, task_context
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._collectives.peers import Message, Peers
+from dasknys._collectives.tiles import Rows, Tile
+from dasknys._collectives.trees import Tree
+from dasknys._graphs import row_blocks
+from dasknys._graphs.graph import FIRST, OTHER, ByRank, Graph, by_rank
+from dasknys._graphs.local import Batches
+from dasknys._graphs.streaming import Fold, Pass
+from dasknys._inputs.axes import Axis
+from dasknys._inputs.following import attach
+from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.origin import Origin
+from dasknys._methods.call import Call
+from dasknys._planning import placement
+from dasknys._planning.boxes import shares_of, split
+from dasknys._running.runner import Runner
+from dasknys._running.threads import on_own_threads
+
+Sums: TypeAlias = Sequence[np.ndarray]
+# A thread takes this many panels before it looks whether the call is still wanted.
+_PANELS_AT_A_TIME = 8
+
+
+@dataclass(frozen=True)
+class RowFunction:
+    function: Callable[..., Any]
+    # The rows in a panel, and the entries that the function makes for each row on its way.
+    height: int
+    work: int
+
+    def panels(self, length: int) -> list[slice]:
+        """Cut as many for each thread. One lower than `height` would forgo compiled code."""
+        count, threads = max(1, length // self.height), task_context.current().threads
+        count -= count % threads if count > threads else 0
+        return [slice(run.start, run.stop) for run in split(range(length), count) if run]
+
+
+def summed(term: RowFunction, X: Matrix, beside: np.ndarray | None = None) -> Sums:
+    """Add up the arrays of `term(panel, the same rows of beside)`, in one pass."""
+    X, (n, features) = X.in_whole_rows(), X.shape
+    table = np.empty((n, 1), bool) if beside is None else beside
+
+    def work(runner: Runner) -> Sums:
+        source = replace(X.open(runner), weight=n * term.work)
+        where, graph = placement.in_place(source.jobs, range(1), len(runner.workers)), Graph()
+        own = by_rank(row_blocks.rows_of(graph, table, shares_of(where.B)))
+        multiplies, folds = term.work * (term.work + features) // features, {}
+        for rank in where.work:
+            arguments = graph.send("input", rank, term), own[rank], n
+            folds[rank] = Fold(_add_terms, arguments, multiplies, 8 * term.work**2)
+        sums = Pass(graph, source).fold("multiply", FIRST, where.work, folds)
+        total = graph.on_root(graph.gang("sum", OTHER, _reduced, ByRank(sums)))
+        return runner.run(graph, [], [total]).fetched[0]
+
+    return Call("fit", X, None).run(work)
+
+
+def mapped(fill: RowFunction, X: Matrix, width: int, dtype: np.dtype) -> Block:
+    """Return what `fill(panel, out)` writes for each panel, one below the other; lazily if X is."""
+    if not X.is_dask:
+        with on_own_threads(X.shape[0] * fill.work * (X.shape[0] >= 2 * fill.height)):
+            return _mapped(X.array, fill, width, dtype)
+    # By name, or Dask would hash the function's matrices.
+    rows, name = X.in_whole_rows().array, f"panels-{uuid.uuid4().hex}"
+    shape = {"chunks": (rows.chunks[0], width), "meta": np.empty((0, 0), dtype)}
+    lazy = rows.map_blocks(lambda block: _mapped(block, fill, width, dtype), name=name, **shape)
+    return attach(Origin((X.rows.softened(), Axis())), lazy)
+
+
+def _mapped(block: Block, fill: RowFunction, width: int, dtype: np.dtype) -> np.ndarray:
+    out, block = np.empty((block.shape[0], width), dtype), kind_of(block).by_rows(block)
+    panels = fill.panels(len(out))
+    task_context.each(lambda rows: fill.function(arrays.to_host(block[rows, :]), out[rows]), panels)
+    return out
+
+
+def _add_terms(
+    previous: Sums | None, batches: Batches, term: RowFunction, beside: Sequence[Tile], n: int
+) -> Sums | None:
+    """Each thread has its own sums and fixed panels, so that a seed fixes the result."""
+    threads, table = task_context.current().threads, Rows(beside, n)
+    totals: list[Sums] = [[] for _ in range(threads)]
+
+    def add(share: tuple[int, Sequence[tuple[Tile, slice]]]) -> None:
+        thread, panels = share
+        for (box, block), rows in panels:
+            own = box.rows[rows]
+            terms = term.function(arrays.to_host(block[rows, :]), table[own.start : own.stop, :])
+            totals[thread] = list(map(operator.iadd, terms, totals[thread])) or terms
+
+    for tiles in batches:
+        panels = [(tile, rows) for tile in tiles for rows in term.panels(len(tile.box.rows))]
+        for run in arrays.runs(len(panels), threads * _PANELS_AT_A_TIME):
+            task_context.each(add, [(k, panels[run][k::threads]) for k in range(threads)])
+    return _added([Message(each) for each in (previous, *totals) if each]).blocks
+
+
+def _reduced(peers: Peers, sums: Sums) -> Sums:
+    return Tree(peers).reduce(Message(sums), _added).blocks
+
+
+def _added(messages: Sequence[Message]) -> Message:
+    return Message(
+        [sum(rest, first) for first, *rest in zip(*(m.blocks for m in messages), strict=True)]
+    )
