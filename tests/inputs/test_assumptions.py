@@ -150,9 +150,8 @@ def test_labels_must_agree():
     for call in calls:
         assert np.allclose(call(series), call(b))
         assert np.allclose(call(pd.Series(b)), call(b))
-        with pytest.raises(ValueError, match="another order"):
-            call(series[::-1])
-        with pytest.raises(ValueError, match="'S0' beside 's0'"):
+        assert np.allclose(call(series[::-1]), call(b))
+        with pytest.raises(ValueError, match=r"lacks 's0'.* has 'S0'"):
             call(series.rename(str.upper))
     with pytest.raises(ValueError, match="approx has the labels"):
         dn.relative_error(table.iloc[::-1, ::-1], approx)

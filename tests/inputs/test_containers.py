@@ -110,10 +110,10 @@ def test_a_cube_is_its_first_axis_by_the_rest(chunks):
 
 def test_labels_that_come_unasked_draw_only_a_warning():
     """Programs that paired these by position keep working."""
-    K, b = rbf(X, 9), pd.Series(X[:, 0], ROWS[::-1])
+    K, b = rbf(X, 9), pd.Series(X[:, 0], ROWS).rename(str.upper).add_suffix("?")
     frame = pd.DataFrame(K, ROWS, ROWS)
     for A in (xr.DataArray(frame), dn.distribute(frame)):
-        with pytest.warns(UserWarning, match="another order"):
+        with pytest.warns(UserWarning, match="other labels"):
             assert np.allclose((K + np.eye(60)) @ dn.solve(A, b, 1, rtol=1e-10).x, b)
 
 

@@ -190,8 +190,8 @@ def test_bad_other_points():
     with pytest.raises(ValueError, match="Y holds NaN"):
         dn.kernel_matrix(X, Y=X * np.nan)
     table = pd.DataFrame(X, columns=list("abcdef"))
-    with pytest.raises(ValueError, match="X's columns in another order"):
-        dn.kernel_matrix(table, Y=table.iloc[:, ::-1])
+    with pytest.raises(ValueError, match="other columns than X's"):
+        dn.kernel_matrix(table, Y=table.rename(columns=str.upper))
 
 
 @pytest.mark.parametrize("last", [255, 255.5, 256, -1])

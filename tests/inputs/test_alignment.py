@@ -1,0 +1,125 @@
+"""Every way in pairs new data with a fit by name, whatever holds the names."""
+
+import itertools
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+
+import dasknys as dn
+from dasknys.estimators import PCA, KernelPCA, KernelRidge, Nystroem, TruncatedSVD
+
+RANDOM = np.random.default_rng(0)
+TABLE = pd.DataFrame(RANDOM.normal(size=(20, 4)) * [1, 2, 4, 8], columns=["ph", "n", "k", "clay"])
+SHUFFLED = TABLE[["k", "ph", "clay", "n"]]
+CUBE = xr.DataArray(RANDOM.normal(size=(20, 3, 3)), dims=["time", "y", "x"])
+pytestmark = pytest.mark.filterwarnings("ignore:X .* feature names", "ignore:rank=")
+
+
+@pytest.fixture
+def containers(tmp_path):
+    names = (tmp_path / f"{k}.csv" for k in itertools.count())
+
+    def file(table):
+        table.to_csv(path := next(names), index=False)
+        return dn.read_matrix(path)
+
+    return [
+        lambda table: table,
+        lambda table: dd.from_pandas(table, 2),
+        lambda table: pa.Table.from_pandas(table, preserve_index=False),
+        lambda table: pl.DataFrame(table.to_dict("list")),
+        xr.DataArray,
+        file,
+        lambda table: file(table).rechunk((7, 3)).persist(),
+    ]
+
+
+def test_transform_and_scale_between_any_two_containers(containers):
+    expected = dn.pca(TABLE.to_numpy(), 2, scale=True)
+    for fitted_on, given in itertools.product(containers, repeat=2):
+        result = dn.pca(fitted_on(TABLE), 2, scale=given(SHUFFLED.std().to_frame().T))
+        assert np.allclose(result.transform(given(SHUFFLED)), expected.scores)
+
+
+def test_scores_are_matched_by_the_names_of_the_components(containers):
+    result, model = dn.pca(TABLE, 4), PCA().fit(TABLE)
+    scores = pd.DataFrame(model.transform(TABLE), columns=model.get_feature_names_out())
+    for given in containers:
+        for fit, own in [(result, result.to_frame()), (model, scores)]:
+            assert np.allclose(fit.inverse_transform(given(own.iloc[:, ::-1])), TABLE.to_numpy())
+
+
+@pytest.mark.parametrize("columns", [None, "pivoted"])
+def test_new_points_of_a_kernel(containers, columns, tmp_path):
+    approx = dn.nystrom(dn.kernel_matrix(TABLE), 8, columns=columns)
+    approx.save(tmp_path / "approx.zarr")
+    for each in (dn.load(tmp_path / "approx.zarr"), pickle.loads(pickle.dumps(approx))):
+        for given in containers:
+            assert np.allclose(each.transform(given(SHUFFLED)), approx.factor())
+    assert np.allclose(dn.kernel_matrix(TABLE, Y=SHUFFLED), dn.kernel_matrix(TABLE))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [PCA(2), TruncatedSVD(2), Nystroem(n_components=5), KernelPCA(2), KernelRidge(rank=9)],
+    ids=lambda model: type(model).__name__,
+)
+def test_estimators_between_any_two_containers(containers, model):
+    for fitted_on in containers:
+        model.fit(fitted_on(TABLE), TABLE["n"].to_numpy())
+        apply = getattr(model, "predict", None) or model.transform
+        for given in containers:
+            assert np.allclose(apply(given(SHUFFLED)), apply(TABLE.to_numpy()))
+
+
+def test_right_hand_sides_come_back_in_the_order_of_the_rows(tmp_path):
+    names = [f"s{k}" for k in range(20)]
+    K = xr.DataArray(TABLE @ TABLE.T, [("sample", names), ("other", names)])
+    b = pd.DataFrame(RANDOM.normal(size=(20, 2)), names, ["u", "v"])
+    b[::-1].to_csv(tmp_path / "b.csv")
+    approx, x = dn.nystrom(K, 20), np.linalg.solve(K + np.eye(20), b)
+    turned = xr.DataArray(b[::-1], dims=["sample", "side"]).T
+    for given in (b[::-1], dd.from_pandas(b), turned, dn.read_matrix(tmp_path / "b.csv") * 1):
+        assert np.allclose(dn.solve(K, given, 1).x, x)
+        assert np.allclose(approx.solve(given, 1), x)
+        assert np.allclose(approx @ given, K.values @ b.values)
+    assert np.allclose(approx @ dn.read_matrix(tmp_path / "b.csv")[:, 1], K.values @ b["v"].values)
+
+
+def test_rows_that_are_only_counted_are_not_reordered():
+    K, b = pd.DataFrame(np.eye(20)), pd.Series(np.arange(20.0))[::-1]
+    with pytest.raises(ValueError, match="another order, and one side only counts"):
+        dn.solve(K, b, 1)
+
+
+@pytest.mark.parametrize(
+    "coords", [{}, {"x": [5, 6, 7]}, {"x": [5, 6, 7], "y": [5, 6, 7]}], ids=len
+)
+def test_dimensions_are_matched_by_name(coords, tmp_path):
+    cube = CUBE.assign_coords(coords)
+    result, model = dn.pca(cube, 2, scale=cube.std("time", ddof=1).T), PCA(2).fit(cube)
+    assert np.allclose(result.variances, dn.pca(cube, 2, scale=True).variances)
+    result.save(tmp_path / "result.zarr")
+    turned = cube.transpose("time", "x", "y")
+    turned.to_dataset(name="heat").to_netcdf(tmp_path / "run.nc", engine="scipy")
+    turned.to_dataset(name="heat").to_zarr(tmp_path / "run.zarr", consolidated=False)
+    files = [dn.read_matrix(tmp_path / name) for name in ("run.nc", "run.zarr")]
+    for given in (turned, cube.transpose("x", "time", "y"), dn.as_array(turned.chunk()), *files):
+        for each in (result, dn.load(tmp_path / "result.zarr")):
+            assert np.allclose(each.transform(given), result.scores)
+        assert np.allclose(model.transform(given), model.transform(cube))
+    assert np.allclose(result.transform(turned[4]), result.scores[4])
+
+
+def test_dimensions_that_do_not_match():
+    result = dn.pca(xr.DataArray(RANDOM.normal(size=(9, 2, 6)), dims=CUBE.dims), 2)
+    with pytest.raises(ValueError, match=r"runs along {'y': 3, 'x': 4}"):
+        result.transform(xr.DataArray(np.ones((1, 3, 4)), dims=CUBE.dims))
+    with pytest.warns(UserWarning, match="runs along {'lat': 2, 'lon': 6}"):
+        result.transform(xr.DataArray(np.ones((1, 2, 6)), dims=["time", "lat", "lon"]))
