@@ -51,7 +51,7 @@ def align(
     if is_shuffled and (strict or are_named):
         return np.array([found[label] for label in theirs])
     if are_named or sorted(ours) == sorted(theirs):
-        _object(f"{name} {_difference(ours, theirs, whose)}, or {_BY_POSITION}.", refuses)
+        _object(f"{name} {_difference(ours, theirs, whose, strict)}, or {_BY_POSITION}.", refuses)
     return None
 
 
@@ -81,15 +81,16 @@ def oriented(x: Any, expected: Axis, axis: int) -> Any:
     return (x.expand_dims("dim_0") if x.ndim == len(dims) else x).transpose(..., *dims)
 
 
-def _difference(ours: list[str], theirs: list[str], whose: str) -> str:
+def _difference(ours: list[str], theirs: list[str], whose: str, strict: bool) -> str:
     given, known = set(ours), set(theirs)
     lacking = [repr(label) for label in theirs if label not in given]
     extra = [repr(label) for label in ours if label not in known]
-    if lacking or extra:
+    if (lacking or extra) and strict:
         faults = [f"lacks {some(lacking)}"] * bool(lacking) + [f"has {some(extra)}"] * bool(extra)
-        what = "columns" if whose.endswith("columns") else "labels"
-        whose = whose.removesuffix(" columns")
-        return f"has other {what} than {whose}: it {' and '.join(faults)}. Correct them"
+        return f"has other columns than X: it {' and '.join(faults)}. Correct them"
+    if lacking or extra:
+        one, other = (extra or ["nothing"])[0], (lacking or ["nothing"])[0]
+        return f"has other labels than {whose}, such as {one} beside {other}. Correct them"
     why = "repeats a name" if len(given) < len(ours) else "one side only counts"
     return f"has the labels of {whose} in another order, and {why}. Align it first, with .iloc"
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, TypeAlias
 
+import dask
 import numpy as np
 
 Labels: TypeAlias = Sequence[Hashable] | None
@@ -58,7 +59,7 @@ class Picked(Sequence[Hashable]):
     def _picked(self) -> Sequence[Hashable]:
         if self._index is not None:
             labels = list(self._labels)
-            index = self._index if isinstance(self._index, slice) else np.asarray(self._index)
+            [index] = dask.compute(self._index, traverse=False)
             self._labels, self._index = [labels[k] for k in np.arange(len(labels))[index]], None
         return self._labels
 

@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
@@ -70,7 +71,8 @@ class LazyMatrix(Matrix):
     def gathered(self) -> Block:
         client = next((future.client for future in self.futures), None)
         blocks = dask_arrays.classic(self.in_row_blocks(self.shape[0])).to_delayed()
-        return blocks[0, 0].compute(scheduler=client)
+        # This process may have no GPU.
+        return dask.delayed(arrays.to_host)(blocks[0, 0]).compute(scheduler=client)
 
     def open_in_rows(self, runner: Runner, rows: Sequence[range]) -> Opened:
         return _from_dask(_in_rows(self.array, rows), self.dtype, runner)

@@ -2,6 +2,7 @@
 
 from typing import Literal, TypeAlias
 
+import dask
 import numpy as np
 
 from dasknys._blocks.arrays import DOUBLE, Block
@@ -109,7 +110,8 @@ class LandmarkChoice:
         """Find samples that the uniform ones explain badly, such as those of a rare cluster."""
         some = uniform[: 8 * _PILOT]
         _, pilot = self._among(matrix_of(self._X.rows_here(some)), some, _PILOT)
-        residual = np.asarray(row_passes.mapped(pilot.on_rows(_residual), self._X, 1, DOUBLE))[:, 0]
+        found = row_passes.mapped(pilot.on_rows(_residual), self._X, 1, DOUBLE)
+        residual = dask.compute(found)[0][:, 0]
         count = len(uniform) // 6
         worst = np.argpartition(-residual, count)[:count]
         # One large cluster could fill that list, so draw some by their residuals too.

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
+import dask
 import numpy as np
 from distributed import Client
 
@@ -146,7 +147,9 @@ def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
         choice("scale", scale, ["binomial"], ", True, False or a number for each column")
         return scale, None
     given, origin = contents(oriented(scale, X.columns, 1), "scale")
-    scales = np.asarray(arrays.to_host(arrays.plain(given, "scale")))
+    scales = np.asarray(
+        arrays.to_host(arrays.plain(dask.compute(given, traverse=False)[0], "scale"))
+    )
     if scales.shape not in [(X.shape[1],), (1, X.shape[1])] or scales.dtype.kind not in "iuf":
         raise ValueError(
             f"scale must have a number for each of X's {X.shape[1]:,} columns; got shape "

@@ -66,7 +66,7 @@ def scores(
     lazy = terms.sum(axis=1).map_blocks(
         _finished, dtype, if_not_finite, chunks=(blocks.chunks[0], k), meta=Y.meta(dtype)
     )
-    return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.on_gpu), lazy)
+    return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.origin.on_gpu), lazy)
 
 
 def checked_scores(Z: Any, name: str, components: Sequence[str]) -> Matrix:
@@ -96,7 +96,8 @@ def samples(Z: Matrix, V: Block, table: np.ndarray, columns: Axis) -> Block:
         (da.from_array(table, (loadings.chunks[0], -1), name=False), "jt"),
     ]
     lazy = blockwise(_restored, "ij", operands, kind=dtype, meta=Z.meta(dtype))
-    return attach(Origin((Z.rows.softened(), columns.softened()), on_gpu=Z.on_gpu), lazy)
+    Origin((Z.rows.softened(), columns.softened()), on_gpu=Z.origin.on_gpu).mark(lazy)
+    return lazy
 
 
 def _lazy(V: Block) -> da.Array:

@@ -49,6 +49,10 @@ def uses():
     for model in (PCA(2), TruncatedSVD(2)):
         scores = model.fit(points).transform(points)
         assert np.allclose(model.inverse_transform(scores).compute(), X)
+    table = np.log1p(2 * dn.read_matrix("D.csv").rechunk(2).T[:, ::-2]).astype("f4").persist()
+    assert dn.pca(table, 1, scale=table.max(axis=0)).column_labels == ["c", "a"]
+    scaled = dn.nystrom((2 * dn.kernel_matrix(points, sigma=2)).T, 9, columns="pivoted")
+    assert np.allclose(scaled.transform(X), scaled.factor().compute())
     assert main("pcoa D.csv -o axes.csv --overwrite".split()) == 0
 
 if __name__ == "__main__":

@@ -190,7 +190,7 @@ def test_bad_other_points():
     with pytest.raises(ValueError, match="Y holds NaN"):
         dn.kernel_matrix(X, Y=X * np.nan)
     table = pd.DataFrame(X, columns=list("abcdef"))
-    with pytest.raises(ValueError, match="other columns than X's"):
+    with pytest.raises(ValueError, match="other labels than X's columns"):
         dn.kernel_matrix(table, Y=table.rename(columns=str.upper))
 
 
