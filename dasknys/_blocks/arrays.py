@@ -31,21 +31,58 @@ def namespace(x: Block) -> Any:
     return sys.modules["cupy"] if is_cupy(x) else x.__array_namespace__()
 
 
+def known(x: Any) -> Block:
+    """Return the array of a library that this layer knows. It keeps a mask."""
+    library = type(x).__module__.partition(".")[0]
+    if hasattr(x, "to_scipy_sparse"):
+        return x.to_scipy_sparse()
+    if hasattr(x, "detach") and hasattr(x, "layout"):
+        return _of_torch(x.detach().cpu())
+    if is_sparse(x) and library not in ("scipy", "cupyx") and x.format in ("csr", "csc"):
+        # A subclass, such as AnnData's view, may do anything when it is copied or sliced.
+        kind = getattr(sys.modules["scipy.sparse"], f"{x.format}_array")
+        return kind((x.data, x.indices, x.indptr), x.shape)
+    # JAX's arrays follow the array API, but cannot be written to.
+    has_the_api = hasattr(x, "__array_namespace__") and not library.startswith("jax")
+    if is_sparse(x) or is_cupy(x) or (has_the_api and not isinstance(x, np.ndarray)):
+        return x
+    x = np.asanyarray(x)
+    # Such as bfloat16, which NumPy does not take for a float.
+    return x.astype(np.float32) if "float" in x.dtype.name and x.dtype.kind == "V" else x
+
+
+def _of_torch(x: Any) -> Block:
+    x = x.float() if x.is_floating_point() and x.element_size() < 4 else x
+    if "sparse" not in str(x.layout):
+        return x.numpy(force=True)
+    from scipy.sparse import coo_array
+
+    x = x.to_sparse_coo().coalesce()
+    return coo_array((x.values().numpy(), tuple(x.indices().numpy())), tuple(x.shape))
+
+
 def plain(x: Block, name: str = "A") -> Block:
-    """The block as a type that this layer multiplies and slices."""
+    """Return the block as a type that this layer multiplies and slices."""
+    x = known(x)
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise ValueError(
             f"{name} has masked entries. Give them a value first, with .filled(0); or use pca() "
             "with missing='mean'."
         )
-    if hasattr(x, "to_scipy_sparse"):
-        x = x.to_scipy_sparse()
     if is_sparse(x):
-        return x if x.format in ("csr", "csc") or x.ndim != 2 else x.tocsr()
-    if isinstance(x, np.ndarray) or not (is_cupy(x) or hasattr(x, "__array_namespace__")):
-        x = np.asarray(x)
+        x = x if x.format in ("csr", "csc") or x.ndim != 2 else x.tocsr()
+        # Entries that are stored twice add up in their own type, where True + True is True.
+        return summed_once(x) if x.dtype.kind in "biu" and x.dtype.itemsize < 4 else x
     if isinstance(x, np.ndarray) and x.dtype.kind == "c":
         raise TypeError(f"{name} is complex, at least in part. Pass only real numbers.")
+    return np.asarray(x) if isinstance(x, np.ndarray) else x
+
+
+def summed_once(x: Block) -> Block:
+    """Return a sparse block that stores no entry twice. That may take a copy."""
+    if not x.has_canonical_format:
+        x = x.copy()
+        x.sum_duplicates()
     return x
 
 
@@ -169,6 +206,7 @@ def to_device(x: Block, like: Block) -> Block:
 
 def to_host(x: Block) -> np.ndarray:
     """For vectors and checks only: blocks of A, B and C stay on their device."""
+    x = x if on_host(x) else known(x)
     if on_host(x):
         return x
     return x.get() if is_cupy(x) else np.from_dlpack(x, device="cpu")

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.kinds.table import kind_of
@@ -73,6 +75,9 @@ def fill(window: Box, parts: Iterable[Tile]) -> Block:
             whole = arrays.zeros(window.shape, block.dtype, block)
         while whole is not None and waiting:
             box, block = waiting.pop()
+            if isinstance(whole, np.ndarray) and not np.can_cast(block.dtype, whole.dtype):
+                # A Dask array's blocks need not have the dtype that it declares.
+                whole = whole.astype(np.result_type(whole.dtype, block.dtype))
             whole[box.within(window)] = arrays.dense(block)
     if whole is not None:
         return whole

@@ -12,6 +12,7 @@ from dasknys._inputs.labels import Coordinates, Labels, Picked, is_from
 Dims: TypeAlias = tuple[tuple[str, int], ...]
 # What pandas, Polars and Arrow put before the count, for columns that have no names.
 _COUNTED = ("", "column_", "f")
+_TIME = re.compile(r"(.*[/_])?(times?|dates?)(_counter|\d)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,13 @@ def columns_of(x: Any) -> Axis:
     return Axis(Coordinates([x.var_names])) if hasattr(x, "var_names") else Axis()
 
 
+def from_zero(*places: tuple[Axis, int | None]) -> str:
+    """Return the words that follow the numbers of a row, a column or both, with their labels."""
+    named = ((axis, k) for axis, k in places if k is not None and axis.has_names)
+    names = " and ".join(repr(axis.texts()[k]) for axis, k in named)
+    return f"(from 0; labelled {names})" if names else "(from 0)"
+
+
 def merged(axes: Sequence[Axis]) -> Axis:
     """Return the axis of an entrywise result. Dask has paired its operands by position."""
     known = [axis for axis in axes if axis.is_known]
@@ -101,3 +109,9 @@ def _along(x: Any, dims: Sequence[Hashable]) -> Axis:
     is_labelled = any(dim in x.indexes for dim in dims)
     labels = Coordinates([x.get_index(dim) for dim in dims]) if is_labelled else None
     return Axis(labels, named_dims(dims, [x.sizes[dim] for dim in dims]))
+
+
+def time_among(dims: Sequence[Hashable | None], dates: Sequence[Hashable] = ()) -> int:
+    """Return the position of the first dimension that is a time, or else 0."""
+    are_times = [dim in dates or bool(_TIME.fullmatch(str(dim))) for dim in dims]
+    return are_times.index(True) if any(are_times) else 0

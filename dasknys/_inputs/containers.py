@@ -5,6 +5,7 @@ None of those libraries is imported here: whoever has such an object has done th
 
 import contextlib
 import math
+import os
 import uuid
 from dataclasses import replace
 from functools import partial
@@ -18,12 +19,21 @@ from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 from distributed import futures_of
 
-from dasknys._display.views import some
+from dasknys._errors import warn
 from dasknys._inputs import dask_arrays
-from dasknys._inputs.axes import Axis, columns_of, rows_of
+from dasknys._inputs.axes import Axis, columns_of, rows_of, time_among
+from dasknys._inputs.conversion import not_numbers, numbers_of
 from dasknys._inputs.labels import Coordinates, is_from
 from dasknys._inputs.origin import Origin, origin_of
-from dasknys._inputs.stored import Compressed, Dense, Hdf5File, Opener
+from dasknys._inputs.stored import (
+    Compressed,
+    Dense,
+    Hdf5File,
+    Opener,
+    ZarrArray,
+    ZarrGroup,
+    anchored,
+)
 from dasknys._running import launch
 
 
@@ -36,6 +46,8 @@ def contents(A: Any, name: str) -> Contents:
     """Anything else is its own array."""
     if is_from(A, "dask") and hasattr(A, "divisions"):
         return _of_dask_frame(A, name)
+    if is_from(A, "pyarrow") and hasattr(A, "column_names"):
+        return _of_arrow(A)
     array = _of_xarray(A, name) if is_from(A, "xarray") else A
     if hasattr(A, "obs_names") and (array := A.X) is None:
         raise ValueError(f"{name} is an AnnData object with no X. Pass one of its layers.")
@@ -51,6 +63,13 @@ def _of_xarray(A: Any, name: str) -> Any:
         raise TypeError(f"{name} is a Dataset. Pass one of its variables, as in ds[{example!r}].")
     array = A.data
     if A.ndim > 2:
+        dates = [dim for dim, index in A.indexes.items() if index.dtype.kind == "M"]
+        if later := time_among(A.dims, dates):
+            first, time = A.dims[0], A.dims[later]
+            warn(
+                f"The samples of {name} are taken along {first!r}, its first dimension, and not "
+                f"along {time!r}. If they are times, pass .transpose({time!r}, ...)."
+            )
         if isinstance(array, da.Array):
             # So that a block is a run of columns. A peer-to-peer rechunk would hold all of A.
             array = array.rechunk(dict.fromkeys(range(2, A.ndim), -1), method="tasks")
@@ -58,38 +77,64 @@ def _of_xarray(A: Any, name: str) -> Any:
     return array
 
 
+def _of_arrow(table: Any) -> Contents:
+    """One that came from pandas may have its index as a column."""
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    index = [name for name in stored if isinstance(name, str) and name in table.column_names]
+    values = (
+        table.select([name for name in table.column_names if name not in index]) if index else table
+    )
+    rows = Axis(table[index[0]].to_pylist()) if index else Axis()
+    return Contents(values, Origin((rows, columns_of(values))))
+
+
 def _maybe_on_disk(X: Any) -> Contents:
     if is_from(X, "anndata") and hasattr(X, "group"):
         opener, name = _opener_of(X.group)
         array, density = Compressed(opener, name, X.shape, X.format == "csr").lazy()
         return Contents(array, Origin(density=density))
-    if is_from(X, "h5py") and getattr(X, "ndim", 0) == 2 and X.name and _has_a_path(X):
+    if is_from(X, "h5py") and getattr(X, "ndim", 0) == 2 and X.name and _path_of(X):
         return Contents(Dense(*_opener_of(X), X.shape, X.dtype).lazy(), Origin())
+    if is_from(X, "zarr") and getattr(X, "ndim", 0) == 2 and (folder := _path_of(X)):
+        return Contents(
+            da.from_array(
+                ZarrArray.of(X, folder), name=False, fancy=False, meta=np.empty((0, 0), X.dtype)
+            ),
+            Origin(),
+        )
     return Contents(X, origin_of(X))
 
 
-def _has_a_path(item: Any) -> bool:
-    return item.file.driver == "sec2" and Path(item.file.filename).is_file()
+def _path_of(item: Any) -> Path | None:
+    """Find the file of HDF5's item, or the folder of Zarr's, that another process can open."""
+    if is_from(item, "zarr"):
+        root = getattr(item.store, "root", None)
+        return Path(root, item.path).absolute() if isinstance(root, Path) else None
+    if item.file.driver != "sec2":
+        return None
+    # The name that it was opened by may mean another file by now.
+    handle = item.file.id.get_vfd_handle()
+    names = Path(item.file.filename).absolute(), Path(f"/proc/self/fd/{handle}").resolve()
+    same = (
+        name for name in names if name.is_file() and os.path.samestat(name.stat(), os.fstat(handle))
+    )
+    return next(same, None)
 
 
 def _opener_of(item: Any) -> tuple[Opener, str]:
-    if not is_from(item, "h5py") or not _has_a_path(item):
+    if not (path := _path_of(item)):
         return partial(contextlib.nullcontext, {item.name: item}), item.name
+    if is_from(item, "zarr"):
+        return ZarrGroup.of({item.name: anchored(item)}, path), item.name
     item.file.flush()
-    return Hdf5File(Path(item.file.filename).absolute()), item.name
+    return Hdf5File.of(path), item.name
 
 
 def _of_dask_frame(table: Any, name: str) -> Contents:
     """It is read once now, for its index and the lengths of its partitions."""
     frame = table if table.ndim == 2 else table.to_frame()
     if texts := [repr(key) for key, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
-        raise TypeError(
-            f"{name} must hold numbers, and these columns do not: {some(texts)}. Drop them, or "
-            "make one the index."
-        )
-    are_numpys = len(frame.columns) and all(isinstance(each, np.dtype) for each in frame.dtypes)
-    dtype = np.result_type(*frame.dtypes) if are_numpys else np.dtype(float)
-
+        raise not_numbers(name, texts)
     frame = frame.optimize(fuse=False)
     client = launch.find_client(None, futures_of(frame))
     # A shuffle puts the rows of a partition in another order each time.
@@ -98,27 +143,33 @@ def _of_dask_frame(table: Any, name: str) -> Contents:
     ):
         frame = frame.persist(scheduler=client)
     graph, keys = dict(frame.__dask_graph__()), frame.__dask_keys__()
-    indexes = _indexes(graph, keys, client)
+    indexes, dtypes = zip(*_looked_at(graph, keys, client, name), strict=True)
+    # Integers with gaps are floats in their own partition, whatever the frame declares.
+    dtype = np.result_type(*dtypes)
 
     token, tail = f"values-{uuid.uuid4().hex}", (0,) * (table.ndim - 1)
     for k, key in enumerate(keys):
         graph[token, k, *tail] = Task((token, k, *tail), _values, TaskRef(key), dtype, table.ndim)
     chunks = [tuple(map(len, indexes)), (len(frame.columns),)][: table.ndim]
     array = dask_arrays.from_graph(graph, token, chunks, np.empty((0,) * table.ndim, dtype))
-    rows = Axis(Coordinates([indexes[0].append(indexes[1:])]))
+    rows = Axis(Coordinates([indexes[0].append(list(indexes[1:]))]))
     return Contents(array, Origin((rows, columns_of(frame))[: table.ndim]))
 
 
-def _indexes(graph: dict[Any, Any], keys: list[Any], client: Any) -> list[Any]:
+def _looked_at(graph: dict[Any, Any], keys: list[Any], client: Any, name: str) -> list[Any]:
     token = f"index-{uuid.uuid4().hex}"
     tasks: dict[Any, Any] = {
-        (token, k): Task((token, k), getattr, TaskRef(key), "index") for k, key in enumerate(keys)
+        (token, k): Task((token, k), _index_and_dtype, TaskRef(key), name)
+        for k, key in enumerate(keys)
     }
     tasks[token] = Task(token, lambda *each: list(each), *map(TaskRef, tasks))
     return dask.compute(Delayed(token, graph | tasks), scheduler=client)[0]
 
 
+def _index_and_dtype(partition: Any, name: str) -> tuple[Any, np.dtype]:
+    return partition.index, numbers_of(partition, name).dtype
+
+
 def _values(partition: Any, dtype: np.dtype, ndim: int) -> np.ndarray:
-    is_plain = all(isinstance(each, np.dtype) for each in partition.dtypes)
-    values = partition.to_numpy(dtype, **({} if is_plain else {"na_value": np.nan}))
+    values = numbers_of(partition, "A").astype(dtype, copy=False)
     return values if ndim == 2 else values[:, 0]

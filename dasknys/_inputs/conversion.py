@@ -1,20 +1,83 @@
 """From whatever a user passes to an array that can be cut into blocks."""
 
 import copy
+import numbers
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from dasknys._blocks import arrays
-from dasknys._inputs import labels
+from dasknys._display.views import some
+from dasknys._inputs.axes import columns_of
+from dasknys._inputs.labels import is_from
 
 
-def plain_array(A: Any, name: str) -> Any:
+def plain_array(A: Any, name: str, *, masked: bool = False) -> Any:
+    """With `masked`, an array keeps its mask. Otherwise masked entries are refused."""
     if isinstance(A, da.Array):
         # Assignment changes a Dask array in place, so keep to the graph that it has now.
         return copy.copy(A)
+    _refuse_what_is_no_array(A, name)
+    if hasattr(A, "chunks") and hasattr(A, "dtype") and not hasattr(A, "dims"):
+        return da.from_array(A, name=False)  # on disk, and should not be loaded whole
+    if isinstance(A, list | tuple):
+        A = _from_lists(A, name)
+    elif is_from(A, "pandas") and getattr(A, "ndim", 0) == 1 and hasattr(A, "to_frame"):
+        A = numbers_of(A.to_frame(), name)[:, 0]
+    elif hasattr(A, "shape") and hasattr(A, "columns") and columns_of(A).is_known:
+        A = numbers_of(A, name)
+    array = arrays.known(A)
+    if array.ndim == 0 and getattr(array.dtype, "kind", "") == "O":
+        raise TypeError(f"{name} is a {type(A).__name__}. Pass a NumPy, Dask or sparse array.")
+    return array if masked and np.ma.is_masked(array) else arrays.plain(array, name)
+
+
+def numbers_of(table: Any, name: str) -> np.ndarray:
+    """Return the values of a table of pandas, Polars or Arrow, with NaN for each null."""
+    is_pandas = is_from(table, "pandas")
+    if is_pandas and all(map(_is_plain, set(table.dtypes))):
+        values = np.asarray(table)
+        return values.astype(float) if values.dtype == object else values
+    each = (column for _, column in table.items()) if is_pandas else _columns(table)
+    columns, names = list(map(_numbers_in, each)), columns_of(table).labels or ()
+    if texts := [repr(key) for key, own in zip(names, columns, strict=True) if own is None]:
+        raise not_numbers(name, texts)
+    # By columns, as they come.
+    return np.array(columns).T if columns else np.empty(table.shape)
+
+
+def not_numbers(name: str, columns: Sequence[str]) -> TypeError:
+    return TypeError(
+        f"{name} must hold numbers, and these columns do not: {some(columns)}. Drop them, or make "
+        "one the index."
+    )
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _columns(table: Any) -> Sequence[Any]:
+    return table.get_columns() if is_from(table, "polars") else table.columns
+
+
+def _numbers_in(column: Any) -> np.ndarray | None:
+    """Return None if it holds text, dates or the like."""
+    if is_from(column, "pandas") and column.dtype.kind in "biufO" and not _is_plain(column.dtype):
+        is_numeric = column.dtype.kind != "O"
+        values = column.to_numpy(float if is_numeric else object, na_value=np.nan)
+    else:
+        values = np.asarray(column)
+    if values.dtype != object:
+        return values if _is_plain(values.dtype) else None
+    are_numbers = all(isinstance(each, numbers.Real | Decimal | np.bool_ | None) for each in values)
+    return values.astype(float) if are_numbers else None
+
+
+def _refuse_what_is_no_array(A: Any, name: str) -> None:
     if isinstance(A, str | bytes) or hasattr(A, "__fspath__"):
         raise TypeError(f"{name} is a path. Open it with dasknys.read_matrix({A!r}).")
     if hasattr(A, "matvec"):
@@ -29,27 +92,6 @@ def plain_array(A: Any, name: str) -> Any:
             f"{name} is a {type(A).__name__}, not a Dask array. Convert it to one, or to a "
             "Dask DataFrame."
         )
-    if hasattr(A, "chunks") and hasattr(A, "dtype") and not hasattr(A, "dims"):
-        return da.from_array(A, name=False)  # Zarr or HDF5, which should not be loaded whole
-    if isinstance(A, np.ndarray) and not np.ma.is_masked(A):
-        return np.asarray(A)
-    if labels.is_from(A, "pandas") and hasattr(A, "index"):
-        A = _numbers_of_pandas(A)
-    elif isinstance(A, list | tuple):
-        A = _from_lists(A, name)
-    array = arrays.plain(A, name)
-    if array.ndim == 0 and getattr(array.dtype, "kind", "") == "O":
-        raise TypeError(f"{name} is a {type(A).__name__}. Pass a NumPy, Dask or sparse array.")
-    return array
-
-
-def _numbers_of_pandas(table: Any) -> np.ndarray:
-    """Columns of mixed or nullable types would come out as objects."""
-    dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
-    values = np.asarray(table)
-    if values.dtype == object and all(dtype.kind in "biuf" for dtype in dtypes):
-        return table.to_numpy(float, na_value=np.nan)
-    return values
 
 
 def _from_lists(rows: Sequence[Any], name: str) -> np.ndarray:

@@ -33,7 +33,7 @@ class KernelMatrix(LazyMatrix):
         super().__init__(array, origin, name, masked=masked)
         assert isinstance(origin.structure, KernelStructure)
         self._structure = structure = origin.structure
-        self.is_stored = structure.is_stored
+        self.is_stored, self.is_costly_to_read = structure.is_stored, not structure.is_stored
         self._X = _subset(structure.X, structure.rows)
         self._Y = self._X if structure.is_square else _subset(structure.Y, structure.cols)
         self._with_formula = structure.kernel if self._is_plain else None

@@ -21,7 +21,7 @@ KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, LazyMatrix]
 def matrix_of(A: MatrixLike, name: str = "A", *, masked: bool = False) -> Matrix:
     """With `masked`, masked entries are taken for NaN, and not refused."""
     array, origin = contents(A, name)
-    array = array if masked and np.ma.is_masked(array) else plain_array(array, name)
+    array = plain_array(array, name, masked=masked)
     kind = next(kind for kind in KINDS if kind.recognises(array, origin))
     return kind(array, origin, name, masked=masked)
 

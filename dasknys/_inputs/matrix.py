@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, TypeAlias
 import dask.array as da
 import numpy as np
 
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, compiling
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._blocks.kinds.base import BlockKind
@@ -45,6 +45,8 @@ class Matrix:
     futures: Sequence[Any] = ()
     # What a user should look at if the entries are not finite.
     suspect = "A"
+    # Whether a pass over it may cost far more than the call that wants one.
+    is_costly_to_read = False
 
     def __init__(self, array: Any, origin: Origin, name: str, *, masked: bool = False) -> None:
         """With `masked`, masked entries are taken for NaN, and not refused."""
@@ -58,7 +60,7 @@ class Matrix:
             )
         if 0 in array.shape:
             raise ValueError(f"{name} is empty (shape {array.shape}). Pass at least one entry.")
-        self.array, self.origin, self._takes_masks = array, origin, masked
+        self.array, self.origin, self.name, self._takes_masks = array, origin, name, masked
         self.rows, self.columns = origin.axis(0), origin.axis(1)
         self.shape: tuple[int, int] = array.shape
         # The precision of its products.
@@ -130,6 +132,11 @@ class Matrix:
     @property
     def entry_bytes(self) -> float:
         return self.kind.entry_bytes(self.stored_dtype.itemsize, self.density)
+
+    @property
+    def weight(self) -> float:
+        """The size of a pass over it, in dense entries, which decides whether to compile."""
+        return math.prod(self.shape) * min(1, compiling.SPARSE_WEIGHT * (self.density or 1))
 
     def require_square(self, remedy: str) -> int:
         if self.shape[0] != self.shape[1]:

@@ -8,7 +8,8 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kinds.table import kind_of
-from dasknys._inputs import dask_arrays
+from dasknys._errors import EntryError
+from dasknys._inputs import dask_arrays, diagnosis
 from dasknys._inputs.matrices import new_samples
 from dasknys._inputs.matrix import Matrix, MatrixLike, working_dtype
 from dasknys._running import launch
@@ -48,15 +49,16 @@ def as_bytes(X: Block) -> np.ndarray | None:
 
 
 def finite_norm(points: Matrix, name: str) -> float:
+    client = launch.find_client(None, points.futures) if points.is_dask else None
     if points.is_dask:
-        client = launch.find_client(None, points.futures)
         blocks = dask_arrays.classic(points.array).to_delayed().ravel()
         norms = [dask.delayed(_block_norm)(block, name) for block in blocks]
         norm = math.hypot(*dask.compute(*norms, scheduler=client))
     else:
         norm = _block_norm(points.array, name)
     if not math.isfinite(norm):
-        raise ValueError(f"{name} holds NaN or infinity. Drop those points or replace the values.")
+        problem = f"{name} holds NaN or infinity. Drop those points or replace the values."
+        raise diagnosis.explained(EntryError(problem, "not finite"), points, client)
     return norm
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._inputs.aligning import align_rows, oriented
-from dasknys._inputs.axes import Axis
+from dasknys._inputs.axes import Axis, from_zero
 from dasknys._inputs.containers import contents
 from dasknys._inputs.conversion import plain_array
 
@@ -29,9 +29,9 @@ def checked_vectors(name: str, given: Any, n: int, rows: Axis) -> Any:
         raise ValueError(f"{name} must have shape ({n},) or ({n}, m); got {x.shape}.")
     order = align_rows(inside.origin.axis(0), rows, name)
     if not isinstance(x, da.Array):
-        x = _checked_block(x, name)
+        x = _checked_block(x, name, inside.origin.axis(0))
     elif not isinstance(given, da.Array):
-        x = _checked_block(x.compute(), name)  # from a file or a container
+        x = _checked_block(x.compute(), name, inside.origin.axis(0))  # from a file or a container
     if not isinstance(x, da.Array):
         return x if order is None else arrays.take(x, order)
     like = da.utils.meta_from_array(x)
@@ -40,10 +40,14 @@ def checked_vectors(name: str, given: Any, n: int, rows: Axis) -> Any:
     return x if order is None else x[order]
 
 
-def _checked_block(block: Block, name: str) -> Block:
+def _checked_block(block: Block, name: str, rows: Axis | None = None) -> Block:
+    """`rows` are given if the block is the whole."""
     block = arrays.dense(arrays.plain(block, name))
     if not math.isfinite(arrays.largest(block)):
-        raise ValueError(f"{name} must hold finite real numbers. Replace NaN and infinity first.")
+        row, place = int(np.argwhere(~np.isfinite(arrays.to_host(block)))[0, 0]), ""
+        if rows:
+            place = f" The first is in row {row:,} {from_zero((rows, row))}."
+        raise ValueError(f"{name} must hold finite real numbers. Replace NaN and infinity.{place}")
     return block
 
 

@@ -1,6 +1,5 @@
 """The variances of a matrix's columns, as `pca` measures them."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,9 @@ import numpy as np
 from dasknys._algorithms.components.column_stats import ColumnStats, Treatment
 from dasknys._algorithms.gang.iteration import iterate
 from dasknys._algorithms.gang.linear_maps import TiledMap
-from dasknys._graphs.graph import Graph
+from dasknys._blocks import arrays
+from dasknys._blocks.kinds.base import Scratch
+from dasknys._graphs.graph import BRIEF, Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
@@ -19,8 +20,13 @@ from dasknys._running.runner import Runner
 def column_variances(X: Matrix) -> np.ndarray:
     """Divide by n, and not by n - 1. It takes one pass, too light to send X anywhere for."""
 
+    if not X.is_dask and X.array.size < BRIEF:
+        # To start a graph would take longer than the work.
+        with arrays.quietly():
+            return X.kind.measure(X.array.copy(), Scratch()).moments.squares / X.shape[0]
+
     def work(runner: Runner) -> np.ndarray:
-        source, graph = replace(X.open(runner, iterated=True), weight=math.prod(X.shape)), Graph()
+        source, graph = replace(X.open(runner, iterated=True), weight=X.weight), Graph()
         where = placement.in_place(source.jobs, range(1), len(runner.workers))
         members = iterate(Pass(graph, source), where, "variances", _squares)
         return runner.run(graph, [], [graph.on_root(members)]).fetched[0]

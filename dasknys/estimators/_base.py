@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from dasknys._blocks import blas
+from dasknys._inputs import diagnosis
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
 from dasknys._methods import row_passes
@@ -99,6 +100,7 @@ class KernelModel(BaseEstimator):
         self.components_ = matrix_of(X, "X").rows_here(self.component_indices_)
         K = self._similarity.among(self.components_, self.component_indices_)
         if self.kernel == "precomputed" and abs(K - K.T).max() > 1e-3 * abs(K).max():
+            diagnosis.require_both_triangles(matrix_of(K, "K"), None)
             raise ValueError("The kernel is not symmetric. Pass (K + K.T) / 2, if that is meant.")
         return K
 

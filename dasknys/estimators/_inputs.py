@@ -9,8 +9,11 @@ from distributed import futures_of
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dasknys._blocks import arrays
 from dasknys._inputs.aligning import align, oriented
 from dasknys._inputs.axes import Axis, columns_of
+from dasknys._inputs.containers import contents
+from dasknys._inputs.conversion import plain_array
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.labels import is_from
 from dasknys._inputs.matrices import matrix_of
@@ -24,8 +27,8 @@ RandomState: TypeAlias = int | np.random.RandomState | None
 def checked(
     estimator: BaseEstimator, X: Array, *, reset: bool, lazily: bool = False, **accepted: Any
 ) -> Array:
-    """With `lazily`, a Dask DataFrame and a DataArray stay lazy too."""
-    order = None
+    """With `lazily`, a Dask DataFrame and a DataArray stay lazy, and a GPU keeps its array."""
+    X, order = without_an_index(X), None
     if reset:
         remember_columns(estimator, X)
     else:
@@ -38,9 +41,16 @@ def checked(
         validate_data(estimator, names, reset=reset, skip_check_array=True)
     elif isinstance(X := unwrapped(X, "anndata", *["xarray"] * lazily), da.Array):
         X = validate_data(estimator, with_known_shape(X), reset=reset, skip_check_array=True)
+    elif lazily and arrays.is_cupy(X):
+        # It stays there. The call checks its values.
+        X = validate_data(estimator, matrix_of(X, "X").array, reset=reset, skip_check_array=True)
     else:
         X = validate_data(estimator, on_host(X), reset=reset, **accepted)
     return X if order is None else matrix_of(X, "X").taken(order, axis=1)
+
+
+def without_an_index(X: Array) -> Array:
+    return contents(X, "X").array if is_from(X, "pyarrow") else X
 
 
 def remember_columns(estimator: BaseEstimator, X: Array) -> None:
@@ -54,9 +64,13 @@ def fitted_columns(estimator: BaseEstimator) -> Axis:
     return vars(estimator).get("_columns") or Axis(None if names is None else list(names))
 
 
-def on_host(X: Array) -> Array:
-    """scikit-learn's checks take no array of a GPU."""
-    return to_host(X) if is_from(X, "cupy") or is_from(X, "cupyx") else X
+def on_host(X: Array, name: str = "X") -> Array:
+    """scikit-learn's checks would drop a mask, and refuse these libraries' arrays."""
+    libraries = "cupy", "cupyx", "sparse", "torch", "jax", "jaxlib", "anndata", "netCDF4"
+    has_masks = any(map(np.ma.isMaskedArray, X if isinstance(X, list | tuple) else [X]))
+    if has_masks or any(is_from(X, library) for library in libraries):
+        return arrays.to_host(plain_array(X, name))
+    return X
 
 
 def unwrapped(X: Array, *libraries: str) -> Array:

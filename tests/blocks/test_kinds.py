@@ -80,6 +80,8 @@ def test_what_a_kind_says_of_its_storage_is_true(form):
     assert sorted(stored[stored != 0]) == sorted(VALUES[VALUES != 0])
     assert stored.size == pytest.approx(VALUES.size * (kind.density(block) or 1))
     assert kind.entry_bytes(8, kind.density(block)) * VALUES.size >= stored.nbytes - 1e-6
+    rows, cols, values = kind.nonzeros(block)
+    assert np.array_equal(scipy.sparse.coo_array((values, (rows, cols)), (M, N)).toarray(), VALUES)
     assert np.array_equal(host(kind.by_rows(block)), VALUES)
     assert kind_of(kind.empty(block, VALUES.dtype)) is kind
 

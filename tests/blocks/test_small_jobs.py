@@ -53,7 +53,8 @@ def run(code, folder, **variables):
 
 
 def test_no_small_call_imports_numba(tmp_path):
-    code = "import sys; from dasknys._cli.main import main\n"
+    # Dask imports pydata's `sparse` wherever it is installed, and that imports Numba.
+    code = "import sys; sys.modules['sparse'] = None; from dasknys._cli.main import main\n"
     run(code + "assert main('check -n 500'.split()) == 0 and 'numba' not in sys.modules", tmp_path)
 
 

@@ -231,9 +231,7 @@ class WholeRows:
 
 
 def _rough_size(block: Block) -> float:
-    values = kind_of(block).stored_values(block)
-    rows = max(32, 4096 // values.shape[1])
-    return arrays.largest(arrays.cast(values[:: max(1, values.shape[0] // rows), :], DOUBLE))
+    return arrays.largest(arrays.cast(kind_of(block).some_values(block), DOUBLE))
 
 
 def _rough_means(block: Block) -> Block:
@@ -252,4 +250,4 @@ def _require_finite(strip: _Strip, rows: slice) -> None:
     """This is slow, so ask only once a product is not finite. That may be mere overflow."""
     for block in (part.block[rows, :] for part in strip.parts):
         if not math.isfinite(arrays.largest(kind_of(block).stored_values(block))):
-            raise ValueError(checks.NOT_FINITE)
+            raise checks.not_finite()

@@ -185,11 +185,7 @@ def _stays_sparse(rows: Block) -> bool:
 def _canonical_rows(rows: Block) -> Block:
     from scipy.sparse import csr_array
 
-    rows = csr_array(rows)
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows
+    return arrays.summed_once(csr_array(rows))
 
 
 def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:

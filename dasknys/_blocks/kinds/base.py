@@ -105,6 +105,14 @@ class BlockKind(abc.ABC):
     def stored_values(self, block: Block) -> Block:
         """Return a dense 2-D array of all the values that are not zero, and perhaps of zeros."""
 
+    def some_values(self, block: Block) -> Block:
+        """Return a few of those, from all over the block."""
+        return self.stored_values(block[:: max(1, block.shape[0] // 32), :])
+
+    @abc.abstractmethod
+    def nonzeros(self, slab: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rows, the columns and the values of its nonzero entries, on the host."""
+
     @abc.abstractmethod
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         """Return a block with no entries, as a Dask array's `meta`."""
@@ -140,6 +148,10 @@ class BlockKind(abc.ABC):
         self, terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
     ) -> None:
         """Add every term to its output."""
+
+    def scratch_bytes(self, width: int) -> int:
+        """Return what `accumulate` takes for a matrix so wide, if that is worth a plan's notice."""
+        return 0
 
     def panel_rows(
         self, parts: Sequence[Part], steps: Steps, threads: int, *, for_gram: bool = False

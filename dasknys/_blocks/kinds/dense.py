@@ -35,6 +35,11 @@ class DenseKind(BlockKind):
     def stored_values(self, block: Block) -> Block:
         return block
 
+    def nonzeros(self, slab: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        entries = arrays.to_host(slab)
+        rows, cols = np.nonzero(entries)
+        return rows, cols, entries[rows, cols]
+
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.zeros((0, 0), dtype, like if arrays.is_cupy(like) else None)
 

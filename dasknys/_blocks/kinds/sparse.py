@@ -13,6 +13,7 @@ from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
 from dasknys._blocks.kinds.dense import DENSE
 from dasknys._blocks.moments import Measured, Moments
 from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._blocks.simd.alignment import VECTOR_BYTES
 from dasknys._blocks.sparse import windows
 from dasknys._blocks.sparse.windows import Window
 from dasknys._blocks.steps import ALL, Scale, Steps, within
@@ -37,8 +38,20 @@ class SparseKind(BlockKind):
     def entry_bytes(self, itemsize: int, density: float | None) -> float:
         return (density or 0) * (itemsize + _INDEX_BYTES)
 
+    def scratch_bytes(self, width: int) -> int:
+        # A panel of Ω as it is generated, and as it is packed; and the one before.
+        return 3 * VECTOR_BYTES * min(width, _WINDOW_DEPTH)
+
     def stored_values(self, block: Block) -> Block:
-        return block.data[:, None]
+        return arrays.summed_once(block).data[:, None]
+
+    def some_values(self, block: Block) -> Block:
+        return block.data[:: max(1, block.nnz >> 14), None]
+
+    def nonzeros(self, slab: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        entries = arrays.summed_once(arrays.to_host(slab)).tocoo()
+        kept = entries.data != 0
+        return entries.row[kept].astype(int), entries.col[kept].astype(int), entries.data[kept]
 
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.plain(like)[:0, :0]
@@ -60,17 +73,16 @@ class SparseKind(BlockKind):
     def applied(self, slab: Block, steps: Steps, dtype: np.dtype) -> Block:
         if not _keep_zeros(steps):
             return DENSE.applied(slab, steps, dtype)
-        own: Block = arrays.to_host(slab).astype(DOUBLE)
+        own = arrays.cast(slab, DOUBLE, copy=True)
         if not _only_scale(steps):
             own.sum_duplicates()
         axes = {vector.axis for step in steps for vector in step.vectors}
         places = {axis: _positions(own, axis) for axis in axes}
         with arrays.quietly():
             for step in steps:
-                values = (arrays.to_host(v.values[:, 0])[places[v.axis]] for v in step.vectors)
+                values = (arrays.to_device(v.values, own)[places[v.axis], 0] for v in step.vectors)
                 own.data = step.apply(own.data, *values)
-            own = own.astype(dtype, copy=False)
-        return own if arrays.on_host(slab) else type(slab)(own)
+            return arrays.cast(own, dtype)
 
     def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
         return self.slabs(block, ())
@@ -78,17 +90,17 @@ class SparseKind(BlockKind):
     def measure(self, part: Block, scratch: Scratch) -> Measured:
         part = arrays.to_host(part)
         part.sum_duplicates()
-        (m, n), cols, values = part.shape, _positions(part, 1), part.data.astype(DOUBLE)
-        count, zeros, in_rows = np.full(n, float(m)), m - np.bincount(cols, minlength=n), None
-        if (gaps := np.isnan(values)).any():
-            count -= np.bincount(cols[gaps], minlength=n)
+        (m, n), in_rows = part.shape, None
+        count, gaps = np.full(n, float(m)), np.isnan(part.data)
+        if gaps.any():
+            count -= np.bincount(_positions(part, 1)[gaps], minlength=n)
             in_rows = np.bincount(_positions(part, 0)[gaps], minlength=m)
-            cols, values = cols[~gaps], values[~gaps]
-        rough = np.bincount(cols, values, n) / np.maximum(count, 1)
-        values -= rough[cols]
-        sums = np.bincount(cols, values, n) - zeros * rough
-        values *= values
-        squares = np.bincount(cols, values, n) + zeros * rough * rough
+            part = part.copy()
+            part.data[gaps] = 0
+            part.eliminate_zeros()
+        rough = _powers(part, np.zeros(n))[1] / np.maximum(count, 1)
+        stored, sums, squares = _powers(part, rough)
+        sums, squares = sums - (count - stored) * rough, squares + (count - stored) * rough * rough
         step = sums / np.maximum(count, 1)
         return Measured(Moments(count, rough + step, squares - sums * step), in_rows)
 
@@ -181,11 +193,28 @@ def _only_scale(steps: Steps) -> bool:
     return all(isinstance(step, Scale) for step in steps)
 
 
-def _positions(block: Block, axis: int) -> np.ndarray:
-    """Return the row, or the column, of each stored entry of a block on the host."""
+def _positions(block: Block, axis: int) -> Block:
+    """Return the row, or the column, of each stored entry."""
     if (block.format == "csr") == axis:
         return block.indices.astype(np.intp)
-    return np.repeat(np.arange(block.shape[axis]), np.diff(block.indptr))
+    if arrays.on_host(block):
+        return np.repeat(np.arange(block.shape[axis]), np.diff(block.indptr))
+    # CuPy's `repeat` takes its counts from the host.
+    xp = arrays.namespace(block)
+    return xp.searchsorted(block.indptr, xp.arange(block.nnz), side="right") - 1
+
+
+def _powers(block: Block, about: np.ndarray) -> Sequence[np.ndarray]:
+    """Sum each column's stored entries less `about`, to the powers 0, 1 and 2."""
+    if block.dtype.itemsize <= 8 and compiling.pays(compiling.SPARSE_WEIGHT * block.nnz):
+        from dasknys._blocks.sparse import loops
+
+        lines, sums = (block.indptr, block.indices, block.data), np.zeros((len(about), 3))
+        loops.add_powers(lines, block.format == "csr", about, sums)
+        return list(sums.T)
+    cols = _positions(block, 1)
+    values = block.data.astype(DOUBLE) - about[cols]
+    return [np.bincount(cols, each, len(about)) for each in (None, values, values * values)]
 
 
 def _copies(parts: Sequence[Part], steps: Steps, dtype: np.dtype) -> list[Part]:

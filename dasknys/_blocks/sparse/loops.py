@@ -118,3 +118,16 @@ def add_pairs(starts: Any, indices: Any, values: Any, factor: float, total: Any)
             row[np.uintp(indices[k])] += value * value
             for other in range(k + np.uintp(1), stop):
                 row[np.uintp(indices[other])] += 2 * value * (values[other] * factor)
+
+
+@compiled_on_demand
+def add_powers(lines: Any, by_rows: bool, about: Any, sums: Any) -> None:
+    """Add to each column's row of `sums` its stored entries less `about`, to the powers 0, 1, 2."""
+    starts, indices, values = lines
+    for line in range(len(starts) - 1):
+        for k in range(np.uintp(starts[line]), np.uintp(starts[line + 1])):
+            col = np.uintp(indices[k]) if by_rows else np.uintp(line)
+            value = values[k] - about[col]
+            sums[col, 0] += 1
+            sums[col, 1] += value
+            sums[col, 2] += value * value
