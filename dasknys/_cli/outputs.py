@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 
 import dasknys as dn
+from dasknys._inputs.stamps import local_path
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 SUFFIXES = (*_DELIMITERS, ".npy")
@@ -33,7 +34,7 @@ def is_a_table(path: str) -> bool:
 
 def check_destination(path: str, overwrite: bool, suffixes: Sequence[str] = SUFFIXES) -> None:
     """Raise now whatever would keep `write` from writing there."""
-    target = Path(path).expanduser()
+    target = local_path(path)
     if target.suffix.lower() not in suffixes:
         raise ValueError(f"{path} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
     if target.is_dir():

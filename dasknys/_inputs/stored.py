@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from dask.task_spec import Task
 
 from dasknys._extras import require
 from dasknys._inputs import dask_arrays
+from dasknys._inputs.stamps import Stamp, ZarrStamp
 
 # Gives the root group, for as long as the file is open.
 Opener = Callable[[], contextlib.AbstractContextManager[Any]]
@@ -28,18 +29,92 @@ class Hdf5File:
     """An `Opener`. Unlike an open file, it can be sent to a worker."""
 
     path: Path
+    # An older pickle has none.
+    stamp: Stamp | None = None
 
-    def __call__(self) -> Any:
-        h5py = require("h5py", "files", "Reading HDF5")
-        if not self.path.exists():
-            raise FileNotFoundError(
-                f"A worker cannot see {self.path}. Keep it in place, on a shared file system."
-            )
+    @classmethod
+    def of(cls, path: Path) -> "Hdf5File":
+        # If this process has it open for writing, HDF5 shares that handle, and each close flushes.
+        with _opened(path) as file:
+            return cls(path, Stamp.of(path, may_change=file.mode != "r"))
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[Any]:
+        with (self.stamp or Stamp.of(self.path)).guarding(), _opened(self.path) as file:
+            yield file
+
+
+def _opened(path: Path) -> Any:
+    h5py = require("h5py", "files", "Reading HDF5")
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        # The caller has it open for writing, as AnnData's backed="r+" does; or the file system
+        # has no locks, as with Cray's DVS.
+        if not isinstance(error, BlockingIOError) and "lock" not in str(error):
+            raise
+        return h5py.File(path, "r", locking=False)
+
+
+@dataclass(frozen=True)
+class ZarrGroup:
+    """An `Opener`, for what lies in one folder of a store."""
+
+    root: Any
+    stamp: ZarrStamp
+
+    @classmethod
+    def of(cls, root: Any, folder: Path) -> "ZarrGroup":
+        return cls(root, ZarrStamp.of(folder))
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[Any]:
         try:
-            return h5py.File(self.path, "r")
-        except BlockingIOError:
-            # The caller has it open for writing, as AnnData's backed="r+" does.
-            return h5py.File(self.path, "r", locking=False)
+            yield self.root
+        finally:
+            self.stamp.require_unchanged()
+
+
+@dataclass(frozen=True)
+class ZarrArray:
+    """It is sliced as the array is, and checks the folders of the chunks that it has read."""
+
+    array: Any
+    stamp: ZarrStamp
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+    ndim: int
+
+    @classmethod
+    def of(cls, array: Any, folder: Path) -> "ZarrArray":
+        stamp = ZarrStamp.of(folder)
+        return cls(anchored(array), stamp, array.shape, array.dtype, array.chunks, array.ndim)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            return self.array[index]
+        finally:
+            self.stamp.require_unchanged(
+                self._keys(index if isinstance(index, tuple) else (index,))
+            )
+
+    def _keys(self, index: tuple[Any, ...]) -> Iterator[str]:
+        """Chunks that differ only along the last axis share a folder, so one stands for them."""
+        spans = []
+        for part, side, step in zip(
+            index, self.shape[:-1], self.array.shards or self.chunks, strict=False
+        ):
+            spans.append(np.unique(np.atleast_1d(range(side)[part]) // step).tolist())
+        spans += [[0]] * (self.ndim - len(spans))
+        return map(self.array.metadata.encode_chunk_key, itertools.product(*spans))
+
+
+def anchored(item: Any) -> Any:
+    """Open an array or a group of Zarr by its whole path. A worker's folder may be another."""
+    root = item.store.root
+    zarr = require("zarr", "files", "Reading Zarr")
+    return item if root.is_absolute() else zarr.open(root.absolute(), path=item.path, mode="r")
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from dasknys._blocks import arrays
 from dasknys._errors import warn
 from dasknys._extras import require
 from dasknys._inputs import dask_arrays
+from dasknys._inputs.stamps import local_path
 from dasknys._readers.binary.on_disk import Window, lazy_array
 
 # The newest that can be read. A store claims version 1 unless its description needs more.
@@ -32,12 +33,6 @@ _CHUNK_BYTES = 16 << 20
 
 def _zarr() -> Any:
     return require("zarr", "files", "Saving and loading results")
-
-
-def _local(path: str | os.PathLike[str]) -> Path:
-    if "://" in os.fspath(path):
-        raise ValueError(f"{path} is a URL. Use a path on a file system that the workers share.")
-    return Path(path).expanduser().resolve()
 
 
 def _set_aside(path: Path) -> Path:
@@ -60,7 +55,7 @@ def _metadata(path: Path) -> dict[str, Any] | None:
 def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Raise now whatever would keep `save` from writing there."""
     _zarr()
-    target = _local(path)
+    target = local_path(path).resolve()
     if not target.exists() and _metadata(_set_aside(target)):
         # An overwrite was cut short, and that is the only copy.
         _set_aside(target).rename(target)
@@ -152,7 +147,7 @@ def _move_into_place(staging: Path, target: Path) -> None:
 
 def read_description(path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     """The store's folder and its metadata, without reading B or C."""
-    store = _local(path)
+    store = local_path(path).resolve()
     if not store.exists() and _set_aside(store).exists():
         warn(
             f"A save to {store} was cut short. The result from before it is read from "

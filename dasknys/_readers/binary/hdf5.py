@@ -19,6 +19,7 @@ from dasknys._readers.binary.groups import (
     sparse_group,
     whole,
     with_the_main_one,
+    with_time_first,
 )
 from dasknys._readers.binary.on_disk import NUMBERS, Hdf5Dataset, checked_sparse
 from dasknys._readers.binary.packing import Packing
@@ -31,7 +32,7 @@ START = b"\x89HDF\r\n"
 def matrices(path: Path, options: Options) -> Candidates:
     """MATLAB's v7.3 files are HDF5 too, with every array transposed."""
     h5py = require("h5py", "files", "Reading HDF5, NetCDF-4, AnnData or MATLAB v7.3")
-    opener, found, variables = Hdf5File(path), {}, {}
+    opener, found, variables = Hdf5File.of(path), {}, {}
 
     def dense(name: str, transposed: bool) -> Found:
         with opener() as file:
@@ -45,9 +46,12 @@ def matrices(path: Path, options: Options) -> Candidates:
             if item.ndim == 1:
                 return Found(whole(item))
             shape, chunks = item.shape[::order], item.chunks and item.chunks[::order]
-            stored = Stored(Hdf5Dataset(path, name, transposed), shape, item.dtype, chunks)
+            stored = Stored(
+                Hdf5Dataset(path, name, transposed, opener.stamp), shape, item.dtype, chunks
+            )
+        stored, names, guesses = with_time_first(stored, axes, options)
         matrix = lazily(stored, packing, f"{name!r} of {path.name}", options.chunks)
-        return labelled(Found(matrix), opener, name, shape, axes)
+        return labelled(Found(matrix, guesses=guesses), opener, name, stored.shape, names)
 
     def from_matlab(name: str, shape: tuple[int, int]) -> Found:
         with opener() as file:

@@ -6,6 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._readers import limits
 from dasknys._readers.binary import cubes
 from dasknys._readers.binary.on_disk import NUMBERS, RawFile, lazy_array
@@ -37,6 +38,6 @@ def matrices(path: Path, options: Options) -> Candidates:
             chunks = chunks or cubes.default_chunks(shape, None, dtype.itemsize)
             if column_major:
                 read = cubes.Flattened(cubes.ColumnMajor(path, offset, shape, dtype), shape)
-        return Found(lazy_array(read, size, dtype, None, chunks))
+        return Found(lazy_array(Guarded(read, Stamp.of(path)), size, dtype, None, chunks))
 
     return {"": Candidate(shape, opened)}

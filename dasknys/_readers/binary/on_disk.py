@@ -10,6 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dasknys._inputs.stamps import Stamp
 from dasknys._inputs.stored import Hdf5File
 from dasknys._readers import limits
 
@@ -93,9 +94,10 @@ class Hdf5Dataset:
     path: Path
     name: str
     transposed: bool
+    stamp: Stamp | None = None
 
     def __call__(self, window: tuple[slice, ...]) -> np.ndarray:
-        with Hdf5File(self.path)() as file:
+        with Hdf5File(self.path, self.stamp)() as file:
             return file[self.name][window[::-1]].T if self.transposed else file[self.name][window]
 
 

@@ -1,10 +1,12 @@
 """Files of bare numbers, with no header to say their type, order or shape."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 
+from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._readers.binary.on_disk import RawFile, lazy_array
 from dasknys._readers.found import Found, condensed_advice, condensed_side
 from dasknys._readers.options import Options
@@ -22,6 +24,8 @@ def read(path: Path, options: Options) -> Found:
         shape = 1, count
     if rest or not count or math.prod(shape) != count:
         advice = f" {condensed_advice(side)}" if side else ""
+        if side and re.search(r"\.(m?dist|mibs|king)\.bin$", path.name):
+            advice += " Not if PLINK wrote it, in another order: then put its .id file beside it."
         expected = "{:,} x {:,}".format(*shape) if options.shape else "square"
         raise ValueError(
             f"its {size:,} bytes are not a {expected} matrix of {dtype}. Pass the right "
@@ -38,7 +42,7 @@ def read(path: Path, options: Options) -> Found:
             "column. Pass order='C' for rows, or order='F' for columns."
         )
     blocks = RawFile(path, 0, shape, dtype, column_major=options.order != "C")
-    return Found(lazy_array(blocks, shape, dtype, None, options.chunks))
+    return Found(lazy_array(Guarded(blocks, Stamp.of(path)), shape, dtype, None, options.chunks))
 
 
 def _other_type(doubles: np.ndarray) -> str | None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dasknys._extras import require
+from dasknys._inputs.stored import ZarrArray, ZarrGroup
 from dasknys._readers import limits
 from dasknys._readers.binary.coordinates import Variable, with_auxiliaries_marked
 from dasknys._readers.binary.groups import (
@@ -16,6 +17,7 @@ from dasknys._readers.binary.groups import (
     lazily,
     sparse_group,
     with_the_main_one,
+    with_time_first,
 )
 from dasknys._readers.binary.on_disk import NUMBERS
 from dasknys._readers.binary.packing import Packing
@@ -42,15 +44,20 @@ def matrices(path: Path, options: Options) -> Candidates:
         packing = Packing.of(
             attributes, array.dtype, is_netcdf=False, keeps_gaps=options.keeps_gaps
         )
-        stored = Stored(array.__getitem__, array.shape, array.dtype, array.chunks)
-        found = Found(lazily(stored, packing, f"{Path(path.name, name)}", options.chunks))
-        return labelled(found, opener, name, array.shape, _axes_of(name, array)) if name else found
+        stored = Stored(
+            ZarrArray.of(array, path / name).__getitem__, array.shape, array.dtype, array.chunks
+        )
+        stored, axes, guesses = with_time_first(stored, _axes_of(name, array), options)
+        matrix = lazily(stored, packing, f"{Path(path.name, name)}", options.chunks)
+        found = Found(matrix, guesses=guesses)
+        return labelled(found, opener, name, stored.shape, axes) if name else found
 
     found: Candidates = {}
     variables = {}
     for name, item in [("", root)] if isinstance(root, library.Array) else _members(path, root):
         if not isinstance(item, library.Array):
-            found |= sparse_group(opener, name, item)
+            if "indptr" in item:
+                found |= sparse_group(ZarrGroup.of(root, path / name), name, item)
         elif item.dtype.kind in NUMBERS:
             found[name] = Candidate(item.shape, partial(dense, name, item))
             if axes := _axes_of(name, item):
