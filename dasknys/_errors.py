@@ -33,6 +33,17 @@ class ConvergenceWarning(UserWarning):
     """A tolerance was not met. The result is the best that was reached."""
 
 
+class EntryError(ValueError):
+    """A's entries are at fault. The call adds the labels and the place, which a worker lacks."""
+
+    def __init__(
+        self, message: str, fault: str | None = None, place: tuple[int | None, ...] = ()
+    ) -> None:
+        """It has a `fault` to look for; or the row and column that the message gives "(from 0)"."""
+        super().__init__(message)
+        self.fault, self.place = fault, place
+
+
 def choice(name: str, value: object, options: Sequence[str], also: str = "") -> None:
     """Refuse a value that is not one of the options."""
     if not isinstance(value, str) or value not in options:

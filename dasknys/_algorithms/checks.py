@@ -13,13 +13,9 @@ from dasknys._blocks.omega.generator import Omega
 from dasknys._collectives.peers import Message, Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._collectives.trees import Tree
+from dasknys._errors import EntryError
 from dasknys._planning.triangle import STRIP, Triangle
 
-NOT_FINITE = (
-    "A holds NaN or infinity, or entries so large that their sums overflow. Replace them, for "
-    "instance with numpy.nan_to_num, or scale them down. For missing values, pca() has "
-    "missing='mean'."
-)
 TOO_LARGE = "A's largest value overflows its dtype. Scale A down, or use float64."
 _MIXTURES = 4
 
@@ -102,11 +98,21 @@ def _combined(messages: Sequence[Message]) -> Message:
     )
 
 
+def not_finite() -> EntryError:
+    return EntryError(
+        "A holds NaN or infinity, or entries so large that their sums overflow. Replace them, for "
+        "instance with numpy.nan_to_num, or scale them down. For missing values, pca() has "
+        "missing='mean'.",
+        "not finite",
+    )
+
+
 def require_finite(findings: Findings, dtype: np.dtype, suspect: str) -> None:
     if not findings.finite:
-        raise ValueError(
+        raise EntryError(
             f"{suspect} holds NaN or infinity, or entries so large that their sums overflow "
-            f"{dtype}. Replace them, for instance with numpy.nan_to_num, or scale them down."
+            f"{dtype}. Replace them, for instance with numpy.nan_to_num, or scale them down.",
+            "not finite",
         )
 
 
@@ -130,7 +136,8 @@ def require_own_transpose(block: Block, dtype: np.dtype) -> None:
 def require_small(asymmetry: float, n: int, dtype: np.dtype) -> None:
     # Room for data that was once float32, and for the rounding of the two products.
     if asymmetry > 1e-5 + math.sqrt(n) * float(np.finfo(dtype).eps):
-        raise ValueError(
+        raise EntryError(
             f"A is not symmetric (A and its transpose differ by about {100 * asymmetry:.3g}%). "
-            "Pass (A + A.T) / 2, or use sketch() for a general matrix."
+            "Pass (A + A.T) / 2, or use sketch() for a general matrix.",
+            "asymmetric",
         )

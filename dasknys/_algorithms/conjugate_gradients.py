@@ -33,6 +33,8 @@ class SolveResult(NamedTuple):
     residual: float
     obstacle: str
     mismatch: float
+    # Between u·Ax and x·Au, for the solution x and the first direction u.
+    asymmetry: float = 0.0
 
 
 @dataclass
@@ -48,6 +50,8 @@ class SolveState:
     reached: np.ndarray
     iterations: int = 0
     obstacle: str = ""
+    # The first direction of the first column that had one, its image, and that column.
+    first: tuple[np.ndarray, np.ndarray, int] | None = None
 
 
 def conjugate_gradients(
@@ -60,10 +64,12 @@ def conjugate_gradients(
     comm, rank = A.comm, len(settings.weights)
     b = comm.rows_in(b_tiles, settings.columns)
     U = arrays.cast(comm.rows_in(U_tiles, rank), DOUBLE) if U_tiles else np.zeros((len(b), rank))
-    state = drive(ConjugateGradients(A, settings, b, U))
+    iteration = ConjugateGradients(A, settings, b, U)
+    state = drive(iteration)
     mismatch = _mismatch(A, comm.rows_in(sample, 2)) if settings.sampled else 0.0
     worst = float(state.errors.max(initial=0))
-    return SolveResult(comm.gathered(state.x), state.iterations, worst, state.obstacle, mismatch)
+    x, asymmetry = comm.gathered(state.x), iteration.asymmetry()
+    return SolveResult(x, state.iterations, worst, state.obstacle, mismatch, asymmetry)
 
 
 class ConjugateGradients(Iteration[SolveState]):
@@ -91,11 +97,22 @@ class ConjugateGradients(Iteration[SolveState]):
         if state.obstacle or not len(state.active):
             self._measure(state)
 
+    def asymmetry(self) -> float:
+        """Compare two products that the iteration has made anyway."""
+        if self.state.first is None:
+            return 0.0
+        u, of_u, col = self.state.first
+        x, of_x = self.state.x[:, [col]], (self._b - self.state.residual)[:, [col]]
+        left, right = np.hstack([u, x, u, of_x]), np.hstack([of_x, of_u, u, of_x])
+        forward, backward, *squares = self.comm.total(_dots(left, right))
+        return float(abs(forward - backward) / (np.sqrt(np.prod(squares)) or 1))
+
     def _descend(self, state: SolveState) -> None:
         active, direction, before = state.active, state.direction, state.inner
         image = self._A @ direction + self._settings.mu * direction
         curvature = self.comm.total(_dots(direction, image))
         state.iterations += 1
+        state.first = state.first or (direction[:, :1].copy(), image[:, :1].copy(), active[0])
         if (curvature <= 0).any():
             state.obstacle = NOT_DEFINITE
             return
@@ -114,7 +131,7 @@ class ConjugateGradients(Iteration[SolveState]):
         if errors.max() > state.errors.max() / 2 and not obstacle:
             obstacle = "Rounding allows no smaller residual: raise rtol or mu."
         self.state = self._begun(state.x, residual, errors, obstacle)
-        self.state.iterations = state.iterations
+        self.state.iterations, self.state.first = state.iterations, state.first
 
     def _begun(
         self, x: np.ndarray, residual: np.ndarray, errors: np.ndarray, obstacle: str = ""

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from distributed import Client
 
 from dasknys._blocks import gpus
-from dasknys._graphs.graph import PHASES
+from dasknys._errors import EntryError
+from dasknys._graphs.graph import OTHER, PHASES
+from dasknys._inputs import diagnosis
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._planning.plan import Plan
@@ -28,32 +30,37 @@ class Call:
         A: MatrixLike | Matrix,
         client: Client | None,
         progress: bool | None = False,
+        *,
+        symmetric: bool = False,
     ) -> None:
+        """`symmetric` says that the method takes A to be."""
         self._started = time.perf_counter()
-        self._name, self._progress = name, progress
+        self._name, self._progress, self._symmetric = name, progress, symmetric
         self.matrix = A if isinstance(A, Matrix) else matrix_of(A)
         self.client = launch.find_client(client, self.matrix.futures)
 
     def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:
         """`ranks` is how many to imitate if there is no client."""
-        on_gpu = self.matrix.on_gpu
+        options: dict[str, Any] = {"ranks": ranks, "label": self._name, "progress": self._progress}
         with gpus.device_kept():
             gpus.use_device_of(self.matrix.like)
-            return launch.run(
-                work,
-                self.client,
-                ranks=ranks,
-                label=self._name,
-                progress=self._progress,
-                on_gpu=on_gpu,
-            )
+            try:
+                return launch.run(work, self.client, on_gpu=self.matrix.on_gpu, **options)
+            except EntryError as error:
+                raise self.explained(error) from None
+
+    def explained(self, error: EntryError) -> ValueError:
+        return diagnosis.explained(error, self.matrix, self.client, symmetric=self._symmetric)
 
     def report(self, plan: Plan, runner: Runner, *, is_transposed: bool = False) -> Report:
         """Of all that the runner has done so far, with A or with its transpose."""
         measured = runner.measurement
         received = tuple(nbytes // self.matrix.dtype.itemsize for nbytes in measured.received)
         seconds = {phase: max(rank[phase] for rank in measured.seconds) for phase in PHASES}
-        seconds["total"] = time.perf_counter() - self._started
+        total = time.perf_counter() - self._started
+        # The rest went to this process and the scheduler: to plan, to send A, and to start tasks.
+        seconds[OTHER] += max(0.0, total - sum(seconds.values()))
+        seconds["total"] = total
         report = Report(plan, received, seconds, len(measured.lost))
         if not measured.moves:
             return report

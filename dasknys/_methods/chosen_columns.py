@@ -81,7 +81,7 @@ def from_columns(
             product.source.weight *= compiling.weight_of_bytes(matrix.points.shape[1])
         where = product.rows_in_place()
         width = product.source.shape[1] if kernel else None
-        room = iterations.most_columns(product.problem(range(most)), where)
+        room = iterations.most_columns(product.problem(range(most)), where, width)
         limit = min(most, max(1, room)) if tol and how != "given" else most
         needed = iterations.columns_plan(product.problem(range(limit)), where, how, width)
         product.require_fit(needed, product.problem(range(limit)), where)

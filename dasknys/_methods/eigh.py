@@ -46,7 +46,7 @@ def eigh(
     >>> w.round(3)
     array([1.  , 0.99])
     """
-    call = Call("eigh", A, client, progress)
+    call = Call("eigh", A, client, progress, symmetric=True)
     call.matrix.require_square("Use svd() for a general matrix, or kernel_matrix() for data.")
     choice("which", which, get_args(Which))
     wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which=which)

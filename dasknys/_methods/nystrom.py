@@ -73,7 +73,7 @@ def nystrom(
     >>> dn.nystrom(A, 30, seed=0).error < 1e-9
     True
     """
-    call = Call("nystrom", A, client, progress)
+    call = Call("nystrom", A, client, progress, symmetric=True)
     remedy = "Use sketch() for a general matrix, or kernel_matrix() for data."
     n = call.matrix.require_square(remedy)
     indices = None if columns is None else checked_indices(columns, n, r)

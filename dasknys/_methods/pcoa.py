@@ -51,7 +51,7 @@ def pcoa(
             "D must be 2-D, and is a vector. If it is condensed, as from pdist, pass "
             "scipy.spatial.distance.squareform(D)."
         )
-    call = Call("pcoa", matrix_of(D, "D"), client, progress)
+    call = Call("pcoa", matrix_of(D, "D"), client, progress, symmetric=True)
     call.matrix.require_square("For points, use pca(), or svd() with center=True.")
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"

@@ -7,6 +7,7 @@ from dasknys._algorithms.approximation import residual
 from dasknys._errors import names_its_options, warn
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs import diagnosis
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
@@ -36,7 +37,7 @@ def relative_error(
     """
     matrix = matrix_of(A)
     factors = factors_of(approx, matrix)
-    call = Call("relative_error", matrix, factors.B.client, progress)
+    call = Call("relative_error", matrix, factors.B.client, progress, symmetric=True)
     F, signs = factors.F, factors.signs
 
     def work(runner: Runner) -> list[tuple[float, float]]:
@@ -49,11 +50,12 @@ def relative_error(
     parts = call.run(work)
     difference, size = (math.hypot(*norms) for norms in zip(*parts, strict=True))
     if not math.isfinite(size):
-        raise ValueError(checks.NOT_FINITE)
+        raise call.explained(checks.not_finite())
     if size == 0:
         return math.inf if difference else 0.0
     error = difference / size
     if error > _CLEARLY_WRONG and error > 5 * approx.error:
+        diagnosis.require_both_triangles(matrix, call.client)
         warn(
             f"approx seems to have been made from another matrix: its error is {error:.2g} against "
             f"this A, and about {approx.error:.2g} against its own. Pass the A it was made from."

@@ -20,6 +20,7 @@ from dasknys._errors import ConvergenceWarning, names_its_options, positive, war
 from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph, by_rank
 from dasknys._graphs.streaming import Pass
+from dasknys._inputs import diagnosis
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike, VectorsLike
@@ -34,7 +35,7 @@ from dasknys._running.runner import Runner
 
 _DEFAULT_R = 500
 # Room for a matrix that was stored in half precision.
-_SAME_MATRIX = 2e-3
+_SAME_MATRIX, _SYMMETRIC = 2e-3, 1e-6
 
 
 @names_its_options
@@ -81,7 +82,7 @@ def solve(
     b = checked_vectors("b", b, n, rows)
     if factors and client is None:
         client = factors.B.client
-    call = Call("solve", matrix, client, progress)
+    call = Call("solve", matrix, client, progress, symmetric=True)
     computed = b.compute(scheduler=call.client) if isinstance(b, da.Array) else b
     columns = host_columns(computed).astype(DOUBLE)
     sample = factors.sample() if factors else None
@@ -125,6 +126,9 @@ def solve(
         return runner.run(graph, [], [graph.on_root(members)]).fetched[0]
 
     reached = call.run(work) if settings.columns else SolveResult(columns, 0, 0.0, "", 0.0)
+    is_suspect = reached.asymmetry > _SYMMETRIC or reached.mismatch > _SAME_MATRIX
+    if is_suspect or reached.obstacle == NOT_DEFINITE:
+        diagnosis.require_both_triangles(matrix, call.client)
     if indefinite and reached.obstacle == NOT_DEFINITE:
         raise ValueError(f"A is indefinite, and {NOT_DEFINITE} Or use scipy.sparse.linalg.minres.")
     if reached.mismatch > _SAME_MATRIX:

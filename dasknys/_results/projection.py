@@ -14,6 +14,8 @@ from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kinds.base import Part, Reading
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._blocks.steps import MarkGaps, Steps, Vector, standardising
+from dasknys._errors import EntryError
+from dasknys._inputs import diagnosis
 from dasknys._inputs.aligning import align
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.dask_arrays import blockwise
@@ -43,9 +45,11 @@ def scores(
     dtype, k = np.result_type(Y.dtype, V.dtype), V.shape[1]
     if not Y.is_dask:
         with on_own_threads(0 if Y.on_gpu else Y.array.size):
-            return _finished(
-                _term(Y.array, V, [table], fills, precision)[:, 0, :], dtype, if_not_finite
-            )
+            sums = _term(Y.array, V, [table], fills, precision)[:, 0, :]
+        try:
+            return _finished(sums, dtype, if_not_finite)
+        except EntryError as error:
+            raise diagnosis.explained(error, Y, None) from None
     blocks, loadings = Y.array, _lazy(V)
     like_Y = blocks.chunks[1], -1
     operands = [
@@ -142,7 +146,7 @@ def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:
 @on_its_device
 def _finished(sums: Block, dtype: np.dtype, if_not_finite: str) -> Block:
     if not math.isfinite(arrays.largest(sums)):
-        raise ValueError(if_not_finite)
+        raise EntryError(if_not_finite, "not finite")
     if sums.shape[0] and not float(arrays.namespace(sums).min(sums[:, -1])):
         raise ValueError("A row of Y has no values, and would pass for an average sample. Drop it.")
     return arrays.cast(sums[:, :-1], dtype, copy=True)

@@ -18,8 +18,8 @@ from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._collectives.peers import Message
+from dasknys._planning.iterations import MOST_PROPOSALS
 
-_MOST_PROPOSALS = 512
 _FIRST_R = 64
 
 
@@ -87,7 +87,7 @@ class _Pivoting(_Choosing):
         floors = np.maximum(relative, state.noise())
         room = min(most - state.rank, max(16, state.rank // 4) if tol else most)
         # A fixed rule, where its authors' code reads the clock, so that a seed fixes the columns.
-        count = min(_MOST_PROPOSALS, max(16, 2 * room), max(32, state.A.shape[0] // 16))
+        count = min(MOST_PROPOSALS, max(16, 2 * room), max(32, state.A.shape[0] // 16))
         above = np.where(state.residual > floors, state.residual, 0)
         indices = state.draw(above, state.random.random(count))
         before, state.estimate = state.rank, None
@@ -136,7 +136,7 @@ def _round(state: PartialFactor, indices: np.ndarray, floors: np.ndarray, room: 
             wide = arrays.cast(F_rows, DOUBLE)
             residual = arrays.small_to_host(H - wide @ wide.T)
             if not np.isfinite(residual).all():
-                raise ValueError(checks.NOT_FINITE)
+                raise checks.not_finite()
             checks.require_own_transpose(H, A.dtype)
             taken, L = pivots.accept(residual, floors, draws, room)
             if len(taken):
@@ -182,7 +182,7 @@ def _factorise(state: PartialFactor) -> None:
     C = state.entries.rows_of(state.B, state.indices)
     if A.comm.tree.is_root:
         if not math.isfinite(arrays.largest(C)):
-            raise ValueError(checks.NOT_FINITE)
+            raise checks.not_finite()
         checks.require_own_transpose(C, A.dtype)
         with task_context.all_threads():
             found = core.decompose(C, core.CoreSettings(A.shape[0], state.eps, Truncation()))

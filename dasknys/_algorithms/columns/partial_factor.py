@@ -13,10 +13,11 @@ from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message
 from dasknys._collectives.trees import added, all_reduce
+from dasknys._errors import EntryError
 from dasknys._graphs.graph import FIRST
+from dasknys._planning.iterations import PROBES
 
 T = TypeVar("T")
-_PROBES = 48
 # A residual that is this far from semidefinite, beside A's largest entry, is not from rounding.
 _INDEFINITE = 0.02
 NOT_SEMIDEFINITE = (
@@ -62,7 +63,7 @@ class PartialFactor:
         """A negative residual can only be noise, so it measures it. Raises if it is more."""
         negative = self._largest(-self.residual)
         if negative > _INDEFINITE * self.unit:
-            raise ValueError(NOT_SEMIDEFINITE)
+            raise EntryError(NOT_SEMIDEFINITE, "asymmetric")
         return 2 * negative
 
     def draw(self, weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
@@ -97,10 +98,10 @@ class PartialFactor:
         approximation = self.A.comm.decide(lambda: arrays.norm(self.gram) / unit)
 
         chances = self._chances()
-        indices = self.draw(chances, (np.arange(_PROBES) + self.random.random()) / _PROBES)
+        indices = self.draw(chances, (np.arange(PROBES) + self.random.random()) / PROBES)
         blocks = [self.entries.describe(indices), self.entries.rows_of(F, indices)]
         descriptions, F_rows = self.A.comm.tree.broadcast(Message(blocks)).blocks
-        chosen = Chosen(np.arange(_PROBES), descriptions)
+        chosen = Chosen(np.arange(PROBES), descriptions)
 
         def compare(slab: int, rows: slice) -> tuple[np.ndarray, float]:
             known = F[rows, :] @ F_rows.T / unit
@@ -113,8 +114,8 @@ class PartialFactor:
         # No entry of a semidefinite residual is larger than the largest on its diagonal.
         largest = self._largest(np.array([entry for _, entry in found]))
         if largest > self._largest(self.residual) / unit + _INDEFINITE * bool(self.unit):
-            raise ValueError(NOT_SEMIDEFINITE)
-        sums = self.A.comm.total(sum((own for own, _ in found), np.zeros((2, _PROBES))))
+            raise EntryError(NOT_SEMIDEFINITE, "asymmetric")
+        sums = self.A.comm.total(sum((own for own, _ in found), np.zeros((2, PROBES))))
         squares, cross = (sums / self.values_at(chances, indices)).mean(axis=1)
         total = max(approximation**2 + 2 * cross + squares, squares)
         return max(math.sqrt(squares / total), self.eps) if total else 0.0
@@ -131,7 +132,7 @@ class PartialFactor:
 
     def _largest(self, values: np.ndarray) -> float:
         if not np.isfinite(values).all():
-            raise ValueError(checks.NOT_FINITE)
+            raise checks.not_finite()
         return float(
             all_reduce(self.A.comm.peers, np.array([values.max(initial=0)]), np.maximum)[0]
         )

@@ -18,8 +18,11 @@ from dasknys._blocks.kinds.table import kind_of
 from dasknys._blocks.moments import Measured, Moments
 from dasknys._blocks.steps import Vector, standardising
 from dasknys._collectives.tiles import Rows, Tile, part
+from dasknys._errors import EntryError
 from dasknys._planning.boxes import Box
 
+# The most memory that the statistics take, for each of X's rows and each of its columns.
+LINE_BYTES = 12, 128
 _PARTS_AT_A_TIME = 32
 _EPS = float(np.finfo(float).eps)
 
@@ -146,10 +149,11 @@ class ColumnStats:
         if gaps is not None and not self._treatment.fills:
             row = int(np.flatnonzero(gaps)[0])
             col = int(np.isnan(arrays.to_host(arrays.dense(block[row : row + 1, :]))).argmax())
-            place = f"row {box.rows[row]:,}, column {box.cols[col]:,} (from 0)"
-            raise ValueError(
-                f"X has a missing value, NaN or masked, in {place}. Pass missing='mean' to count "
-                "each as its column's mean."
+            row, col = box.rows[row], box.cols[col]
+            raise EntryError(
+                f"X has a missing value, NaN or masked, in row {row:,}, column {col:,} (from 0). "
+                "Pass missing='mean' to count each as its column's mean.",
+                place=(row, col),
             )
         if not np.isfinite(found.mean).all():
             raise _too_large(box.cols[int(np.isfinite(found.mean).argmin())])
@@ -183,35 +187,40 @@ class ColumnStats:
         elif given is not None:
             scale = given
         if (lacking := varies & ~(scale > 0)).any():
-            raise ValueError(
-                f"scale is {scale[lacking][0]:g} for column {self._columns.first(lacking):,} (from "
-                "0), whose values differ. Pass a positive number for it."
+            col = self._columns.first(lacking)
+            raise EntryError(
+                f"scale is {scale[lacking][0]:g} for column {col:,} (from 0), whose values differ. "
+                "Pass a positive number for it.",
+                place=(None, col),
             )
         return np.where(scale > 0, scale, 1.0)
 
     def _require_values_in_each_row(self) -> None:
         is_empty = self._samples.summed(self._gaps)[:, 0] == self._columns.length
         if is_empty.any():
-            raise ValueError(
-                f"Row {self._samples.first(is_empty):,} of X (from 0) has no values, and would "
-                "pass for an average sample. Drop such rows."
+            row = self._samples.first(is_empty)
+            raise EntryError(
+                f"Row {row:,} of X (from 0) has no values, and would pass for an average sample. "
+                "Drop such rows.",
+                place=(row,),
             )
 
     def _require_in_range(self, mean: np.ndarray, squares: np.ndarray) -> None:
         if (beyond := ~np.isfinite(squares)).any():
             raise _too_large(self._columns.first(beyond))
         if (below := (mean != 0) & (abs(mean) < 1e-150) & (squares < 1e-290)).any():
-            raise ValueError(
-                f"Column {self._columns.first(below):,} of X (from 0) has entries too small to "
-                "square. Scale it up."
+            raise _in_column(
+                self._columns.first(below), "has entries too small to square. Scale it up."
             )
 
 
-def _too_large(col: int) -> ValueError:
-    return ValueError(
-        f"Column {col:,} of X (from 0) holds infinity, or entries too large to square. Replace "
-        "them, or scale them down."
-    )
+def _in_column(col: int, problem: str) -> EntryError:
+    return EntryError(f"Column {col:,} of X (from 0) {problem}", place=(None, col))
+
+
+def _too_large(col: int) -> EntryError:
+    remedy = "Replace them, or scale them down."
+    return _in_column(col, f"holds infinity, or entries too large to square. {remedy}")
 
 
 def _require_allele_counts(entries: Block) -> None:
@@ -226,8 +235,9 @@ def _require_allele_counts(entries: Block) -> None:
         return
     for value in map(float, extremes):
         if value < 0 or value > 2:
-            raise ValueError(
+            raise EntryError(
                 f"scale='binomial' is for allele counts from 0 to 2, and X holds {value:g}. If "
                 "that marks a missing call, make it NaN and pass missing='mean'. For other data, "
-                "pass scale=True."
+                "pass scale=True.",
+                "no allele count",
             )

@@ -9,6 +9,7 @@ from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._collectives.tiles import Tile, part
+from dasknys._errors import EntryError
 from dasknys._planning.boxes import Box, overlap
 
 
@@ -29,14 +30,16 @@ class Dissimilarities:
             )
         # The root of a squared distance that is mere rounding can reach 1e-3 in float32.
         if on_diagonal > 1e-2 * largest:
-            raise ValueError(
+            raise EntryError(
                 f"D has {on_diagonal:.3g} on its diagonal, and nothing is dissimilar to itself. "
-                "If it holds similarities, turn them into dissimilarities, or use eigh()."
+                "If it holds similarities, turn them into dissimilarities, or use eigh().",
+                "on the diagonal",
             )
         if negative > 1e-6 * largest:
-            raise ValueError(
+            raise EntryError(
                 f"D has negative entries, down to {-negative:.3g}, whose signs squaring would "
-                "lose. Pass dissimilarities, or use eigh()."
+                "lose. Pass dissimilarities, or use eigh().",
+                "negative",
             )
         return float(total / A.shape[0] - diagonal) / 2
 

@@ -113,5 +113,5 @@ def _boxes(runs: Sequence[range], width: int) -> list[Box]:
 
 def _finite(vectors: Block) -> Block:
     if not math.isfinite(arrays.largest(vectors)):
-        raise ValueError(checks.NOT_FINITE)
+        raise checks.not_finite()
     return vectors
