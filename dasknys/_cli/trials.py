@@ -138,13 +138,13 @@ class _Cases:
                     lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),
                     lambda: cdist(X, X),
                 ),
-                "save and load": (self._saved, lambda: A @ b),
                 "sparse A": (lambda: dn.svd(self._sparse(A), _K, tol=tol).s, self._eigenvalues),
                 "indefinite A": (
                     lambda: dn.nystrom(put(A - 1), _R, seed=0) @ b,
                     lambda: (A - 1) @ b,
                 ),
             }
+            | ({"save and load": (self._saved, lambda: A @ b)} if find_spec("zarr") else {})
             | (self._estimators() if find_spec("sklearn") else {})
         )
 

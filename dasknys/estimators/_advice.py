@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 
 _REMEDIES = {
-    r"For missing values, pca.*|Pass missing='mean'.*": "Impute missing values first, or use "
-    "dasknys.pca with missing='mean'.",
-    r"Pass \(A \+ A\.T\) / 2, or use sketch.*": "Make the kernel symmetric.",
+    r"For missing values, pca[^.]*\.|Pass missing='mean'[^.]*\.": "Impute missing values first, "
+    "or use dasknys.pca with missing='mean'.",
+    r"Pass \(A \+ A\.T\) / 2, or use sketch[^.]*\.": "Make the kernel symmetric.",
     r" For a general kernel, pass Y=X.*": "",
     r"Lower [rk]\b": "Lower {size}",
     r"at [rk] = ": "at {size} = ",

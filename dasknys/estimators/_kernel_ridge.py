@@ -17,11 +17,20 @@ from dasknys._methods import row_passes
 from dasknys._methods.landmark_choice import Columns
 from dasknys._methods.landmarks import Landmarks
 from dasknys.estimators._base import ACCEPTED, DEFAULT_RANK, KernelModel, count
-from dasknys.estimators._inputs import Array, RandomState, on_host, remember_columns, unwrapped
+from dasknys.estimators._inputs import (
+    Array,
+    RandomState,
+    on_host,
+    remember_columns,
+    unwrapped,
+    without_an_index,
+)
 from dasknys.estimators._kernels import KernelChoice
 
 # Shares: of y's variance that a close fit leaves, and of the kernel's that is much to leave out.
 _CLOSE, _MUCH = 0.01, 0.05
+# Of y's variance that nobody would miss; and of the misfit. The estimate of a gain runs low.
+_NEGLIGIBLE, _TELLING = 1e-4, 0.1
 
 
 class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
@@ -61,8 +70,10 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         self.rank, self.columns, self.random_state = rank, columns, random_state
 
     def fit(self, X: Array, y: Array, sample_weight: Array = None) -> Self:
-        given = X
-        X, y, sample_weight = map(on_host, (unwrapped(X, "anndata"), y, sample_weight))
+        given = X = without_an_index(X)
+        X, y, sample_weight = map(
+            on_host, (unwrapped(X, "anndata"), y, sample_weight), ("X", "y", "sample_weight")
+        )
         if isinstance(X, da.Array) or isinstance(y, da.Array):
             X = self._checked(X, reset=True)
             y = _per_sample("y", y, X.shape[0])
@@ -78,7 +89,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         self._begin(X)
         self._warn_of_kernel_params()
         alphas = np.broadcast_to(alphas, targets.shape[1])
-        targets, weights = map(_finite, dask.compute(targets, weights))
+        targets, weights = (_finite(on_host(each, "y")) for each in dask.compute(targets, weights))
         if count("rank", self.rank) >= X.shape[0]:
             dual = _exactly(self._whole_kernel(X), targets, weights, alphas)
         else:
@@ -99,11 +110,15 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
         coefficients = _solved(gram, right, alphas, basis.signs)
 
         misfit = squares + np.sum(coefficients * (gram @ coefficients - 2 * right), axis=0)
-        is_loose = misfit > _CLOSE * (squares - sums**2 / weight)
+        spread = squares - sums**2 / weight
+        is_loose = misfit > _CLOSE * spread
         # What the columns leave out acts on each sample as more of alpha would.
         left_out = choice.shortfall.diagonal * weight / X.shape[0]
         is_much = choice.shortfall.diagonal > _MUCH * choice.shortfall.spread
-        if (is_loose & (left_out > alphas * (0.1 if is_much else 100))).any():
+        is_poor = (is_loose & (left_out > alphas * (0.1 if is_much else 100))).any()
+        noise = misfit / max(1, X.shape[0] - len(gram))
+        gain = _yet_to_explain(gram, coefficients, noise, alphas, left_out * X.shape[0])
+        if is_poor or ((gain > _TELLING * misfit) & (misfit > _NEGLIGIBLE * spread)).any():
             warnings.warn(
                 f"rank={self.rank} is too low for this kernel beside alpha={alphas.min():g}: its "
                 f"error is {self.error_:.2g}, and the exact model would fit more closely. Raise "
@@ -111,6 +126,31 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
                 stacklevel=3,
             )
         return basis.weights @ coefficients
+
+
+def _yet_to_explain(
+    gram: np.ndarray,
+    coefficients: np.ndarray,
+    noise: np.ndarray,
+    alphas: np.ndarray,
+    left_out: float,
+) -> np.ndarray:
+    """Estimate how much of the misfit the exact model would remove, from the last features.
+
+    What is `left_out` of the kernel's trace is taken to be as useful as they were, for its size.
+    `noise` is what a feature of no use would explain.
+    """
+    last = slice(len(gram) - max(1, len(gram) // 4), len(gram))
+    first, size = slice(0, last.start), np.trace(gram[last, last])
+    # What the earlier features cannot stand in for.
+    shifted = gram[first, first] + (alphas.min() + 1e-12 * np.trace(gram)) * np.eye(last.start)
+    own = gram[last, last] - gram[last, first] @ np.linalg.solve(shifted, gram[first, last])
+    typical = np.trace(own) / len(own)
+    kept = typical / (typical + alphas + 1e-300)
+    gain = (
+        np.sum(coefficients[last] * (own @ coefficients[last]), axis=0) - len(own) * noise * kept**2
+    )
+    return gain * kept * left_out / (size or np.inf)
 
 
 def _per_sample(name: str, values: Array, n: int) -> Array:

@@ -33,6 +33,36 @@ def test_scikit_learns_own_checks(kind):
     check_estimator(kind())
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model", [KernelPCA(rank=8), KernelRidge(rank=8)], ids=repr)
+def test_scikit_learns_own_checks_where_it_approximates(model):
+    """Which samples are chosen depends on their order and their repeats, as docs/api.md says."""
+    outcomes = check_estimator(model, on_fail=None)
+    failed = {each["check_name"] for each in outcomes if each["status"] == "failed"}
+    known = {f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")}
+    assert failed == (known if isinstance(model, KernelRidge) else set())
+
+
+@pytest.mark.parametrize(
+    ("noise", "alpha", "rank", "is_far"),
+    [(0, 1e-3, 150, True), (0.03, 1e-3, 250, True), (0.2, 0.1, 300, False)],
+)
+def test_kernel_ridge_warns_only_if_the_exact_model_is_far_better(
+    noise, alpha, rank, is_far, recwarn
+):
+    random = np.random.default_rng(4)
+    points = random.uniform(-1.6, 1.6, (2400, 5))
+    y = np.cos(points[:, 0] * points[:, 4]) * np.sin(points[:, 1] - points[:, 2])
+    y += noise * random.normal(size=len(y))
+    options = {"alpha": alpha, "kernel": "rbf", "gamma": 0.2}
+    ours, exact = (
+        np.std(model.fit(points[:2000], y[:2000]).predict(points[2000:]) - y[2000:])
+        for model in (KernelRidge(rank=rank, **options), kernel_ridge.KernelRidge(**options))
+    )
+    assert ours / exact > 1.4 if is_far else ours / exact < 1.1
+    assert any("too low" in str(each.message) for each in recwarn) == is_far
+
+
 @pytest.mark.parametrize("kind", THEIRS)
 def test_the_parameters_and_the_example(kind):
     assert THEIRS[kind]().get_params().items() <= kind().get_params().items()

@@ -58,15 +58,17 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
 
     assert result is not None and columns is not None  # noqa: PT018
     if analysis.fraction:
-        k = (
-            count_beyond(reached.values**2, analysis.fraction * reached.trace)
-            if reached.trace
-            else 1
-        )
+        k = count_beyond(reached.values**2, analysis.fraction * reached.trace)
+        # Rounding can leave the sum just short of a fraction that is next to one.
+        k = max(1, min(k, int(_has_variance(analysis, reached.values).sum())))
         reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
     table = np.column_stack([columns.mean, columns.scale, columns.present])
     result = _as_components(A, analysis, result._replace(reached=reached), columns)
     return Analysed(result, last, table)
+
+
+def _has_variance(analysis: Analysis, values: np.ndarray) -> np.ndarray:
+    return values > 100 * float(np.finfo(analysis.attempts[0].goal.dtype).eps) * values[0]
 
 
 def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | None:
@@ -87,7 +89,7 @@ def _as_components(
     U, V = _tiles(A, result.U, A.comm.rows, k), _tiles(A, result.V, A.comm.columns, k)
     loadings, scores = (U, V) if analysis.transposed else (V, U)
     eps = float(np.finfo(analysis.attempts[0].goal.dtype).eps)
-    _clear_idle_columns(A, loadings, columns, has_variance=values > 100 * eps * values[0])
+    _clear_idle_columns(A, loadings, columns, has_variance=_has_variance(analysis, values))
     # scikit-learn's rule, but that only rounding does not decide a tie.
     orient(A.comm.total, loadings, k, scores, nearly=1 - 10 * eps**0.9)
     for _, block in scores:

@@ -14,6 +14,8 @@ from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import OmegaColumns
 from dasknys._blocks.steps import Shift, Square, Steps, Vector
 
+_ROUNDING = 50 * float(np.finfo(float).eps)
+
 
 class Centring(NamedTuple):
     # Whether the means of A's columns, and those of its rows, are taken away.
@@ -41,6 +43,8 @@ class Centred(LinearMap):
         self.passes, self.unit, self._products = 0, 0.0, 0
         # Of the last product among the first two: its norm before it was centred, and after.
         self.norms = 0.0, 0.0
+        # Whether centring has left nothing of A but the rounding of its means.
+        self.is_rounding = False
         # The sum of the eigenvalues of dissimilarities, after the first pass.
         self.trace = 0.0
 
@@ -83,6 +87,7 @@ class Centred(LinearMap):
         else:
             line = Vector(A.comm.for_rows(A.times(self._first_of(A.comm.columns))), 0)
         self.take_steps([Shift(line)])
+        self.is_rounding = False
         self.passes, self.unit, self._products = self.passes + 1, 0.0, 0
 
     def _finished(self, product: Block, centred_length: int) -> Block:
@@ -98,6 +103,7 @@ class Centred(LinearMap):
             before = arrays.norm(raw) ** 2
             squares = np.array([before, arrays.norm(centred) ** 2 if centred_length else before])
             self.norms = tuple(np.sqrt(self.comm.total(squares)))
+            self.is_rounding |= self.norms[1] < _ROUNDING * self.norms[0]
         return centred
 
     def _without_means(self, x: Block, length: int) -> Block:

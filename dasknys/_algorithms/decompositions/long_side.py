@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import ritz
-from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.golub_kahan import signed_blocks
 from dasknys._algorithms.decompositions.settings import (
     ACCURACY,
@@ -19,11 +19,14 @@ from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.omega.generator import Omega
 
 # A square below this many times the noise says nothing of A, and could hide a larger one.
 CLEAR_OF_NOISE = 100
 # A true residual of this many eps, beside the largest value, is only the rounding of its products.
 _MERE_ROUNDING = 30
+# Each round of whitening improves the condition of Y by the root of eps.
+_MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,15 @@ class RightVectors:
     # Whether a search for them came to its end.
     are_settled: bool = True
 
+    @property
+    def are_all(self) -> bool:
+        """Whether V is square. AV is then all of A, and squaring can have hidden nothing."""
+        return self.V.shape[0] == self.V.shape[1]
+
     def is_promising(self, goal: Goal) -> bool:
         """Whether the last pass is worth taking."""
         is_lost = self.rounding is not None and not self.are_accurate(self.rounding, goal)
-        return bool(self.are_clear(goal.k).all()) and not is_lost
+        return self.are_all or (bool(self.are_clear(goal.k).all()) and not is_lost)
 
     def are_clear(self, k: int) -> np.ndarray:
         return self.values[:k] ** 2 > CLEAR_OF_NOISE * self.noise
@@ -77,13 +85,17 @@ def complete(
     if is_measured:
         tall.times_in_place(U, to_left, less=products.means @ to_left)
     else:
-        U, values, to_right = _with_any_condition(A, settings, U, products)
+        values, to_right = _with_any_condition(A, settings, U, products)
     V = _own_columns(A, found.V @ arrays.to_device(to_right, found.V))
 
     residuals = np.full(goal.k, np.nan)
     if is_measured:
         missed = products.back @ arrays.to_device(to_left, V) - V * arrays.to_device(values, V)
         residuals = np.sqrt(A.comm.total(arrays.to_host(arrays.squared_lengths(missed.T))))
+    if found.are_all:
+        # AᵀU is known only to eps s₁² / s, and U S Vᵀ is all of A but for the rounding of AV.
+        eps = float(np.finfo(goal.dtype).eps)
+        residuals = np.fmin(residuals, _MERE_ROUNDING * eps * values[0])
     reached = _reached(rows, goal, found, values, residuals)
     return Decomposed(reached, [], *signed_blocks(A, settings, U, arrays.cast(V, goal.dtype)))
 
@@ -93,24 +105,56 @@ def _rayleigh_ritz(gram: np.ndarray) -> list[np.ndarray]:
 
     Y's columns are nearly orthogonal, so once they are scaled, squaring them has cost nothing.
     """
-    lengths = np.sqrt(np.maximum(np.diag(gram), 0))
-    if not lengths.all() or not np.isfinite(gram).all():
+    if not (gram.diagonal() > 0).all() or not np.isfinite(gram).all():
         return [np.zeros(0)] * 3
-    squares, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    W, inverse, squares = _whitening(gram)
     if squares[0] < 0.1 * squares[-1]:
         return [np.zeros(0)] * 3
-    left, values, right = ritz.svd((vectors * squares**0.5).T * lengths)
-    return [values, (vectors * squares**-0.5 / lengths[:, None]) @ left, right]
+    left, values, right = ritz.svd(inverse)
+    return [values, W @ left, right]
 
 
 def _with_any_condition(
     A: TiledMap, settings: Settings, Y: Block, products: Products
-) -> tuple[Block, np.ndarray, np.ndarray]:
-    """U, the values and V's rotation, where some of Y is mere rounding and so AᵀU is not known."""
-    basis = Basis(A, A.comm.rows, A.shape[0], Y.shape[1], settings.omega.seed)
-    R = basis.extend(arrays.cast(Y, DOUBLE) - arrays.to_device(products.means, Y))
-    left, values, right = A.comm.agreed(ritz.svd, R)
-    return basis.times(left, settings.goal.dtype), values, right
+) -> tuple[np.ndarray, np.ndarray]:
+    """Turn Y into U in place, and return the values and V's rotation.
+
+    Some of Y's columns are mere rounding, or depend on the others, so AᵀU is not known.
+    """
+    if not np.isfinite(products.gram).all():
+        raise checks.not_finite()
+    lengths = np.sqrt(np.maximum(products.gram.diagonal(), 0))
+    eps, R = float(np.finfo(settings.goal.dtype).eps), np.eye(len(lengths))
+    # These are the last. They get no more than rounding adds, but sure to point every way.
+    short = range(int(np.sum(lengths > eps**0.5 * lengths.max())), len(lengths))
+    omega, size = (
+        Omega(settings.omega.seed, "uniform"),
+        eps * (lengths.max() or 1) / A.shape[0] ** 0.5,
+    )
+    for (rows, _), block in A.comm.tiles(Y):
+        for slab in arrays.slabs(block):
+            block[slab, :] -= arrays.cast_like(arrays.to_device(products.means, Y), Y)
+            if short:
+                noise = omega.block(rows[slab], short, DOUBLE, Y) * size
+                block[slab, short.start :] += arrays.cast_like(noise, Y)
+    for _ in range(_MOST_ROUNDS):
+        gram = A.comm.total(arrays.small_to_host(tall.gram(Y, brief=True)))
+        W, inverse, squares = A.comm.agreed(_whitening, gram)
+        R = inverse @ R
+        if squares[0] > 0.1 * squares[-1]:
+            left, values, right = A.comm.agreed(ritz.svd, R)
+            tall.times_in_place(Y, W @ left)
+            return values * bool(lengths.max()), right
+        tall.times_in_place(Y, W)
+    raise RuntimeError("The vectors could not be made orthonormal. Try another seed.")
+
+
+def _whitening(gram: np.ndarray) -> list[np.ndarray]:
+    """Return the W that makes Y W orthonormal, its inverse, and the scaled YᵀY's eigenvalues."""
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    squares, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    roots = np.sqrt(np.maximum(squares, np.finfo(float).eps))
+    return [vectors / roots / lengths[:, None], (vectors * roots).T * lengths, squares]
 
 
 def _reached(
@@ -121,7 +165,7 @@ def _reached(
     are_small = (residuals <= np.maximum(allowed, _MERE_ROUNDING * eps * scale)).all()
     rounding = residuals if found.rounding is None else found.rounding
     is_sound = found.are_clear(goal.k).all() and found.are_accurate(rounding, goal)
-    exhausted = bool(are_small and is_sound and found.are_settled)
+    exhausted = bool(are_small and (found.are_all or (is_sound and found.are_settled)))
     relative = np.hypot(residuals / (scale or 1), eps)
     return Reached(
         values=values * rows.unit,

@@ -25,6 +25,8 @@ from dasknys._blocks.products import OmegaColumns
 
 # Values closer than this share of their size are a cluster.
 _CLUSTER = 2 * ACCURACY
+# So are those within this many residuals.
+_APART = 6
 
 
 @dataclass
@@ -120,6 +122,9 @@ class Search(Iteration[SearchState]):
             converged = exhausted and residuals.max() <= goal.tol
         else:
             converged = exhausted and found.rounding.max() <= ACCURACY * found.scale
+        if products.is_rounding:
+            found, residuals = found._replace(values=0 * found.values), 0 * residuals
+            converged = exhausted = True
         return Reached(
             values=found.values[: goal.k] * products.unit,
             residuals=residuals,
@@ -138,7 +143,8 @@ class Search(Iteration[SearchState]):
             return math.inf if found.remaining.any() else 1.0
         if goal.tol:
             # A little is left for rounding.
-            ratios = found.remaining / np.maximum(0.8 * goal.tol * sizes, noise)
+            of_residuals = found.remaining / np.maximum(0.8 * goal.tol * sizes, noise)
+            ratios = np.maximum(of_residuals, self._of_hidden_values(goal.tol, noise))
         else:
             of_values = self.value_errors() / np.maximum(accuracy / 2 * sizes, noise)
             of_vectors = found.remaining / max(10 * accuracy * found.scale, noise)
@@ -153,7 +159,11 @@ class Search(Iteration[SearchState]):
         """
         found, width = self.state.found, self.settings.width
         sizes = abs(found.values[: self.goal.k])
-        is_crowded = ritz.gaps(found, width, self.goal.which) <= _CLUSTER * sizes
+        gaps = ritz.gaps(found, width, self.goal.which)
+        # A block that has yet to tell its values apart has residuals as large as its gaps.
+        is_crowded = (gaps <= _CLUSTER * sizes) | (gaps <= _APART * found.remaining)
+        # Within the first block, a few low values would pass for a gap below such a cluster.
+        is_crowded |= len(found.values) <= width
         allowed = 1.5 * accuracy * sizes * math.sqrt(width / self.A.shape[1])
         return is_crowded * found.remaining / np.maximum(allowed, 10 * noise)
 
@@ -162,7 +172,8 @@ class Search(Iteration[SearchState]):
             self.A,
             rows,
             dimension,
-            self._capacity,
+            # The long side gains no more columns than the short side has.
+            min(self._capacity, 2 * self.A.shape[1]),
             self.settings.omega.seed,
             slack=self.settings.solver.slack,
         )

@@ -36,7 +36,7 @@ def triplets(A: TiledMap, settings: Settings) -> Decomposed:
         except OutOfRangeError:
             if can_go_on(dtype):
                 continue
-            raise ValueError(checks.NOT_FINITE) from None
+            raise checks.not_finite() from None
         if settings.goal.fraction and solver.name == "gram":
             settings = settings.cut_to(found.V.shape[1])
         if found.is_promising(settings.goal) or not can_go_on(dtype):
