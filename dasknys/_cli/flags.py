@@ -54,7 +54,7 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     group.add_argument(
         "--format",
         help="npy, npz, zarr, hdf5, netcdf, mat, mtx, bin, parquet, excel, text, pairs, edges, "
-        "long, libsvm, bed, plink, grm, grmbin, biom, geo or hb",
+        "long, libsvm, bed, plink, grm, grmbin, eigenstrat, biom, gct, geo or hb",
     )
     group.add_argument("--key", help="which matrix or sheet, if FILE holds several")
     group.add_argument(

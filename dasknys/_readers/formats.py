@@ -11,6 +11,7 @@ from dasknys._errors import choice
 from dasknys._readers.binary import hdf5, matlab, netcdf, npy, npz, raw, zarr
 from dasknys._readers.fields import (
     biom,
+    eigenstrat,
     gcta,
     harwell_boeing,
     libsvm,
@@ -114,9 +115,17 @@ _TABLE_OF_FORMATS = [
     Format(
         "grmbin",
         gcta.read_packed,
-        Signs(extensions=[".grm.bin", ".grm.n.bin", ".rel.bin", ".king.bin"]),
+        Signs(extensions=[".grm.bin", ".grm.n.bin", ".rel.bin", *gcta.WITHOUT_A_DIAGONAL]),
         ["dtype", "order"],
     ),
+    Format(
+        "eigenstrat",
+        _unless_told(eigenstrat.read),
+        Signs(extensions=[".geno", ".eigenstratgeno"]),
+        _TABLE,
+        is_text=True,
+    ),
+    Format("gct", _unless_told(geo.read_gct), Signs(content=geo.is_gct), _TABLE, is_text=True),
     Format("biom", biom.read, Signs(content=biom.is_one), is_text=True),
     Format("geo", geo.read, Signs(content=geo.is_one), _TABLE, is_text=True),
     Format(
@@ -151,6 +160,7 @@ _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an Excel file of the old kind, or one with a password. Save it as .xlsx",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
     rb"l\x1b[\x02-\x21]": "PLINK 2's .pgen. Convert it with plink2 --make-bed",
+    rb"T?GENO +\d+ +\d+": "packed by EIGENSOFT. Convert it to EIGENSTRAT with convertf",
     rb"##fileformat=VCF": "VCF, which is not understood. Convert it with plink --make-bed",
     rb"Eigvals\t": "an ordination of scikit-bio, and so a result already. Pass its distances",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML, which is not understood. Use .csv",

@@ -1,6 +1,7 @@
 """What a reader gives back, and the choice among the matrices of one file."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -153,3 +154,10 @@ def as_labels(values: Any) -> list[str]:
     return [
         each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in items
     ]
+
+
+def note_kinds_of_features(found: Found, kinds: Sequence[str]) -> None:
+    """10x Genomics puts antibodies, guides or peaks in the same matrix as genes."""
+    if len(counts := Counter(kinds)) > 1:
+        listed = ", ".join(f"{count:,} of {kind}" for kind, count in counts.items())
+        found.guesses.append(f"its features are of several kinds, {listed} (index it to keep one)")

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
 import dask.array as da
@@ -17,6 +16,7 @@ from dasknys._inputs.following import attach
 from dasknys._inputs.in_memory import InMemory
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.origin import Origin
+from dasknys._inputs.stamps import local_path
 from dasknys._readers.opening import find_matrix
 from dasknys._readers.options import Options
 
@@ -80,7 +80,7 @@ def read_matrix(
            [0., 1.]])
     """
     options = Options.of(locals())
-    file = Path(path).expanduser().absolute()
+    file = local_path(path)
     found = find_matrix(file, options)
     if found.guesses:
         warn(f"In {file}, {'; '.join(found.guesses)}.")
@@ -142,14 +142,14 @@ def read_labels(
     options = Options.of(locals())
     if axis not in (0, 1):
         raise ValueError(f"axis is 0 for the rows' labels, or 1 for the columns'; got {axis!r}.")
-    found = find_matrix(Path(path).expanduser().absolute(), options)
+    found = find_matrix(local_path(path), options)
     labels = found.column_labels if axis else found.labels
     return list(map(str, labels)) if labels else None
 
 
 def how_it_is_read(path: str | os.PathLike[str], **given: Any) -> dict[str, Any]:
     """For `dasknys info`, as plain JSON. It takes the options of `read_matrix`."""
-    found = find_matrix(Path(path).expanduser().absolute(), Options(**given).checked())
+    found = find_matrix(local_path(path), Options(**given).checked())
     A = found.matrix
     labels, columns = (
         each and list(map(str, each[:_SHOWN])) for each in (found.labels, found.column_labels)

@@ -1,6 +1,8 @@
 """Which arrays of a NetCDF file, or of xarray's Zarr, describe the data and are not data."""
 
+import contextlib
 import re
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +42,19 @@ def with_auxiliaries_marked(found: Candidates, variables: Mapping[str, Variable]
         if name not in data or any(set(variables[name].axes) <= axes for axes in maps):
             found[name] = found[name]._replace(is_auxiliary=True)
     return found
+
+
+def with_dates(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """Turn a CF time, such as "days since 1950-01-01", into dates as text."""
+    units, calendar = _text(attributes.get("units")), _text(attributes.get("calendar"))
+    if " since " not in units or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return values
+    import cftime
+
+    # Months and years have no fixed length, and then the numbers stay.
+    with contextlib.suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        return np.array(list(map(str, cftime.num2date(values, units, calendar or "standard"))))
+    return values
 
 
 def crossed(axes: Sequence[np.ndarray | None], shape: Sequence[int]) -> Sequence[Hashable] | None:

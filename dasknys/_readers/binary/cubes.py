@@ -25,6 +25,19 @@ class Flattened:
 
 
 @dataclass(frozen=True)
+class MovedFirst:
+    """The same array with one of its axes moved to the front."""
+
+    read: Callable[[Index], np.ndarray]
+    axis: int
+
+    def __call__(self, index: Index) -> np.ndarray:
+        first, *others = index
+        others.insert(self.axis, first)
+        return np.moveaxis(self.read(tuple(others)), self.axis, 0)
+
+
+@dataclass(frozen=True)
 class ColumnMajor:
     """A bare array in Fortran's order, mapped only while a block is copied out."""
 

@@ -8,13 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dasknys._blocks import arrays
-from dasknys._inputs.axes import named_dims
+from dasknys._inputs.axes import named_dims, time_among
 from dasknys._inputs.stored import Compressed, Opener
 from dasknys._readers import limits
 from dasknys._readers.binary import coordinates, cubes
+from dasknys._readers.binary.coordinates import with_dates
 from dasknys._readers.binary.on_disk import Window, lazy_array
 from dasknys._readers.binary.packing import Packing, Unpacked
-from dasknys._readers.found import Candidate, Candidates, Found, as_labels, flattened
+from dasknys._readers.found import (
+    Candidate,
+    Candidates,
+    Found,
+    as_labels,
+    flattened,
+    note_kinds_of_features,
+)
+from dasknys._readers.options import Options
 
 # Up to this size, missing values are looked for at once, and not by the workers.
 _CHECKED_NOW = 16 << 20
@@ -23,6 +32,7 @@ _READ_NOW = 1 << 15
 _LABELS_AT_A_TIME = 1 << 16
 # Its matrix, and the labels of its rows and of its columns.
 _BIOM = "observation/matrix", "observation/ids", "sample/ids"
+_GCTX = "0/DATA/0/matrix", "0/META/COL/id", "0/META/ROW/id"
 
 
 class Stored(NamedTuple):
@@ -32,6 +42,24 @@ class Stored(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: Any = None
+
+
+def with_time_first(
+    array: Stored, axes: Sequence[str], options: Options
+) -> tuple[Stored, Sequence[str], list[str]]:
+    """Return a cube and its axes as they are to be read, and a guess if its times are not rows."""
+    later = time_among(axes) if len(axes) == len(array.shape) > 2 else 0
+    if not later or options.transpose is True:
+        return array, axes, []
+    if options.transpose != "auto":
+        guess = f"its time axis {axes[later]!r} is not the first (transpose='auto' puts it in rows)"
+        return array, axes, [guess]
+
+    def moved(each: Sequence[Any]) -> tuple[Any, ...]:
+        return each[later], *each[:later], *each[later + 1 :]
+
+    read, chunks = cubes.MovedFirst(array.read, later), array.chunks and moved(array.chunks)
+    return Stored(read, moved(array.shape), array.dtype, chunks), moved(axes), []
 
 
 def lazily(array: Stored, packing: Packing, name: str, chunks: Any) -> Any:
@@ -112,9 +140,13 @@ def labelled(
             axes = [table and _index_of(root, table) for table in _tables_for(name)]
         elif name == _BIOM[0]:
             axes = _BIOM[1:]
+        elif name == _GCTX[0]:
+            axes = _GCTX[1:]
         elif found.has_samples_in_columns:
             genes = f"{name}/features/name" if "features" in root[name] else f"{name}/gene_names"
             axes = [genes, f"{name}/barcodes"]
+            kinds = _axis(root, f"{name}/features/feature_type", shape[0])
+            note_kinds_of_features(found, _as_text(kinds) or ())
         places = [*axes, *[None] * len(shape)]
         rows, *others = (
             _axis(root, place, side) for place, side in zip(places, shape, strict=False)
@@ -123,7 +155,9 @@ def labelled(
         if len(others) == 1:
             found.column_labels = _as_text(others[0])
         else:
-            values = [None if each is None else whole(each) for each in others]
+            values = [
+                None if each is None else with_dates(whole(each), each.attrs) for each in others
+            ]
             found.column_labels = coordinates.crossed(values, shape[1:])
             names = [place and place.rpartition("/")[2] for place in places[1 : len(shape)]]
             found.column_dims = named_dims(names, shape[1:])
@@ -152,7 +186,11 @@ def _index_of(root: Any, table: str) -> str | None:
 
 
 def _axis(root: Any, place: str | None, count: int) -> Any:
-    item = root.get(place) if place else None
+    item: Any = root.get(place) if place else None
+    is_a_group = item is not None and not hasattr(item, "dtype")
+    if is_a_group and "categories" in item and item["codes"].shape == (count,):
+        # AnnData's index may be categorical.
+        return np.array([*(_as_text(item["categories"]) or ()), ""])[whole(item["codes"])]
     is_blank = item is None or "not a netCDF variable" in str(item.attrs.get("NAME"))
     return None if is_blank or getattr(item, "shape", ()) != (count,) else item
 
@@ -161,8 +199,9 @@ def _as_text(axis: Any) -> list[str] | None:
     if axis is None:
         return None
     limits.require_memory(64 * axis.shape[0], "its labels")
-    runs = arrays.runs(axis.shape[0], _LABELS_AT_A_TIME)
-    return [label for run in runs for label in as_labels(_first_field(axis[run]))]
+    parts = (axis[run] for run in arrays.runs(axis.shape[0], _LABELS_AT_A_TIME))
+    dated = (with_dates(_first_field(part), getattr(axis, "attrs", {})) for part in parts)
+    return [label for part in dated for label in as_labels(part)]
 
 
 def _first_field(values: np.ndarray) -> np.ndarray:

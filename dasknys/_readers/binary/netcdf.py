@@ -14,10 +14,16 @@ import numpy as np
 import scipy
 
 from dasknys._inputs.axes import named_dims
+from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._readers import limits
 from dasknys._readers.binary import hdf5
-from dasknys._readers.binary.coordinates import Variable, crossed, with_auxiliaries_marked
-from dasknys._readers.binary.groups import Stored, all_of, lazily
+from dasknys._readers.binary.coordinates import (
+    Variable,
+    crossed,
+    with_auxiliaries_marked,
+    with_dates,
+)
+from dasknys._readers.binary.groups import Stored, all_of, lazily, with_time_first
 from dasknys._readers.binary.packing import Packing
 from dasknys._readers.found import Candidate, Candidates, Found, as_labels
 from dasknys._readers.options import Options
@@ -46,10 +52,11 @@ def matrices(path: Path, options: Options) -> Candidates:
         values = arrays[axis].read(...)
         if values.ndim == 2 and values.dtype.kind == "S":
             return np.array([b"".join(characters) for characters in values])
-        return values if values.ndim == 1 else None
+        return with_dates(values, variables[axis].attributes) if values.ndim == 1 else None
 
     def dense(name: str) -> Found:
-        array, (axes, attributes) = arrays[name], variables[name]
+        attributes = variables[name].attributes
+        array, axes, guesses = with_time_first(arrays[name], variables[name].axes, options)
         packing = Packing.of(attributes, array.dtype, is_netcdf=True, keeps_gaps=options.keeps_gaps)
         rows, *others = map(coordinates, axes, array.shape)
         if len(array.shape) > 2:
@@ -60,7 +67,7 @@ def matrices(path: Path, options: Options) -> Candidates:
             matrix = packing.unpack(stored, all_of(stored.shape), repr(name))
         labels = None if rows is None else as_labels(rows)
         columns, dims = crossed(others, array.shape[1:]), named_dims(axes[1:], array.shape[1:])
-        return Found(matrix, labels, column_labels=columns, column_dims=dims)
+        return Found(matrix, labels, guesses=guesses, column_labels=columns, column_dims=dims)
 
     numeric = (name for name, array in arrays.items() if array.dtype.kind != "S")
     found = {name: Candidate(arrays[name].shape, partial(dense, name)) for name in numeric}
@@ -70,9 +77,11 @@ def matrices(path: Path, options: Options) -> Candidates:
 def _contents(
     path: Path, every: Mapping[str, Any]
 ) -> tuple[dict[str, Stored], dict[str, Variable]]:
-    arrays, variables = {}, {}
+    arrays, variables, stamp = {}, {}, Stamp.of(path)
     for name, each in every.items():
-        arrays[name] = Stored(_Reader(path, name), each.shape, each.data.dtype.newbyteorder("="))
+        arrays[name] = Stored(
+            Guarded(_Reader(path, name), stamp), each.shape, each.data.dtype.newbyteorder("=")
+        )
         attributes = {key: value for key, value in vars(each).items() if key != "data"}
         variables[name] = Variable(each.dimensions, attributes)
     return arrays, variables

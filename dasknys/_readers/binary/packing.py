@@ -9,8 +9,16 @@ import numpy as np
 
 from dasknys._readers.binary.on_disk import Window
 
-# What NetCDF writes where a float was never given a value.
+# What NetCDF writes where a value was never given. For bytes, its guide says to assume nothing.
 _DEFAULT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {
+    "i2": -(2**15) + 1,
+    "i4": -(2**31) + 1,
+    "i8": -(2**63) + 2,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,8 @@ class Packing:
     unsigned: bool
     # Whether a missing value becomes NaN, and is no error.
     keeps_gaps: bool = False
+    # Whether the valid range is in the units of the unpacked values.
+    is_valid_unpacked: bool = False
 
     @classmethod
     def of(
@@ -42,10 +52,13 @@ class Packing:
         if dtype.kind == "f":
             with np.errstate(over="ignore"):
                 fills = [dtype.type(fill) for fill in fills + [_DEFAULT_FILL] * is_netcdf]
+        elif is_netcdf and not values("_FillValue") and dtype.str[1:] in _INTEGER_FILLS:
+            fills.append(dtype.type(_INTEGER_FILLS[dtype.str[1:]]))
         valid = values("valid_range")[:2] or [one("valid_min"), one("valid_max")]
         unsigned = attributes.get("_Unsigned") in ("true", b"true") and dtype.kind == "i"
         # NaN says by itself that it is missing.
         fills = [fill for fill in fills if not np.isnan(fill)]
+        limits, scale = [limit for limit in valid if limit is not None], one("scale_factor", 1)
         return cls(
             scale=one("scale_factor"),
             offset=one("add_offset"),
@@ -53,6 +66,7 @@ class Packing:
             valid=(valid[0], valid[-1]),
             unsigned=unsigned,
             keeps_gaps=keeps_gaps,
+            is_valid_unpacked=_are_unpacked(limits, dtype, scale, one("add_offset", 0)),
         )
 
     @property
@@ -71,7 +85,11 @@ class Packing:
         dtype = self.dtype(block.dtype)
         block = block.astype(f"u{block.itemsize}") if self.unsigned else block
         for limit, is_beyond in zip(self.valid, (np.less, np.greater), strict=True):
-            if limit is not None:
+            if limit is not None and self.is_valid_unpacked:
+                step = float(self.scale or 1)
+                steps = np.rint((float(limit) - float(self.offset or 0)) / abs(step))
+                missing |= is_beyond(block * np.sign(step), steps)
+            elif limit is not None:
                 missing |= is_beyond(
                     block, np.array(limit).astype(block.dtype) if self.unsigned else limit
                 )
@@ -88,6 +106,14 @@ class Packing:
             block = block + np.float64(self.offset)
         block = np.where(missing, np.nan, block) if missing.any() else block
         return block.astype(dtype, copy=False)
+
+
+def _are_unpacked(limits: list[Any], stored: np.dtype, scale: float, offset: float) -> bool:
+    """CF wants them packed. Floats beside integers are not, if those can reach them."""
+    if stored.kind not in "iu" or not any(isinstance(limit, np.floating) for limit in limits):
+        return False
+    reach = abs(float(scale)) * 2.0 ** (8 * stored.itemsize)
+    return all(abs(float(limit) - float(offset)) <= reach for limit in limits)
 
 
 @dataclass(frozen=True)

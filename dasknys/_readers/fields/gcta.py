@@ -7,23 +7,32 @@ import numpy as np
 
 from dasknys._readers import limits
 from dasknys._readers.binary import raw
-from dasknys._readers.fields.side_files import people_of
+from dasknys._readers.fields.side_files import DIAGONALS, people_of
 from dasknys._readers.found import AnotherLayoutError, Found
 from dasknys._readers.options import Options
 from dasknys._readers.text.lines import Text
 from dasknys._readers.text.sheet import Sheet
 
+# PLINK leaves the diagonal out of these triangles. It is the same for everyone.
+WITHOUT_A_DIAGONAL = {f".{name}.bin": value for name, value in DIAGONALS.items()}
+
 
 def read_packed(path: Path, options: Options) -> Found:
     """GCTA's is float32. PLINK's may be float64, or square, which its `.id` file shows."""
     size, people = path.stat().st_size, people_of(path)
-    if options.dtype or options.order or options.shape or not (people or ".grm." in path.name):
-        return raw.read(path, options)
+    diagonal = next(
+        (own for end, own in WITHOUT_A_DIAGONAL.items() if path.name.endswith(end)), None
+    )
     n = len(people) if people else math.isqrt(size // 2)
-    for dtype in map(np.dtype, ["<f4", "<f8"]):
-        if n and size == dtype.itemsize * n * (n + 1) // 2:
+    is_described = options.order or options.shape not in (None, (n, n))
+    if is_described or not (people or (".grm." in path.name and not options.dtype)):
+        return raw.read(path, options)
+    count = n * (n + 1 if diagonal is None else n - 1) // 2
+    for dtype in map(np.dtype, [options.dtype] if options.dtype else ["<f4", "<f8"]):
+        if n and size == dtype.itemsize * count:
             limits.require_memory(3 * size, "its square matrix")
-            return Found(_mirrored(np.fromfile(path, dtype), n), notes=["a triangle is mirrored"])
+            square = _mirrored(np.fromfile(path, dtype), n, diagonal)
+            return Found(square, notes=["a triangle is mirrored"])
         if n and size == dtype.itemsize * n * n:
             return raw.read(path, Options(dtype=dtype.str, order="C", chunks=options.chunks))
     raise ValueError(
@@ -49,8 +58,11 @@ def read_list(text: Text, options: Options) -> Found:
     return Found(_mirrored(values[order], n), notes=["it lists a triangle, which is mirrored"])
 
 
-def _mirrored(values: np.ndarray, n: int) -> np.ndarray:
-    square = np.empty((n, n), values.dtype)
+def _mirrored(values: np.ndarray, n: int, diagonal: float | None = None) -> np.ndarray:
+    """They are the lower triangle, by rows. It lacks its diagonal if that is given."""
+    square, start = np.full((n, n), diagonal or 0, values.dtype), 0
     for k in range(n):
-        square[k, : k + 1] = square[: k + 1, k] = values[k * (k + 1) // 2 :][: k + 1]
+        length = k + (diagonal is None)
+        square[k, :length] = square[:length, k] = values[start : start + length]
+        start += length
     return square

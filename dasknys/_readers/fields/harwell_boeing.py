@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,8 +15,22 @@ from dasknys._readers.options import Options
 from dasknys._readers.text.lines import Text
 
 _KIND = re.compile(r"\s*([RIPC])([USRZH])([AE])\s+(\d+)\s+(\d+)\s+(\d+)(\s+\d+)?\s*", re.I)
-# Fortran's, as in (16I5) or (1P,4E20.12): how many fields a line has, and their width.
-_FORMAT = re.compile(r"\((?:[-+]?\d+P\s*,?\s*)?(\d*)\s*\(?(?:\d+P)?[IEDFG]S?(\d+)", re.I)
+# Fortran's, as in (16I5) or (1P,4E20.12): a scale, in either place; a field's width and decimals.
+_FORMAT = re.compile(
+    r"\((?:([-+]?\d+)P\s*,?\s*)?\d*\s*\(?(?:(\d+)P)?([IEDFG])S?(\d+)(?:\.(\d+))?", re.I
+)
+
+
+class _Field(NamedTuple):
+    width: int
+    decimals: int
+    scale: int
+
+    def value(self, word: str) -> float:
+        """Fortran implies an absent point, and scales a number that has no exponent."""
+        digits, _, exponent = _with_an_e(word.replace(" ", "")).partition("E")
+        power = (int(exponent) if exponent else -self.scale) - self.decimals * ("." not in digits)
+        return float(f"{digits or 0}E{power}")
 
 
 def is_one(text: Text) -> bool:
@@ -35,14 +50,17 @@ def read(text: Text, options: Options) -> Found:
     limits.require_indexable((m, n), entries)
     if any(map(int, counts.split()[4:5])):
         next(lines)  # It describes right-hand sides, which follow the matrix.
-    widths = [int(width) for _, width in _FORMAT.findall(formats)]
-    if len(widths) < 2 + (field != "P"):
+    fields = [
+        _Field(int(width), int(decimals or 0) * (letter not in "Ii"), int(scale or inner or 0))
+        for scale, inner, letter, width, decimals in _FORMAT.findall(formats)
+    ]
+    if len(fields) < 2 + (field != "P"):
         raise ValueError("line 4 lacks a Fortran format such as (16I5). Correct it.")
     starts, rows = (
-        _numbers(lines, count, width) - 1
-        for count, width in zip((n + 1, entries), widths, strict=False)
+        _numbers(lines, count, own) - 1
+        for count, own in zip((n + 1, entries), fields, strict=False)
     )
-    values = np.ones(entries) if field == "P" else _numbers(lines, entries, widths[2])
+    values = np.ones(entries) if field == "P" else _numbers(lines, entries, fields[2])
     matrix = checked_sparse(
         scipy.sparse.csc_array((values, rows.astype(int), starts.astype(int)), (m, n))
     )
@@ -52,8 +70,7 @@ def read(text: Text, options: Options) -> Found:
     return Found(matrix)
 
 
-def _numbers(lines: Iterator[str], count: int, width: int) -> np.ndarray:
-    """Fields may touch; and some programs write them narrower than they say."""
+def _numbers(lines: Iterator[str], count: int, field: _Field) -> np.ndarray:
     found: list[float] = []
     while len(found) < count:
         line = next(lines, None)
@@ -61,11 +78,8 @@ def _numbers(lines: Iterator[str], count: int, width: int) -> np.ndarray:
             raise ValueError(
                 "it ends before all the entries that its header counts. Copy it again."
             )
-        words = line.split()
-        if any(len(word) > width or word.count(".") > 1 for word in words):
-            words = [line[left : left + width] for left in range(0, len(line.rstrip()), width)]
         try:
-            found += map(_number, words)
+            found += _in_line(line.rstrip(), field)
         except ValueError:
             raise ValueError(f"{line[:80]!r} is not a line of numbers. Correct it.") from None
     if len(found) > count or not np.isfinite(found).all():
@@ -75,6 +89,18 @@ def _numbers(lines: Iterator[str], count: int, width: int) -> np.ndarray:
     return np.array(found)
 
 
-def _number(word: str) -> float:
+def _in_line(line: str, field: _Field) -> list[float]:
+    """Fields may touch; and some programs write them narrower than they say."""
+    fields = [line[left : left + field.width] for left in range(0, len(line), field.width)]
+    # A space may stand for the sign of an exponent, as in 1.5E 01.
+    words = re.sub(r"(?<=[EeDd]) (?=\d)", "+", line).split()
+    touch = any(len(word) > field.width or word.count(".") > 1 for word in words)
+    is_aligned = not len(line) % field.width and len(words) == len(fields)
+    if touch or (is_aligned and not any(each.endswith(" ") for each in fields)):
+        return list(map(field.value, fields))
+    return [float(_with_an_e(word)) for word in words]
+
+
+def _with_an_e(word: str) -> str:
     """Fortran may write D for E, or leave it out."""
-    return float(re.sub(r"[Dd]|(?<=\d)(?=[-+])", "E", word))
+    return re.sub(r"[DdEe]|(?<=[\d.])(?=[-+])", "E", word)

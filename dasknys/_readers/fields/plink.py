@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._readers.binary.on_disk import Window, lazy_array
-from dasknys._readers.fields.side_files import rows_of
+from dasknys._readers.fields.side_files import named_people, people_in, rows_of
 from dasknys._readers.found import AnotherLayoutError, Found
 from dasknys._readers.options import Options
 from dasknys._readers.text.cells import is_text, is_word
@@ -53,7 +54,7 @@ def read_bed(path: Path, options: Options) -> Found:
         raise ValueError(
             "it needs its .fam and .bim files. Put all three, unpacked, in one folder."
         )
-    people, variants = ([row[:2][-1] for row in rows_of(side)] for side in sides)
+    people, variants = people_in(sides[0]), [row[:2][-1] for row in rows_of(sides[1])]
     shape, length = (len(people), len(variants)), -(-len(people) // 4)
     if not all(shape) or path.stat().st_size != 3 + length * shape[1]:
         raise ValueError(
@@ -65,7 +66,9 @@ def read_bed(path: Path, options: Options) -> Found:
         calls((slice(0, shape[0]), slice(0, shape[1])))
     width = max(1, min(_BLOCK_ENTRIES // shape[0], max(256, shape[1] // 64)))
     dtype = np.dtype(np.float32 if options.keeps_gaps else np.int8)
-    matrix = lazy_array(calls, shape, dtype, None, options.chunks or (shape[0], width))
+    matrix = lazy_array(
+        Guarded(calls, Stamp.of(path)), shape, dtype, None, options.chunks or (shape[0], width)
+    )
     return Found(matrix, people, ["it counts each variant's first allele"], column_labels=variants)
 
 
@@ -95,6 +98,5 @@ def read_table(text: Text, options: Options) -> Found:
         raise AnotherLayoutError("it has more columns of text than PLINK's. Correct format=.")
     matrix = sheet.numbers(body[:, None], np.arange(first, len(names)), options)
     note = f"{', '.join(names[:first])} describe the samples, and IID is taken as labels"
-    return Found(
-        matrix, sheet.column(body, names.index("IID")), [note], column_labels=names[first:]
-    )
+    people = named_people(sheet.column(body, 0), sheet.column(body, names.index("IID")))
+    return Found(matrix, people, [note], column_labels=names[first:])

@@ -1,12 +1,14 @@
 """The matrix in a text file: a rectangular table, unless it is one of the other kinds."""
 
 import contextlib
+from dataclasses import replace
 
 from dasknys._readers.fields import phylip
 from dasknys._readers.found import Found
 from dasknys._readers.options import Options
 from dasknys._readers.tables import long, pairs, rectangles, triangles
 from dasknys._readers.text import margins
+from dasknys._readers.text.cells import is_number
 from dasknys._readers.text.lines import Text
 from dasknys._readers.text.sheet import Sheet
 
@@ -56,6 +58,8 @@ def _rectangle(sheet: Sheet, text: Text, options: Options) -> Found:
     sheet, levels, guesses = margins.trimmed(sheet, options)
     if options.keeps_gaps and is_short and not guesses:
         sheet = Sheet(text.lines, sheet.delimiter, padded=True)
+    if levels and is_number(sheet.row(sheet.plain[0]).cells[-1]):
+        options = replace(options, header=True, index=True)
     found = rectangles.read(sheet, options, levels)
     found.guesses += guesses
     return found

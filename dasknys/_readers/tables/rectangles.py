@@ -60,8 +60,9 @@ def planned(sheet: Sheet, options: Options) -> Rectangle:
     width = layout.full_width
     names = [""] * (width - len(header)) + header
     if options.columns is None:
-        has_index = layout.has_index(header, body) if options.index is None else options.index
-        others = layout.text_columns | annotations(names)
+        others, has_index = layout.text_columns | annotations(names), options.index
+        if has_index is None:
+            has_index = not (0 in others and names[0] == "label") and layout.has_index(header, body)
         numeric = [j for j in range(has_index, width) if j not in others]
         cols = [j for j in numeric if not (j and _identifies(sheet, body, names[j], j))]
         # Positions alone are the data.
@@ -118,6 +119,10 @@ def _note_the_doubtful(found: Found, plan: Rectangle, options: Options) -> None:
         )
     top = found.matrix[:200]
     is_whole = (top == np.round(top)).all(axis=0)
+    if len(top) >= 4 and plan.cols[0] == 0 and options.index is None and _numbers_cases(top):
+        found.guesses.append(
+            f"{_called(plan.names, 0)} is read as data (index=True if it holds labels)"
+        )
     if len(top) < 4 or is_whole.all():
         return
     named = zip(plan.cols, is_whole, strict=True) if plan.names else ()
@@ -125,12 +130,16 @@ def _note_the_doubtful(found: Found, plan: Rectangle, options: Options) -> None:
         repr(plan.names[j]) for j, whole in named if whole and names_a_code(plan.names[j])
     ]:
         found.guesses.append(f"read as data, like the rest: {some(codes)} (columns= picks others)")
-    elif is_whole[0] and not is_whole[1:].any() and plan.cols[0] == 0 and options.index is None:
-        first = top[:, 0]
-        if 100 <= first.min() > first.max() / 10 and len(np.unique(first)) == len(first):
-            found.guesses.append(
-                f"{_called(plan.names, 0)} is read as data (index=True if it holds labels)"
-            )
+
+
+def _numbers_cases(top: np.ndarray) -> bool:
+    """Whether the first column is like case numbers, and unlike the rest. A case may come twice."""
+    first, is_whole = top[:, 0], (top == np.round(top)).all(axis=0)
+    is_distinct = len(np.unique(first)) >= 0.9 * len(first)
+    if top.shape[1] < 2 or not (is_whole[0] and is_distinct and first.min() >= 100):
+        return False
+    is_alone = not is_whole[1:].any() and first.min() > first.max() / 10
+    return bool(is_alone or np.median(first) > 1000 * np.nan_to_num(abs(top[:, 1:])).max())
 
 
 def _note_the_others(found: Found, others: dict[str, list[str]], *, may_label: bool) -> None:

@@ -4,6 +4,7 @@ The rule throughout: a row or a column is dropped only on evidence that it holds
 evidence points both ways, the error says which option settles it.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
@@ -41,11 +42,14 @@ class Layout:
         if not sample:
             raise ValueError(NO_NUMBERS)
         self.text_columns = _text_columns(sample, sheet.delimiter, any_text)
+        self.text_columns |= _sparse_text_columns(sheet, sample)
         self.width = _commonest([len(self._reduced(row.cells)) for row in sample])
         # In a table with labels, "#3,0.5,0.1" is a row and not a comment.
         is_content = ~sheet.is_comment
         if is_text(sheet.column(sheet.plain[-1:], 0)[0]) and self.width > 1:
             for k in np.flatnonzero(sheet.is_comment & (sheet.counts >= self.width)):
+                if sheet.row(int(k)).cells[0].endswith(":"):
+                    continue  # a caption, such as smartpca's "#eigvals:"
                 cells = self._row(int(k)).cells
                 is_content[k] = len(cells) == self.width and _looks_like_data(cells)
         content = np.flatnonzero(is_content)
@@ -248,6 +252,20 @@ def _text_columns(sample: Sequence[Row], delimiter: str, any_text: bool) -> set[
         words = sum(map(is_word, cells))
         numbers = sum(is_number(cell) or is_text(cell) for cell in cells) - words
         if words > numbers or (any_text and any(map(is_text, cells))):
+            found.add(j)
+    return found
+
+
+def _sparse_text_columns(sheet: Sheet, sample: Sequence[Row]) -> set[int]:
+    """Find columns that are empty at the top and the bottom, and have only words between."""
+    if sheet.delimiter == WHITESPACE:
+        return set()
+    width = min(row.text.count(sheet.delimiter) + 1 for row in sample)
+    empty = (j for j in range(1, width) if not any(any(row.cells[j : j + 1]) for row in sample))
+    found = set()
+    for j in itertools.islice(empty, 20):
+        cells = list(filter(None, sheet.column(sheet.plain[20:-20], j)))
+        if cells and is_mostly(is_word, cells):
             found.add(j)
     return found
 

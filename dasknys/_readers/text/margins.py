@@ -76,6 +76,8 @@ def _more_header_rows(sheet: Sheet) -> list[int]:
     first, second, *others = (sheet.row(k).cells for k in rows)
     width = int(sheet.counts[sheet.plain[len(sheet.plain) // 2]])
     names = first[1:]
+    if levels := _numbered_levels(sheet, width):
+        return levels
     if (
         width < 3
         or len(second) != width
@@ -101,3 +103,24 @@ def _more_header_rows(sheet: Sheet) -> list[int]:
     is_whole = all(map(str.isdigit, values)) and not any(map(str.isdigit, later))
     are_distinct = len(first) < width or len(set(zip(names, values, strict=True))) == len(names)
     return [rows[1]] if is_unlabelled or (has_groups and is_whole and are_distinct) else []
+
+
+def _numbered_levels(sheet: Sheet, width: int) -> list[int]:
+    """Find pandas' header of several levels, some of them numbers, above its empty row."""
+    rows = sheet.plain[:8].tolist()
+    gaps = [k for k, gap in enumerate(np.diff(sheet.lines.numbers[rows]) > 1, 1) if gap]
+    ends = [*gaps[:1], *(k for k, row in enumerate(rows) if sheet.counts[row] == 1)]
+    levels = [sheet.row(k).cells for k in rows[: min(ends, default=0)]]
+    if len(levels) < 2 or any(len(cells) != width or is_number(cells[0]) for cells in levels):
+        return []
+    # The first level has groups, some level is text, and together they name each column once.
+    are_distinct = len(set(zip(*(cells[1:] for cells in levels), strict=True))) == width - 1
+    has_groups, has_text = (
+        len(set(levels[0][1:])) < width - 1,
+        any(is_text(cells[1]) for cells in levels),
+    )
+    if not (
+        are_distinct and has_groups and has_text and any(is_number(cells[1]) for cells in levels)
+    ):
+        return []
+    return rows[1 : len(levels) + (len(levels) not in gaps)]

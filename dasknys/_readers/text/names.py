@@ -20,6 +20,7 @@ _POSITION = re.compile(
     r"(chrom|tx|gene)?[\W_]?(start|end|stop|length|width|pos|position|bp|strand)|\(?c\)?m", re.I
 )
 _PEDIGREE = {"PAT", "MAT", "SEX", "PHENOTYPE"}
+_MOTHUR = [["label", "group", count] for count in ("numotus", "numasvs")]
 _CODE = re.compile(
     r"class|label|target|group|batch|sex|gender|cluster|replicate|rep|n|count|year", re.I
 )
@@ -49,10 +50,12 @@ def names_a_code(name: str) -> bool:
 
 
 def annotations(names: Sequence[str]) -> set[int]:
-    """The columns that place a row on a genome, or in a pedigree."""
+    """Find the columns that place a row on a genome, in a pedigree, or in mothur's analysis."""
     found = {j for j, name in enumerate(names[:20]) if _CHROMOSOME.fullmatch(name)}
     if found:
         found |= {j for j, name in enumerate(names[:20]) if _POSITION.fullmatch(name)}
+    if [name.lower() for name in names[:3]] in _MOTHUR:
+        found |= {0, 2}
     if _PEDIGREE.issubset(names[:20]):
         found |= {j for j, name in enumerate(names[:20]) if name in _PEDIGREE}
     return found
