@@ -6,6 +6,7 @@ pthreads builds of OpenBLAS the setting is the process's. In OpenMP builds it is
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,13 @@ _lock = threading.Lock()
 # The counts of the requests still open, and those that the process had before the first.
 _requests: list[int] = []
 _originals: list[int] = []
+
+
+if hasattr(os, "register_at_fork"):
+    # Or a child could inherit it locked by a thread that it lacks.
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 @functools.cache

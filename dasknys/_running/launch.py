@@ -25,11 +25,17 @@ def find_client(client: Client | None, futures: Iterable[Any] = ()) -> Client | 
     """The given client, else the one that holds the data, else the current one, else None."""
     if client is None:
         client = next((future.client for future in futures if future.client), None)
+    if client in on_client.inherited:
+        raise ClusterError(
+            "This process was forked, and its parent's Client does not work here. Make a new one, "
+            "or start processes with multiprocessing's 'spawn'."
+        )
     if client is None and on_worker.in_a_task():
         client = on_worker.client_of_worker()
     if client is None:
         with contextlib.suppress(ValueError):
             client = distributed.get_client()
+        client = None if client in on_client.inherited else client
     if client is not None and not isinstance(client, Client):
         raise TypeError(
             f"client must be a distributed.Client; got {type(client).__name__}. "

@@ -1,15 +1,33 @@
 """What runs in the caller's process."""
 
 import asyncio
+import os
+import threading
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Future as ThreadFuture
 from typing import Any
 
+import dask.threaded
 from dask import system
 from dask.typing import Key
 from distributed import Client, Future
 
 from dasknys._running.internals.on_worker import align
+
+# In a forked child, the clients of its parent. Their threads have stayed behind.
+inherited: list[Client] = []
+
+
+def _after_a_fork() -> None:
+    """Dask keeps pools of threads, and would wait for ever for those that a child lacks."""
+    inherited.extend(Client._instances)
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    dask.threaded.pools_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_a_fork)
 
 
 def is_asynchronous(client: Client) -> bool:
