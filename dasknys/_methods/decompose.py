@@ -97,7 +97,10 @@ class Decomposing:
         self._centring = Centring(centring.rows, centring.columns) if self.transposed else centring
         self._can_shift = call.matrix.kind.can_shift
 
-    def planned(self, runner: Runner, *, spare_passes: int = 0) -> tuple[Source, RouteChoice]:
+    def planned(
+        self, runner: Runner, *, spare_passes: int = 0, line_bytes: tuple[int, int] = (0, 0)
+    ) -> tuple[Source, RouteChoice]:
+        """`line_bytes` are what the caller keeps for each of its matrix's rows, and columns."""
         given, centring = self._call.matrix, self._centring
         # Centring cancels digits, and only a dense A's own entries can be shifted beforehand.
         matrix = (
@@ -106,7 +109,8 @@ class Decomposing:
             else given
         )
         facts = _facts(runner, given, self.goal, self._symmetric)
-        facts = replace(facts, most_passes=facts.most_passes - spare_passes)
+        line_bytes = line_bytes[::-1] if self.transposed else line_bytes
+        facts = replace(facts, most_passes=facts.most_passes - spare_passes, line_bytes=line_bytes)
         source, choice = _planned(runner, matrix, facts, self._wanted.method, centring)
         # Rounding in float32 products would use up any slack at once.
         return replace(source, dtype=arrays.DOUBLE) if choice.best.solver.slack else source, choice

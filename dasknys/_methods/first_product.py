@@ -1,9 +1,7 @@
 """Plan and build the product of a user's matrix with Ω, or with vectors, on one runner."""
 
-import math
 from collections import Counter
 
-from dasknys._blocks import compiling
 from dasknys._graphs import streaming
 from dasknys._graphs.source import Source
 from dasknys._inputs.kernel_matrices import KernelMatrix
@@ -47,7 +45,7 @@ class FirstProduct:
         made = (job.boxes[0].size for job in self.source.jobs if job.transient)
         largest = max(made, default=0) * matrix.entry_bytes
         self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
-        self.source.weight = _weight(matrix)
+        self.source.weight = matrix.weight
         self._stored = _most_stored(self.source)
         if runner.client is not None:
             # The blocks that a task uses cannot spill. An iteration, with no r, is one task.
@@ -68,7 +66,9 @@ class FirstProduct:
 
     def problem(self, cols: range) -> Problem:
         workers, itemsize = len(self._runner.workers), self._matrix.dtype.itemsize
-        return Problem(self._matrix.shape, cols, workers, itemsize, self._stored, self.room.free)
+        shape, free = self._matrix.shape, self.room.free
+        scratch = self._matrix.kind.scratch_bytes(shape[1])
+        return Problem(shape, cols, workers, itemsize, self._stored, free, scratch)
 
     def require_fit(self, plan: Plan, problem: Problem, where: Placement) -> None:
         """In the room that A itself has left."""
@@ -93,10 +93,6 @@ class FirstProduct:
         workers = len(self._runner.workers)
         place = placement.through_factor if self._factored else placement.in_place
         return place(self.source.jobs, cols, workers)
-
-
-def _weight(matrix: Matrix) -> float:
-    return math.prod(matrix.shape) * min(1, compiling.SPARSE_WEIGHT * (matrix.density or 1))
 
 
 def _most_stored(source: Source) -> int:

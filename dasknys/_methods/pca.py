@@ -10,7 +10,7 @@ import numpy as np
 from distributed import Client
 
 from dasknys._algorithms.components.analysis import Analysis, components
-from dasknys._algorithms.components.column_stats import Treatment
+from dasknys._algorithms.components.column_stats import LINE_BYTES, Treatment
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.gang.iteration import iterate, runs_by_rank
 from dasknys._algorithms.gang.linear_maps import TiledMap
@@ -19,6 +19,7 @@ from dasknys._errors import ConvergenceWarning, choice, names_its_options, posit
 from dasknys._graphs.graph import ByRank, Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.aligning import align, oriented
+from dasknys._inputs.axes import from_zero
 from dasknys._inputs.containers import contents
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
@@ -87,7 +88,9 @@ def pca(
     task = Decomposing(call, wanted, Centring(columns=True), symmetric=False)
 
     def work(runner: Runner) -> tuple[Parts, np.ndarray]:
-        source, first = task.planned(runner, spare_passes=treatment.needs_a_pass)
+        source, first = task.planned(
+            runner, spare_passes=treatment.needs_a_pass, line_bytes=LINE_BYTES
+        )
         choices = _for_a_fraction(first, min(m, n)) if fraction else [first]
         attempts = [replace(task.settings(each), signed_by=None) for each in choices]
         attempts = [replace(each, goal=replace(each.goal, fraction=fraction)) for each in attempts]
@@ -155,9 +158,12 @@ def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
             f"scale must have a number for each of X's {X.shape[1]:,} columns; got shape "
             f"{scales.shape} of {scales.dtype}."
         )
-    if np.isinf(scales).any() or (scales < 0).any():
-        raise ValueError("scale has a negative or an infinite entry. Pass positive numbers.")
     own = origin.axis(scales.ndim - 1)
+    if len(bad := np.flatnonzero(np.isinf(scales) | (scales < 0))):
+        place = f"for column {bad[0]:,} {from_zero((own, bad[0]))}"
+        raise ValueError(
+            f"scale has a negative or an infinite entry, {place}. Pass positive numbers."
+        )
     # What cannot be followed was as a rule computed from X itself.
     order = None if own.is_lost else align(own, X.columns, "scale", "X's columns", strict=True)
     return "given", scales.ravel().astype(float)[slice(None) if order is None else order]

@@ -14,7 +14,11 @@ from dasknys._planning.second_product import CoreLayout, core_layout
 
 Algorithm = Literal["auto", "no-redist", "redist"]
 ALGORITHMS = get_args(Algorithm)
-_ITEMSIZES = {"float64": 8, "float32": 4}
+# By each name that NumPy takes, since this layer does not import it.
+_ITEMSIZES = {
+    **dict.fromkeys(["float64", "float", "double", "f8", "d"], 8),
+    **dict.fromkeys(["float32", "single", "f4", "f"], 4),
+}
 
 
 class DType(Protocol):
@@ -37,6 +41,8 @@ class Problem:
     stored: int
     # The bytes that a worker can spare beside A.
     available: float = math.inf
+    # Those that a product with Ω takes while it runs, if A's kind of block needs many.
+    scratch: int = 0
 
 
 @names_its_options
@@ -141,7 +147,7 @@ def sketch_plan(problem: Problem, first: Placement) -> Plan:
         words=cost.words,
         lower_bound=bounds.sketch_bound(n1, n2, r, P),
         tasks=cost.tasks,
-        memory=(problem.stored + cost.memory) * problem.itemsize,
+        memory=(problem.stored + cost.memory) * problem.itemsize + problem.scratch,
         paper_words=bounds.sketch_bandwidth(n1, n2, r, first.grid),
         paper_messages=bounds.sketch_latency(first.grid),
         matmul_bound=bounds.matmul_bound(n1, n2, r, P),
@@ -197,7 +203,7 @@ def _costed(algorithm: str, problem: Problem, first: Placement, second: CoreLayo
         words=cost.words,
         lower_bound=bounds.nystrom_bound(n, r, problem.workers),
         tasks=cost.tasks,
-        memory=(problem.stored + cost.memory) * problem.itemsize,
+        memory=(problem.stored + cost.memory) * problem.itemsize + problem.scratch,
         paper_words=bounds.nystrom_bandwidth(n, r, first.grid, second.grid),
         paper_messages=bounds.nystrom_latency(first.grid, second.grid),
         reason="",
@@ -210,7 +216,7 @@ def _ideal_problem(
     shape: tuple[int, int], r: int, p: Grid, workers: int, dtype: Precision
 ) -> Problem:
     name = getattr(dtype, "__name__", str(dtype))
-    itemsize = _ITEMSIZES.get("float64" if name == "float" else name)
+    itemsize = _ITEMSIZES.get(name.lstrip("<>="))
     if itemsize is None:
         raise ValueError(f"dtype must be float64 or float32; got {dtype!r}.")
     tallest, widest = math.ceil(shape[0] / p[0]), math.ceil(shape[1] / p[1])

@@ -43,6 +43,8 @@ class Facts:
     # The share of A's entries that are stored, if it is sparse; and its bytes over all its entries.
     density: float | None
     entry_bytes: float
+    # What the method keeps for each row and each column in which a worker has tiles.
+    line_bytes: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,6 +151,7 @@ class Costing:
         # A share that is moved may have been cut out, as a copy, by its sender.
         copies = bool(self.where.A) + leaves_home(self.where.work)
         held = 0 if self.where.spooled else copies * self._load * facts.entry_bytes
+        held += self.traffic.needed_rows(*facts.line_bytes)
         result = self._long * self._k * facts.problem.itemsize
         if solver.name == "gram":
             strip = layouts.widest_strip(self.where) * facts.entry_bytes

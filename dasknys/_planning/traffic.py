@@ -79,11 +79,12 @@ class Traffic:
         """The most that bring one rank the vectors of one pass."""
         return (self._costs["to_columns"] + self._costs["from_rows"]).messages
 
-    def needed_rows(self) -> int:
-        """The most rows of an operand and of a product, together, that one rank has in a pass."""
+    def needed_rows(self, for_a_row: int = 1, for_a_column: int = 1) -> int:
+        """Count the most rows of an operand and of a product that one rank has in a pass."""
         rows: Counter[int] = Counter()
-        for group in (*self._rows, *self._columns):
-            rows.update(dict.fromkeys(group.ranks, group.box.size))
+        for groups, weight in [(self._rows, for_a_row), (self._columns, for_a_column)]:
+            for group in groups:
+                rows.update(dict.fromkeys(group.ranks, weight * group.box.size))
         return max(rows.values())
 
     def _summed(self) -> Counter[int]:

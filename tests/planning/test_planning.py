@@ -162,3 +162,9 @@ def test_an_all_to_all_is_staged_where_messages_or_connections_would_dominate():
 def test_bad_plans(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_any_of_numpys_names_for_a_dtype():
+    for names in (["float32", "f4", "<f4", "single", np.float32], ["float64", "f8", "d", float]):
+        plans = {dn.plan_sketch((99, 99), 9, 3, dtype=each).memory for each in names}
+        assert plans == {np.dtype(names[1]).itemsize * (33 * 99 + 33 * 9)}
