@@ -22,6 +22,7 @@ def to_gpu(A: MatrixLike) -> da.Array:
     """A as a lazy Dask array of dense CuPy blocks, with its labels. Only the workers need a GPU.
 
     Use it on a login node, where no CuPy array can be made for a `meta`. Its `meta` stays NumPy's.
+    A GPU has no masks, so masked entries become NaN.
 
     Examples
     --------
@@ -29,10 +30,12 @@ def to_gpu(A: MatrixLike) -> da.Array:
     >>> dn.to_gpu([[1.0, 2.0], [3.0, 4.0]]).shape
     (2, 2)
     """
-    matrix = matrix_of(A)
+    matrix = matrix_of(A, masked=True)
     height = max(1, _BLOCK_ENTRIES // matrix.shape[1])
     blocks = A if isinstance(A, da.Array) else matrix.in_row_blocks(height)
-    moved = blocks.map_blocks(_to_gpu, meta=np.empty((0, 0), blocks.dtype))
+    has_masks = np.ma.isMaskedArray(matrix.like)
+    dtype = np.result_type(blocks.dtype, np.float32) if has_masks else blocks.dtype
+    moved = blocks.map_blocks(_to_gpu, meta=np.empty((0, 0), dtype))
     return attach(replace(matrix.origin, structure=UNKNOWN, density=None, on_gpu=True), moved)
 
 
@@ -56,4 +59,6 @@ def to_host(x: Block) -> Block:
 
 
 def _to_gpu(block: Block) -> Block:
-    return require("cupy", "cuda12", "A GPU").asarray(arrays.dense(block))
+    return require("cupy", "cuda12", "A GPU").asarray(
+        arrays.dense(arrays.plain(arrays.unmasked(block)))
+    )

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.matrices import matrix_of
 from dasknys._results import projection
-from dasknys.estimators._inputs import Array, fitted_columns, with_known_shape
+from dasknys.estimators._inputs import Array, fitted_columns, on_host, with_known_shape
 
 # Integers are not converted, since a copy of bytes would be eight times as large.
 ACCEPTED = {
@@ -34,10 +34,11 @@ def options_for(estimator: Any, X: Array, *, exact: bool) -> dict[str, Any]:
 
 def projected(X: Array, W: np.ndarray, mean: np.ndarray | None = None) -> Array:
     """Return (X - mean) @ W, lazily for a Dask array in any chunks."""
-    samples = matrix_of(to_host(X), "X")
+    samples = matrix_of(to_host(X) if isinstance(X, da.Array) else X, "X")
     table = np.column_stack([np.zeros(len(W)) if mean is None else mean, np.ones(len(W))])
     precision = np.result_type(samples.dtype, W.dtype)
-    return projection.scores(samples, W, table, precision=precision, if_not_finite=_NOT_FINITE)
+    found = projection.scores(samples, W, table, precision=precision, if_not_finite=_NOT_FINITE)
+    return found if samples.is_dask else to_host(found)
 
 
 def restored(estimator: Any, Z: Array, W: np.ndarray, mean: np.ndarray | None = None) -> Array:
@@ -46,6 +47,7 @@ def restored(estimator: Any, Z: Array, W: np.ndarray, mean: np.ndarray | None = 
     if isinstance(Z, da.Array):
         Z = to_host(with_known_shape(Z))
     else:
+        Z = on_host(Z)
         check_array(Z, input_name="X")
     table = np.column_stack([np.zeros(W.shape[1]) if mean is None else mean, np.ones(W.shape[1])])
     scores = projection.checked_scores(Z, "X", names)

@@ -132,6 +132,6 @@ class PCA(decomposition.PCA):
 
 
 def _likelihoods(X: Array, mean: np.ndarray, precision: np.ndarray, constant: float) -> np.ndarray:
-    X = dn.to_host(X)
+    X = arrays.to_host(arrays.plain(X, "X"))
     centred = arrays.dense(X) - mean
     return -((centred * (centred @ precision)).sum(axis=1) + constant) / 2

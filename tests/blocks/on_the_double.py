@@ -3,6 +3,7 @@
 import contextlib
 
 import cupy
+import cupyx.scipy.sparse
 import dask
 import dask.array as da
 import numpy as np
@@ -21,6 +22,7 @@ from dasknys._cli.main import main
 from dasknys._graphs import source
 from dasknys._inputs.matrices import matrix_of
 from dasknys._planning.boxes import Box
+from dasknys.estimators import PCA, TruncatedSVD
 from tests.algorithms.components.reference import by_numpy, table, with_gaps
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
 from tests.helpers import assert_product, cluster, rbf, reference_omega
@@ -245,3 +247,35 @@ def test_the_estimators(name, kind):
         return np.asarray((model.predict if name == "KernelRidge" else model.transform)(wrap(X)))
 
     assert np.allclose(output(kind), output(np.array), atol=1e-6)
+
+
+def test_a_mask_becomes_nan_on_the_way_to_the_gpu():
+    gaps = np.random.default_rng(0).random(X.shape) < 0.05
+    gaps[:, 0], counts = False, np.round(10 * X).astype(int)
+    masked = np.ma.array(np.where(gaps, -9999, counts), mask=gaps)
+    expected = dn.pca(np.where(gaps, np.nan, counts), 2, missing="mean").variances
+    for given in (masked, da.from_array(masked, 100, asarray=False)):
+        assert np.allclose(dn.pca(dn.to_gpu(given), 2, missing="mean").variances, expected, 1e-4)
+
+
+@pytest.mark.parametrize("kind", [PCA, TruncatedSVD])
+def test_the_linear_estimators_leave_x_on_the_gpu(kind):
+    expected, given = kind(2).fit(X), cupy.asarray(X)
+    cupy._counts["to host"].clear()
+    model = kind(2).fit(given)
+    assert np.allclose(model.transform(given), expected.transform(X))
+    assert np.allclose(model.explained_variance_ratio_, expected.explained_variance_ratio_)
+    assert X.shape not in cupy._counts["to host"]
+
+
+@pytest.mark.parametrize("method", ["gram", "krylov", "two-sided"])
+def test_a_scaled_sparse_matrix_leaves_the_gpu_only_to_be_measured(method, monkeypatch):
+    S = scipy.sparse.random_array((900, 120), density=0.1, format="csr", rng=0)
+    S.data[::50], moved, get = np.nan, [], cupyx.scipy.sparse.spmatrix.get
+    monkeypatch.setattr(
+        cupyx.scipy.sparse.spmatrix, "get", lambda self: moved.append(self.nnz) or get(self)
+    )
+    options = {"scale": True, "missing": "mean", "method": method}
+    found = dn.pca(cupyx.scipy.sparse.csr_matrix(S), 3, **options)
+    assert np.allclose(found.variances, dn.pca(S.toarray(), 3, **options).variances, 1e-3)
+    assert sum(moved) == S.nnz

@@ -191,6 +191,8 @@ _FUNCTIONS = {
     "min": "a, axis=None, out=None, keepdims=False",
     "sort": "a, axis=-1, kind=None",
     "nonzero": "a",
+    "arange": "start, stop=None, step=1, dtype=None",
+    "searchsorted": "a, v, side='left', sorter=None",
     "count_nonzero": "a, axis=None",
     "triu": "m, k=0",
     "tril": "m, k=0",

@@ -11,9 +11,17 @@ class spmatrix:
     nnz = size = property(lambda self: self._data.nnz)
     ndim = 2
     T = property(lambda self: self._like(self._data.T))
-    data = property(lambda self: self._part(self._data.data))
+    has_canonical_format = property(lambda self: self._data.has_canonical_format)
     indices = property(lambda self: self._part(self._data.indices))
     indptr = property(lambda self: self._part(self._data.indptr))
+
+    @property
+    def data(self):
+        return self._part(self._data.data)
+
+    @data.setter
+    def data(self, values):
+        self._data.data = cupy._inside(values)
 
     @property
     def device(self):
@@ -40,6 +48,9 @@ class spmatrix:
 
     def multiply(self, other):
         return self._like(self._data.multiply(other._data))
+
+    def sum_duplicates(self):
+        self._data.sum_duplicates()
 
     def toarray(self, order=None, out=None):
         return cupy._wrap(self._data.toarray())
