@@ -47,7 +47,8 @@ def plot_coordinates(
     if labels is not None and len(labels) <= _MOST_LABELS:
         for label, *point in zip(labels, x, y, strict=True):
             offset = {"xytext": (3, 3), "textcoords": "offset points"}
-            ax.annotate(str(label), tuple(point), parse_math=False, fontsize="small", **offset)  # type: ignore[arg-type]
+            text = "".join(each if each.isprintable() else " " for each in str(label))
+            ax.annotate(text, tuple(point), parse_math=False, fontsize="small", **offset)  # type: ignore[arg-type]
     names = [f"PC{axis + 1} ({share:.1%})" for axis, share in enumerate(shares[:2])]
     ax.set(**dict(zip(["xlabel", "ylabel"], names, strict=False)))
     ax.set_aspect("equal", "datalim")

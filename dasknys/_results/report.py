@@ -23,7 +23,8 @@ class Report(Summarised):
     plan : what was planned for the matrix as it lay.
     received : the words that each worker received from other workers, by its own records.
     seconds : the longest that one worker spent on "load", "generate", "first product",
-        "communication", "second product" and "other"; and the call's "total".
+        "communication", "second product" and "other"; and the call's "total". "other" includes
+        all the time outside the tasks, such as that to send A to the workers.
     lost_workers : how many workers left during the run, or later with part of the result.
     moved : the entries of a persisted A that were sent from one worker to another, in all.
     remedy : how to spare later calls that, if there were any.

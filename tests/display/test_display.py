@@ -2,10 +2,12 @@ import io
 import re
 import sys
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import dasknys as dn
 from dasknys._running import launch
@@ -68,3 +70,15 @@ def test_results_print_in_any_code_page(encoding, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
     print(*results, results[0].report.plan, flush=True)
     assert b"Omega" in sys.stdout.buffer.getvalue()
+
+
+def test_the_phases_of_a_report_make_up_its_total():
+    seconds = dict(dn.pca(np.random.default_rng(0).random((40, 5)), 2).report.seconds)
+    assert seconds.pop("total") == pytest.approx(sum(seconds.values()))
+
+
+def test_a_control_character_in_a_label_leaves_an_svg_well_formed(tmp_path):
+    figure = Figure()
+    dn.pca(pd.DataFrame(np.eye(3), ["bell\x07", "b", "c"]), 2).plot(figure.subplots())
+    figure.savefig(tmp_path / "plot.svg")
+    assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")
