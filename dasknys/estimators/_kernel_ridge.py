@@ -6,11 +6,11 @@ from typing import Any, Self
 import dask
 import dask.array as da
 import numpy as np
-import scipy.linalg
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, validate_data
 
 import dasknys as dn
+from dasknys._blocks.algebra import lapack
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
 from dasknys._methods import row_passes
@@ -207,12 +207,9 @@ def _solved(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, signs: np.ndarray)
     for alpha in np.unique(alphas):
         shifted, own = A.copy(), alphas == alpha
         shifted[np.diag_indices(len(A))] += alpha * signs
-        factor, failed = scipy.linalg.lapack.dpotrf(shifted.T)
         # With no alpha, a factorisation can succeed on mere rounding.
-        if failed or not alpha:
-            x[:, own] = _by_eigenvalues(shifted, b[:, own])
-        else:
-            x[:, own] = scipy.linalg.lapack.dpotrs(factor, b[:, own])[0]
+        solved = lapack.solve_definite(shifted, b[:, own]) if alpha else None
+        x[:, own] = _by_eigenvalues(shifted, b[:, own]) if solved is None else solved
     return x
 
 

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from dasknys._blocks import arrays
+from dasknys._blocks.algebra import lapack
 from dasknys._blocks.arrays import Block
 
 _PANEL = 128
@@ -15,7 +16,7 @@ def inverse_root(C: Block) -> Block:
     xp = arrays.namespace(C)
     try:
         if xp is np:
-            return _inverse_root_by_lapack(C)
+            return lapack.inverse_root(C)
         with _raising(C):
             W = xp.triu(xp.linalg.inv(xp.linalg.cholesky(C)).T)
     except np.linalg.LinAlgError:
@@ -30,14 +31,6 @@ def _raising(like: Block) -> contextlib.AbstractContextManager[object]:
     import cupyx
 
     return cupyx.errstate(linalg="raise")
-
-
-def _inverse_root_by_lapack(C: np.ndarray) -> np.ndarray | None:
-    from scipy.linalg import lapack
-
-    # LAPACK is column-major, so its lower triangle is our upper one.
-    L, failed = lapack.dpotrf(C.T, lower=True)
-    return None if failed else lapack.dtrtri(L, lower=True, overwrite_c=True)[0].T
 
 
 def times(block: Block, upper: Block, out: Block) -> None:

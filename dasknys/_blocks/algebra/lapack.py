@@ -1,0 +1,62 @@
+"""LAPACK's routines that NumPy lacks, called so that other threads can run.
+
+SciPy's wrappers hold Python's lock throughout. A worker then sends no heartbeat, and looks frozen.
+"""
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+
+
+def largest_eigenpairs(H: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return them in rising order, from H's upper triangle; or None if LAPACK falls short."""
+    n, dtype = len(H), np.dtype("f4" if H.dtype == np.float32 else "f8")
+    own, zero, count = np.array(H, dtype, order="C"), np.zeros(1, dtype), np.zeros(1, np.intc)
+    values, vectors = np.zeros(n, dtype), np.zeros((k, n), dtype)
+    support, work, spare = np.zeros(2 * n, np.intc), np.zeros(70 * n, dtype), np.zeros(10 * n, "i")
+    wanted = b"V", b"I", b"L", n, own, n, zero, zero, n - k + 1, n, zero
+    outputs = count, values, vectors, n, support, work, len(work), spare, len(spare)
+    failed = _call("ssyevr" if dtype == np.float32 else "dsyevr", *wanted, *outputs)
+    # Bisection can come back short from a cluster of equal values.
+    return None if failed or count[0] != k else (values[:k], vectors.T)
+
+
+def inverse_root(C: np.ndarray) -> np.ndarray | None:
+    """Return the upper triangular W with WᵀCW = I, or None if C is not positive definite."""
+    # LAPACK is column-major, so its lower triangle is our upper one.
+    W, n = np.ascontiguousarray(np.triu(C), float), len(C)
+    failed = _call("dpotrf", b"L", n, W, n) or _call("dtrtri", b"L", b"N", n, W, n)
+    return None if failed else W
+
+
+def solve_definite(C: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+    """Return C⁻¹b for a 2-D b, or None if C is not positive definite."""
+    own, x, n = np.array(C, float, order="C"), np.array(b, float, order="F"), len(C)
+    return None if _call("dposv", b"U", n, x.shape[1], own, max(1, n), x, max(1, n)) else x
+
+
+def _call(name: str, *arguments: bytes | int | np.ndarray) -> int:
+    """Fortran takes everything by its address. Return the routine's status."""
+
+    def address(each: bytes | int | np.ndarray) -> Any:
+        if isinstance(each, np.ndarray):
+            return ctypes.c_void_p(each.ctypes.data)
+        return each if isinstance(each, bytes) else ctypes.byref(ctypes.c_int(each))
+
+    status = ctypes.c_int()
+    _routine(name, len(arguments) + 1)(*map(address, arguments), ctypes.byref(status))
+    return status.value
+
+
+@functools.cache
+def _routine(name: str, count: int) -> Any:
+    """SciPy offers these addresses to Cython, and ctypes lets go of the lock for a call."""
+    from scipy.linalg import cython_lapack
+
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    place = pointer(("PyCapsule_GetPointer", api))(capsule, name_of(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(place)
