@@ -22,8 +22,8 @@ class TaskContext:
     # Shared by a worker's tasks: a heavy one takes all the threads, so they take turns.
     turn: Any = field(default_factory=threading.Lock)
     cancelled: Callable[[], bool] = lambda: False
-    # For a task that runs long, and can tell what fraction of its work is done.
-    report: Callable[[float], None] = lambda fraction: None
+    # For a task that runs long, and can tell what fraction of its work is done, with a note.
+    report: Callable[[float, str], None] = lambda fraction, detail: None
     start_thread: Callable[[], None] | None = None
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     pool: ThreadPoolExecutor | None = None

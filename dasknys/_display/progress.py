@@ -1,7 +1,8 @@
-"""A progress bar for notebooks and terminals. Logs get none unless it is asked for."""
+"""A progress bar for notebooks and terminals. A log gets a plain line now and then."""
 
 import contextlib
 import html
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -40,6 +41,38 @@ class _NotebookBar:
             self._handle.update(data, raw=True)
 
 
+class _Log:
+    def __init__(self, label: str, every: float) -> None:
+        self._label, self._every = label, every
+        self._started = self._printed = time.monotonic()
+        # When the work was first heard of, and how far it was: it may have gone on from a save.
+        self._first: tuple[float, float] | None = None
+        self._latest = 0.0, ""
+
+    def __call__(self, fraction: float, detail: str) -> None:
+        now = time.monotonic()
+        if fraction:
+            self._latest = fraction, detail
+            if self._first is None or fraction < self._first[1]:
+                self._first = now, fraction
+        if now - self._printed < self._every or sys.stderr is None:
+            return
+        self._printed, (fraction, detail) = now, self._latest
+        parts = [detail, f"{fraction:.0%} done after {format_seconds(now - self._started)}"]
+        if self._first and fraction > self._first[1]:
+            left = (now - self._first[0]) * (1 - fraction) / (fraction - self._first[1])
+            parts.append(f"about {format_seconds(left)} left")
+        print(
+            f"dasknys: {self._label}: {', '.join(filter(None, parts))}", file=sys.stderr, flush=True
+        )
+
+
+def format_seconds(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
+
+
 def _in_a_notebook() -> bool:
     if "IPython.display" not in sys.modules:
         return False
@@ -47,17 +80,19 @@ def _in_a_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function to call with the fraction done."""
+def progress_bar(
+    label: str, wanted: bool | None, log_every: float
+) -> Iterator[Callable[[float, str], None]]:
+    """Yield a function to call with the fraction done, and a note such as the residual."""
     notebook = _in_a_notebook()
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
-        yield lambda fraction: None
+        yield _Log(label, log_every if wanted is None else math.inf)
         return
     bar = _NotebookBar() if notebook else _TerminalBar()
     started, shown, latest = time.monotonic(), False, 0.0
 
-    def update(fraction: float) -> None:
+    def update(fraction: float, _detail: str = "") -> None:
         nonlocal shown, latest
         # A step that cannot tell how far it has come says 0, which should not move the bar back.
         fraction = latest = fraction or latest

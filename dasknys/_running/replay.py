@@ -87,7 +87,7 @@ def _run_again(attempt: str) -> _Replayed:
     return _Replayed({rank: kept[member].key for rank, member in again.items()}, [*kept.values()])
 
 
-def _stop_if_unwanted(task: RunningTask, _progress: float = 0) -> None:
+def _stop_if_unwanted(task: RunningTask, *_progress: object) -> None:
     if task.cancelled():
         raise ClusterError("The replay of a gang was stopped.")
 

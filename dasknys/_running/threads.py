@@ -32,7 +32,7 @@ class ThreadRunner(Runner):
     """Runs the same graphs on Dask's threaded scheduler. Its ranks share this process."""
 
     def __init__(
-        self, ranks: int, progress: Callable[[float], None], *, on_gpu: bool = False
+        self, ranks: int, progress: Callable[[float, str], None], *, on_gpu: bool = False
     ) -> None:
         super().__init__(progress)
         # More threads would only cut a GPU's products thin, and each would make a cuBLAS handle.
@@ -106,7 +106,7 @@ class _Run:
         self,
         threads: int,
         measurement: Measurement,
-        progress: Callable[[float], None],
+        progress: Callable[[float, str], None],
         counted: Sequence[Node],
         compiles: bool | None,
     ) -> None:
@@ -128,7 +128,7 @@ class _Run:
             self._measurement.add_seconds(step.owner or 0, granted.seconds)
             if step in self._pending:
                 self._pending.remove(step)
-                self._report(1 - len(self._pending) / self._total)
+                self._report(1 - len(self._pending) / self._total, "")
         return result
 
     def gang(self, members: Sequence[Step], inputs: Sequence[Sequence[Any]]) -> list[Any]:
@@ -146,9 +146,9 @@ class _Run:
                 member.result()
         return [member.result() for member in running]
 
-    def _report(self, fraction: float) -> None:
+    def _report(self, fraction: float, detail: str) -> None:
         if not self._stopped.is_set():
-            self._progress(fraction)
+            self._progress(fraction, detail)
 
 
 class _ThreadPeers(Peers):

@@ -34,7 +34,9 @@ class Watch:
     def interval(self) -> float:
         return min(2.0, 0.5 + (time.monotonic() - self._started) / 5)
 
-    def tend(self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()) -> float:
+    def tend(
+        self, keys: Sequence[Key], token: str, counted: Sequence[Key] = ()
+    ) -> tuple[float, str]:
         health = ask(self._client, on_scheduler.tend, keys, token, counted)
         self._observe(health)
         self.note_stall(health.stuck, len(health.identities))

@@ -74,8 +74,9 @@ class GangAddress:
 
 class Health(NamedTuple):
     identities: set[str]
-    # The fraction of the tasks asked about that are finished, or that a running task has reported.
-    done: float
+    # The fraction of the tasks asked about that are finished, or that a running task has reported;
+    # and that task's note.
+    done: tuple[float, str]
     stuck: bool
     # The workers that have one of those tasks; and for how long others have been silent, if long.
     busy: list[str]

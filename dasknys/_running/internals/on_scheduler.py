@@ -107,17 +107,19 @@ def _is_stuck(scheduler: Any, unfinished: Sequence[Any]) -> bool:
     return blocked
 
 
-def _fraction_done(scheduler: Any, counted: Sequence[Key], unfinished: Sequence[Any]) -> float:
+def _fraction_done(
+    scheduler: Any, counted: Sequence[Key], unfinished: Sequence[Any]
+) -> tuple[float, str]:
     for ts in unfinished:
         if ts.metadata and PROGRESS in ts.metadata:
-            return float(ts.metadata[PROGRESS])
+            return ts.metadata[PROGRESS]
     done = (scheduler.tasks.keys() & set(counted)) - {ts.key for ts in unfinished}
-    return len(done) / len(counted) if counted else 0.0
+    return len(done) / len(counted) if counted else 0.0, ""
 
 
-def note_progress(key: Key, fraction: float, dask_scheduler: Any) -> None:
+def note_progress(key: Key, progress: tuple[float, str], dask_scheduler: Any) -> None:
     if ts := dask_scheduler.tasks.get(key):
-        ts.metadata = {**(ts.metadata or {}), PROGRESS: fraction}
+        ts.metadata = {**(ts.metadata or {}), PROGRESS: progress}
 
 
 def conclude(

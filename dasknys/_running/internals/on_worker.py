@@ -44,22 +44,22 @@ class RunningTask:
     """The task that this thread runs, and its worker."""
 
     def __init__(self) -> None:
-        self._worker: Any = get_worker()
-        self._task = self._worker.state.tasks.get(thread_state.key)
+        self.worker: Any = get_worker()
+        self._task = self.worker.state.tasks.get(thread_state.key)
         self._context, self._thread_state = contextvars.copy_context(), dict(vars(thread_state))
         self._reported = time.monotonic()
-        self.address: str = self._worker.address
+        self.address: str = self.worker.address
 
     def task_context(self) -> task_context.TaskContext:
         with _turns_lock:
-            turn = _turns.setdefault(self._worker, threading.Lock())
-        threads = self._worker.state.nthreads
+            turn = _turns.setdefault(self.worker, threading.Lock())
+        threads = self.worker.state.nthreads
         return task_context.TaskContext(
             threads, turn, self.cancelled, self._report, self._start_thread
         )
 
     def cancelled(self) -> bool:
-        closed = self._worker.status in (Status.closing, Status.closed, Status.failed)
+        closed = self.worker.status in (Status.closing, Status.closed, Status.failed)
         return closed or self._task is None or self._task.state == "cancelled"
 
     def make_way(self) -> None:
@@ -68,7 +68,7 @@ class RunningTask:
         Dask cannot start tasks together. If members kept their slots while they waited, two gangs
         could each hold one that the other needs. But seceding costs the scheduler a message.
         """
-        state = self._worker.state
+        state = self.worker.state
         if (state.ready or state.constrained) and in_a_task():
             secede()
 
@@ -91,23 +91,23 @@ class RunningTask:
 
     def start(self, coroutine: Coroutine[Any, Any, Any]) -> "ThreadFuture[Any]":
         """Run on the worker's event loop."""
-        return asyncio.run_coroutine_threadsafe(coroutine, self._worker.loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(coroutine, self.worker.loop.asyncio_loop)
 
     def serve(self, make_handler: Callable[[], Any]) -> Any:
         """The object whose `hand_over` answers other workers' `request`s. On the event loop."""
-        open_to_dasknys(make_handler, self._worker)
-        return self._worker.handlers[_HANDLER].__self__
+        open_to_dasknys(make_handler, self.worker)
+        return self.worker.handlers[_HANDLER].__self__
 
     async def introduce(self, address: str, make_handler: Callable[[], Any]) -> None:
         """Have another worker `serve`, though none of our tasks may have started there yet."""
         call = {"function": dumps(open_to_dasknys), "args": dumps((make_handler,))}
-        answer = await self._worker.rpc(address).run(**call)
+        answer = await self.worker.rpc(address).run(**call)
         if answer["status"] != "OK":
             raise RuntimeError(f"dasknys cannot run on {address}: {answer['exception_text']}")
 
     async def request(self, address: str, **arguments: Any) -> Any:
         """Over the worker's own pool of connections. None if the other worker does not serve."""
-        return await getattr(self._worker.rpc(address), _HANDLER)(**arguments)
+        return await getattr(self.worker.rpc(address), _HANDLER)(**arguments)
 
     def _start_thread(self) -> None:
         # So that a user's loader can call get_worker() from any of our threads.
@@ -115,11 +115,12 @@ class RunningTask:
         for variable, value in self._context.items():
             variable.set(value)
 
-    def _report(self, fraction: float) -> None:
+    def _report(self, fraction: float, detail: str) -> None:
         if self._task is not None and time.monotonic() > self._reported + 1:
             self._reported = time.monotonic()
-            call = {"function": dumps(note_progress), "args": dumps((self._task.key, fraction))}
-            self.start(self._worker.scheduler.run_function(**call))
+            arguments = self._task.key, (fraction, detail)
+            call = {"function": dumps(note_progress), "args": dumps(arguments)}
+            self.start(self.worker.scheduler.run_function(**call))
 
 
 def open_to_dasknys(make_handler: Callable[[], Any], dask_worker: Any) -> None:
