@@ -68,13 +68,13 @@ def first_product(A: Pass, placement: Placement, operand: Operand) -> list[Piece
     if placement.inner:
         operand = _through_factor(A, placement.work, placement.inner, operand)
     dtype, folds = A.source.dtype, {}
-    boxes = {
-        rank: [group.box for group in own] for rank, own in groups_by_rank(placement.B).items()
-    }
+    sums = groups_by_rank(placement.B)
+    boxes = {rank: [group.box for group in own] for rank, own in sums.items()}
     for rank, own in boxes.items():
         cols = own[0].cols
         nbytes = sum(box.size for box in own) * dtype.itemsize
-        folds[rank] = Fold(local.add_products, (own, operand(rank, cols), dtype), len(cols), nbytes)
+        given = own, operand(rank, cols), dtype
+        folds[rank] = Fold(local.add_products, given, len(cols), nbytes, sums[rank])
 
     products: Mapping[int, Node]
     if placement.A and (placement.grid[2] > 1 or leaves_home(placement.work)):
@@ -83,12 +83,18 @@ def first_product(A: Pass, placement: Placement, operand: Operand) -> list[Piece
         products = A.graph.gang("multiply", FIRST, _gather_and_multiply, *arguments)
     else:
         # B̄_ik = A_ij Ω_jk, with nothing to gather
-        products = A.fold("multiply", FIRST, placement.work, folds)
+        products = A.fold("multiply", FIRST, placement.work, folds, stage_of(placement))
     return [
         Piece(box, products[rank], (position,) if len(own) > 1 else ())
         for rank, own in boxes.items()
         for position, box in enumerate(own)
     ]
+
+
+def stage_of(placement: Placement) -> str:
+    """Return the name under which the product's sums are saved."""
+    cols = placement.B[0].box.cols
+    return f"{'outer' if placement.inner else 'product'}-{cols.start}-{cols.stop}"
 
 
 def _gather_and_multiply(
@@ -116,11 +122,16 @@ def _through_factor(
 ) -> Operand:
     """For A = XXᵀ, the product is X(XᵀΩ), with one All-Reduce of a d x r matrix between the two."""
     box, dtype = inner.box, X.source.dtype
+    nbytes = box.size * dtype.itemsize
     folds = {
-        rank: Fold(local.add_transposed, (box, operand(rank, box.cols), dtype), len(box.cols))
+        rank: Fold(
+            local.add_transposed, (box, operand(rank, box.cols), dtype), len(box.cols), nbytes
+        )
         for rank in work
     }
-    terms = ByRank(X.fold("multiply", FIRST, work, folds))
+    terms = ByRank(
+        X.fold("multiply", FIRST, work, folds, f"inner-{box.cols.start}-{box.cols.stop}")
+    )
     totals = X.graph.gang("sum", COMMUNICATION, _sum_everywhere, inner, terms)
     return lambda rank, cols: totals[rank]
 

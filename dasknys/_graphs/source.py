@@ -177,18 +177,34 @@ def tiles_of(job: Job, values: Mapping[Key, Any]) -> list[Tile]:
 
 
 def in_batches(
-    jobs: Sequence[Job], values: Mapping[Key, Any], itemsize: int
+    jobs: Sequence[Job],
+    values: Mapping[Key, Any],
+    itemsize: int,
+    is_late: Callable[[], bool] = bool,
 ) -> Iterator[list[Tile]]:
-    """The jobs' tiles, a few at a time. The list is emptied before the next ones are made."""
+    """Yield the jobs' tiles, a few at a time. The list is emptied before the next ones are made.
+
+    Once it `is_late`, the jobs of a batch that have not begun wait for the next.
+    """
+
+    def made_in_time(job: Job) -> list[Tile] | None:
+        return (
+            None if job.transient and job is not batch[0] and is_late() else tiles_of(job, values)
+        )
+
     for batch in _batches(jobs, itemsize):
-        each = task_context.each if any(job.transient for job in batch) else map
-        with task_context.timed(LOAD):
-            tiles = list(itertools.chain(*each(lambda job: tiles_of(job, values), batch)))
-            if tiles:
-                gpus.use_device_of(tiles[0].block)
-                arrays.synchronise(tiles[0].block)
-        yield tiles
-        tiles.clear()
+        while batch:
+            each = task_context.each if any(job.transient for job in batch) else map
+            with task_context.timed(LOAD):
+                made = list(each(made_in_time, batch))
+                tiles = list(itertools.chain(*filter(None, made)))
+                batch = [job for job, own in zip(batch, made, strict=True) if own is None]
+                del made
+                if tiles:
+                    gpus.use_device_of(tiles[0].block)
+                    arrays.synchronise(tiles[0].block)
+            yield tiles
+            tiles.clear()
 
 
 def _batches(jobs: Sequence[Job], itemsize: int) -> Iterator[list[Job]]:

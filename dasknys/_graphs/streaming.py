@@ -3,6 +3,7 @@
 A chain needs no barrier, bounds the blocks that exist at once, and shows progress.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,10 +11,12 @@ from typing import Any, NamedTuple
 from dask.typing import Key
 
 from dasknys._blocks import compiling, task_context
-from dasknys._graphs import delivery
+from dasknys._graphs import delivery, saved_sums, saving
 from dasknys._graphs.graph import BRIEF, LOAD, NOTHING, ByRank, Graph, Move, Node, Nodes, Piece
+from dasknys._graphs.saved_sums import Chain, SumSaver
+from dasknys._graphs.saving import Saved, Saves
 from dasknys._graphs.source import SharedTask, Source, in_batches
-from dasknys._planning.boxes import Box, Group, axes_of, shares_of
+from dasknys._planning.boxes import Box, Group, axes_of, merged, overlap, shares_of
 from dasknys._planning.jobs import Job, keys_of
 from dasknys._planning.placement import by_share, leaves_home
 
@@ -33,6 +36,8 @@ class Fold(NamedTuple):
     # Multiplications for each entry of A, and the size of the running value.
     work: int = 0
     nbytes: int = 0
+    # The groups of B that it has a block for. With none, every rank has a term of the same sums.
+    groups: Sequence[Group] | None = None
 
 
 class Stretch(NamedTuple):
@@ -52,8 +57,8 @@ class Repeatable(NamedTuple):
 class Pass:
     """Builds the tasks that give each rank its jobs, and those that use them."""
 
-    def __init__(self, graph: Graph, source: Source) -> None:
-        self.graph, self.source = graph, source
+    def __init__(self, graph: Graph, source: Source, saves: Saves | None = None) -> None:
+        self.graph, self.source, self.saves = graph, source, saves or Saves()
         if source.weight is not None:
             graph.compiles = source.weight >= compiling.LARGE_CALL
             graph.is_brief = source.weight < BRIEF and not any(job.transient for job in source.jobs)
@@ -98,20 +103,83 @@ class Pass:
             self.graph.moves.append(Move(words, (down, across, len(groups[0].ranks))))
 
     def fold(
-        self, name: str, phase: str, work: Mapping[int, Sequence[Job]], folds: Mapping[int, Fold]
+        self,
+        name: str,
+        phase: str,
+        work: Mapping[int, Sequence[Job]],
+        folds: Mapping[int, Fold],
+        stage: str = "",
     ) -> dict[int, Node]:
-        chains = {rank: self._chain(jobs, folds[rank]) for rank, jobs in work.items()}
+        """A fold whose values are sums may name a `stage`, under which they are saved."""
+        saved = self.saves.usable(stage)
+        left = work
+        if saved:
+            read = merged(saving.boxes_of(saved))
+            rests = {rank: saved_sums.unread(jobs, read) for rank, jobs in work.items()}
+            left = {rank: list(itertools.chain(*own)) for rank, own in rests.items() if any(own)}
+        chains = {rank: self._chain(jobs, folds[rank]) for rank, jobs in left.items()}
+        places = self._places(stage, chains, folds)
         latest: dict[int, Node] = {}
         # Task by task across the ranks, so that a shared task goes to the first that needs it.
-        for position in range(max(map(len, chains.values()))):
+        for position in range(max(map(len, chains.values()), default=0)):
             for rank, chain in chains.items():
                 if position < len(chain):
                     jobs, previous = chain[position], latest.get(rank)
                     keys, nodes = self._inputs(jobs, rank, previous)
                     function, args = folds[rank][:2]
                     arguments = function, previous, jobs, keys, nodes, self.source.dtype.itemsize
-                    latest[rank] = self.graph.add(name, rank, phase, _fold_jobs, *arguments, *args)
-        return latest
+                    place = places.get((rank, position))
+                    latest[rank] = self.graph.add(
+                        name, rank, phase, _fold_jobs, place, *arguments, *args
+                    )
+        return self._with_saved(latest, {k: folds[k] for k in work}, saved) if saved else latest
+
+    def _places(
+        self, name: str, chains: Mapping[int, Sequence[Sequence[Job]]], folds: Mapping[int, Fold]
+    ) -> dict[tuple[int, int], Chain]:
+        places: dict[tuple[int, int], Chain] = {}
+        if not name or not (stage := self.saves.stage(name)):
+            return places
+        first = min(chains, default=0)
+        for rank, chain in chains.items():
+            fold, total = folds[rank], sum(job.size for jobs in chain for job in jobs)
+            rows = [group.box.rows for group in fold.groups or ()]
+            own = f"{name}-{self.graph.token}-{rank}"
+            earlier: list[Box] = []
+            for position, jobs in enumerate(chain):
+                places[rank, position] = Chain(
+                    stage, own, fold.nbytes, rows or None, earlier, total, rank == first
+                )
+                if position + 1 < len(chain):
+                    read = (box for job in jobs for box in job.windows if box.size)
+                    earlier = merged([*earlier, *read])
+        return places
+
+    def _with_saved(
+        self, latest: Mapping[int, Node], folds: Mapping[int, Fold], saved: Sequence[Saved]
+    ) -> dict[int, Node]:
+        """Each saved row is added by the first rank of its group, and each term by any one rank."""
+        nodes: dict[str, Node] = {}
+        rows = [{box.rows for box in saving.boxes_of([each])} for each in saved]
+        completed: dict[int, Node] = {}
+        for position, (rank, fold) in enumerate(folds.items()):
+            function: Callable[..., Any] = saved_sums.with_saved_terms
+            needed, more = saved[position :: len(folds)], []
+            if fold.groups:
+                boxes = [group.box for group in fold.groups]
+                are_own = [group.ranks[0] == rank for group in fold.groups]
+                own = list(itertools.compress(boxes, are_own))
+                function, more = saved_sums.with_saved_rows, [boxes, are_own]
+                needed = [
+                    each
+                    for each, runs in zip(saved, rows, strict=True)
+                    if any(overlap(run, box.rows) for run in runs for box in own)
+                ]
+            for each in needed:
+                nodes.setdefault(each.name, each.node(self.graph, rank))
+            arguments = latest.get(rank), Nodes(nodes[each.name] for each in needed), saved[0].about
+            completed[rank] = self.graph.add("resume", rank, LOAD, function, *arguments, *more)
+        return completed
 
     def repeatable(self, jobs: Sequence[Job], rank: int) -> tuple[Repeatable, Nodes]:
         """A task holds its inputs throughout, and what jobs share may be as large as A.
@@ -188,6 +256,7 @@ def _share(make: Callable[..., Sequence[Any]], inputs: Sequence[Any], _after: An
 
 
 def _fold_jobs(
+    chain: Chain | None,
     function: Callable[..., Any],
     previous: Any,
     jobs: Sequence[Job],
@@ -196,7 +265,13 @@ def _fold_jobs(
     itemsize: int,
     *args: Any,
 ) -> Any:
+    inputs = dict(zip(keys, values, strict=True))
     with task_context.thread_pool():
-        return function(
-            previous, in_batches(jobs, dict(zip(keys, values, strict=True)), itemsize), *args
-        )
+        if chain is None:
+            return function(previous, in_batches(jobs, inputs, itemsize), *args)
+        saver = SumSaver(chain)
+        batches = in_batches(jobs, inputs, itemsize, saver.is_due)
+        while not saver.is_finished:
+            previous = function(previous, saver.until_due(batches), *args)
+            saver.save(previous)
+    return previous

@@ -1,8 +1,10 @@
 """Plan and build the product of a user's matrix with Ω, or with vectors, on one runner."""
 
 from collections import Counter
+from dataclasses import replace
 
-from dasknys._graphs import streaming
+from dasknys._algorithms.algorithm_1 import stage_of
+from dasknys._graphs import saved_sums, saving, streaming
 from dasknys._graphs.source import Source
 from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.matrix import Matrix
@@ -53,6 +55,15 @@ class FirstProduct:
             self.room = self.room.less(self._stored * self.source.dtype.itemsize / tasks)
 
     def place(self, cols: range) -> Placement:
+        """What an earlier start has left unread is shared evenly among the present workers."""
+        where, jobs = self._place(cols), self.source.jobs
+        if where.A or where.inner or not (saved := self._runner.saves.usable(stage_of(where))):
+            return where
+        rests = saved_sums.unread(jobs, saving.boxes_of(saved))
+        marked = [replace(job, is_done=not rest) for job, rest in zip(jobs, rests, strict=True)]
+        return placement.in_place(marked, cols, len(self._runner.workers))
+
+    def _place(self, cols: range) -> Placement:
         shape, workers = self._matrix.shape, self._runner.workers
         if self._grid:
             return placement.on_a_grid(self.source.jobs, shape, cols, self._grid)

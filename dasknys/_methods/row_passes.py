@@ -63,7 +63,7 @@ def summed(term: RowFunction, X: Matrix, beside: np.ndarray | None = None) -> Su
         for rank in where.work:
             arguments = graph.send("input", rank, term), own[rank], n
             folds[rank] = Fold(_add_terms, arguments, multiplies, 8 * term.work**2)
-        sums = Pass(graph, source).fold("multiply", FIRST, where.work, folds)
+        sums = Pass(graph, source, runner.saves).fold("multiply", FIRST, where.work, folds, "sums")
         total = graph.on_root(graph.gang("sum", OTHER, _reduced, ByRank(sums)))
         return runner.run(graph, [], [total]).fetched[0]
 

@@ -31,6 +31,8 @@ class Job:
     inputs: tuple[Input, ...] = ()
     # The part of A that is wanted, if not all of the boxes.
     window: Box | None = None
+    # Whether its product has been saved, so that only its rows of B are left to place.
+    is_done: bool = False
 
     @property
     def windows(self) -> Sequence[Box]:

@@ -83,9 +83,12 @@ def by_share(jobs: Sequence[Job], groups: Sequence[Group]) -> dict[int, list[Job
 def in_place(jobs: Sequence[Job], cols: range, workers: int) -> Placement:
     """Every job is multiplied at home, and only partial sums of B move."""
     work: dict[int, list[Job]] = {}
-    free = iter(spread([job for job in jobs if job.home is None], workers))
+    free = {
+        done: iter(spread([j for j in jobs if j.home is None and j.is_done == done], workers))
+        for done in (False, True)
+    }
     for job in jobs:
-        rank = next(free) if job.home is None else job.home
+        rank = next(free[job.is_done]) if job.home is None else job.home
         work.setdefault(rank, []).append(job)
     B = groups_along(work, cols, axis=0)
     cost = movement(work) + _tasks(len(work)) + costs.reduce_scatter(B)
