@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from dasknys._algorithms.gang.journal import Journal
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.all_to_all import all_to_all
@@ -53,7 +54,8 @@ class Communicator:
     `columns` of those with one for each column.
     """
 
-    def __init__(self, peers: Peers, part: OwnRuns) -> None:
+    def __init__(self, peers: Peers, part: OwnRuns, journal: Journal) -> None:
+        self.journal = journal
         self.peers, self.tree, self._part = peers, Tree(peers), part
         self.shape, self.dtype, self.runs = part.shape, part.dtype, part.runs
         self.rows, self.columns = part.rows, part.columns
@@ -135,10 +137,10 @@ class Communicator:
         self.tally.broadcast += sum(block.nbytes for block in blocks)
         return blocks
 
-    def report(self, fraction: float) -> None:
+    def report(self, fraction: float, detail: str) -> None:
         """Move the caller's progress bar."""
         if self.tree.is_root:
-            task_context.current().report(fraction)
+            task_context.current().report(fraction, detail)
 
     def tiles(self, x: Block, runs: Sequence[range] | None = None) -> list[Tile]:
         """Cut a matrix that lies in this member's rows, or in other runs of rows."""

@@ -4,6 +4,7 @@ import abc
 from typing import Generic, TypeVar
 
 from dasknys._algorithms.gang.communicator import Communicator
+from dasknys._algorithms.gang.journal import Section
 
 State = TypeVar("State")
 
@@ -28,9 +29,22 @@ class Iteration(abc.ABC, Generic[State]):
     def progress(self) -> float:
         """Return the fraction of the work that is done, for the caller's progress bar."""
 
+    @abc.abstractmethod
+    def detail(self) -> str:
+        """Say in a few words where it stands, for a log."""
 
-def drive(iteration: Iteration[State]) -> State:
+    @abc.abstractmethod
+    def saved(self) -> Section:
+        """Return `state` as the journal keeps it. A solver that finds it there goes on from it."""
+
+
+def drive(iteration: Iteration[State], section: str) -> State:
+    comm = iteration.comm
+    comm.journal.keep(section, iteration.saved)
     while not iteration.is_done():
         iteration.step()
-        iteration.comm.report(iteration.progress())
+        comm.report(iteration.progress(), iteration.detail())
+        if not iteration.is_done():
+            comm.journal.pass_ended()
+    comm.journal.forget(section)
     return iteration.state

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dasknys._algorithms.gang.communicator import Communicator, OwnRuns
+from dasknys._algorithms.gang.journal import Journal, Past, pasts
 from dasknys._algorithms.gang.linear_maps import FactoredMap, TiledMap
 from dasknys._algorithms.gang.own_tiles import OwnTiles
 from dasknys._collectives.peers import Peers
 from dasknys._graphs.delivery import Delivery
 from dasknys._graphs.graph import OTHER, ByRank, Step
+from dasknys._graphs.saving import Save, Stage
 from dasknys._graphs.streaming import Pass, Repeatable
 from dasknys._planning import traffic
 from dasknys._planning.boxes import (
@@ -29,6 +31,7 @@ class _MapForm(NamedTuple):
     spooled: bool
     # For A = XXᵀ, whose jobs give X, the number of X's columns.
     features: int | None
+    stage: Stage | None
 
 
 def iterate(
@@ -38,12 +41,15 @@ def iterate(
     loop: Callable[..., Any],
     *args: Any,
     symmetric: bool = False,
+    stage: str = "",
 ) -> dict[int, Step]:
     """A gang whose members call `loop(map, *args)`.
 
     A placement on a grid first brings A there, and holds it. A member's rows are its shares of
-    `placement.B`, and its tiles among the args must lie there.
+    `placement.B`, and its tiles among the args must lie there. Its state is saved under the name
+    `stage`, or else `name`.
     """
+    stage = stage or name
     inner = len(placement.inner.box.rows) if placement.inner else None
     shape = (A.source.shape[0],) * 2 if inner else A.source.shape
     rows, columns = traffic.row_groups(placement), traffic.column_groups(placement)
@@ -67,9 +73,22 @@ def iterate(
     }
     # Tiles that lie elsewhere are empty, and their ranks have no part in the loop.
     own = [arg.among(parts) if isinstance(arg, ByRank) else arg for arg in args]
-    form = _MapForm(symmetric, placement.spooled, inner)
+    form = _MapForm(symmetric, placement.spooled, inner, A.saves.stage(stage))
+    outdated = [each.name for each in A.saves.of(stage)]
+    divided = {rank: (part.rows, part.columns) for rank, part in parts.items()}
+    before = pasts(A.graph, A.saves.usable(stage), outdated, divided)
+    resumed = [ByRank({rank: both[k] for rank, both in before.items()}) for k in (0, 1)]
     return A.graph.gang(
-        name, OTHER, _member, loop, form, ByRank(parts), ByRank(jobs), ByRank(inputs), *own
+        name,
+        OTHER,
+        _member,
+        loop,
+        form,
+        ByRank(parts),
+        ByRank(jobs),
+        ByRank(inputs),
+        *resumed,
+        *own,
     )
 
 
@@ -98,9 +117,13 @@ def _member(
     runs: OwnRuns,
     jobs: Repeatable | Delivery,
     inputs: Sequence[Any],
+    past: Past,
+    saves: Sequence[Save],
     *args: Any,
 ) -> Any:
-    comm = Communicator(peers, runs)
+    comm = Communicator(
+        peers, runs, Journal(peers, (runs.rows, runs.columns), form.stage, past, saves)
+    )
     tiles = OwnTiles(peers, jobs, inputs, runs.dtype, spooled=form.spooled)
     if form.features:
         return loop(FactoredMap(comm, tiles, True, features=form.features), *args)

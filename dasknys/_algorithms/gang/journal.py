@@ -1,0 +1,195 @@
+"""A gang's state between two passes: saved now and then, and recalled by the gang that goes on.
+
+Each step of a method `keep`s a section of the state, and on its way in asks to `recall` it. So a
+method that starts again runs from its top, and skips to where the save was made.
+"""
+
+import bisect
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._collectives.peers import Message, Peers
+from dasknys._collectives.trees import Tree, all_reduce
+from dasknys._graphs.graph import Graph, Node, Nodes
+from dasknys._graphs.saving import About, Save, Saved, Stage, StoppedError
+from dasknys._planning.boxes import overlap, spans
+
+# A member's runs of A's rows, and of its columns.
+Runs: TypeAlias = Sequence[Sequence[range]]
+# Its values are None, `Divided`, or numbers and arrays that only the first member need have.
+Section: TypeAlias = Mapping[str, Any]
+# Between quick passes, the members agree on whether to save only after about so many seconds.
+_BETWEEN_CHECKS = 0.5
+
+
+class Divided(NamedTuple):
+    """A member's part of an array that has a row for each of A's rows, or for each column."""
+
+    block: Block
+    axis: int = 0
+
+
+class Past(NamedTuple):
+    """What a member is told of the state that it goes on from."""
+
+    done: int = 0
+    # The runs that each of its saves has. The first save is what all members share.
+    runs: Sequence[Runs] = ()
+    # For the first member, the saves that a new one outdates.
+    outdated: Sequence[str] = ()
+
+
+class Journal:
+    def __init__(
+        self, peers: Peers, runs: Runs, stage: Stage | None, past: Past, saves: Sequence[Save]
+    ) -> None:
+        self._peers, self._tree, self._runs, self._stage = peers, Tree(peers), runs, stage
+        self._past, self._saves = past, saves
+        self._unrecalled = {key.partition("/")[0] for key in saves[0]} if saves else set()
+        self._sections: dict[str, Callable[[], Section]] = {}
+        self._steps, self._next_check = 0, 1
+        self._started = self._since = time.time()
+        # On each shelf, the saves that are this member's to drop.
+        self._outdated = [list(past.outdated) for _ in (stage.shelves if stage else ())]
+
+    def recall(self, section: str) -> dict[str, Any] | None:
+        """Return this member's part of it, on the host; but only once, and only if it was saved."""
+        if section not in self._unrecalled:
+            return None
+        self._unrecalled.remove(section)
+        found = {}
+        for key, value in self._saves[0].items():
+            own, _, rest = key.partition("/")
+            name, _, axis = rest.partition("@")
+            if own == section and axis:
+                found[name] = self._own_rows(key, int(axis), value)
+            elif own == section:
+                found[name] = value.copy() if value.ndim else value.item()
+        return found
+
+    def discard(self) -> None:
+        """Let the sections that are yet to be recalled start afresh."""
+        self._unrecalled.clear()
+
+    def keep(self, section: str, describe: Callable[[], Section]) -> None:
+        """Every member calls `describe` at the same moment, so it may use collectives."""
+        self._sections[section] = describe
+
+    def forget(self, section: str) -> None:
+        self._sections.pop(section, None)
+
+    def pass_ended(self) -> None:
+        """Save, if that is due. Every member must call this."""
+        self._steps += 1
+        if self._stage is None or self._steps < self._next_check:
+            return
+        values = {
+            f"{section}/{name}": value
+            for section, describe in self._sections.items()
+            for name, value in describe().items()
+            if value is not None
+        }
+        own = self._decision(self._stage, values) if self._tree.is_root else None
+        due, state, self._next_check = self._tree.broadcast(Message(note=own)).note
+        if due:
+            self._save(self._stage, values, due, state)
+
+    def _decision(self, stage: Stage, values: Section) -> tuple[list[int], str, int]:
+        blocks = (each.block if isinstance(each, Divided) else each for each in values.values())
+        nbytes = sum(getattr(block, "nbytes", 0) for block in blocks)
+        due, now = stage.due(self._since, nbytes), time.time()
+        pause = min(_BETWEEN_CHECKS, *(shelf.period(nbytes) for shelf in stage.shelves))
+        skipped = min(self._steps, int(pause * self._steps / max(now - self._started, 1e-9)))
+        self._since = now
+        return due, uuid.uuid4().hex, self._steps + max(1, skipped)
+
+    def _save(self, stage: Stage, values: Section, due: Sequence[int], state: str) -> None:
+        own, shared = {}, {}
+        for key, value in values.items():
+            if isinstance(value, Divided):
+                block = own[f"{key}@{value.axis}"] = np.array(arrays.to_host(value.block))
+                shared[f"{key}@{value.axis}"] = block[:0].copy()
+            elif self._tree.is_root:
+                shared[key] = np.array(arrays.to_host(value) if hasattr(value, "shape") else value)
+        about: About = {"stage": stage.name, "state": state, "parts": len(self._peers.ranks) + 1}
+        runs = [[[run.start, run.stop] for run in side] for side in self._runs]
+        parts = {f"{state}-{self._peers.rank}": (about | {"done": 0, "runs": runs}, own)}
+        if self._tree.is_root:
+            parts[state] = about | {"done": self._past.done + self._steps}, shared
+        failed = [
+            not all(stage.shelves[k].put(name, *part) for name, part in parts.items()) for k in due
+        ]
+        # The state before stays until every part of this one is safe.
+        failures = all_reduce(self._peers, np.array(failed, float))
+        for k, count in zip(due, failures, strict=True):
+            if not count:
+                stage.shelves[k].drop(self._outdated[k])
+                self._outdated[k].clear()
+            self._outdated[k] += parts
+        self._since = time.time()
+        if self._tree.broadcast(Message(note=self._tree.is_root and stage.is_stopping())).note:
+            raise StoppedError
+
+    def _own_rows(self, key: str, axis: int, empty: np.ndarray) -> np.ndarray:
+        wanted = self._runs[axis]
+        out = np.empty((sum(map(len, wanted)), *empty.shape[1:]), empty.dtype)
+        for save, runs in zip(self._saves[1:], self._past.runs, strict=True):
+            for run, there in zip(runs[axis], spans(map(len, runs[axis])), strict=True):
+                for own, here in zip(wanted, spans(map(len, wanted)), strict=True):
+                    if both := overlap(run, own):
+                        out[_within(both, own, here)] = save[key][_within(both, run, there)]
+        return out
+
+
+def pasts(
+    graph: Graph, usable: Sequence[Saved], outdated: Sequence[str], runs: Mapping[int, Runs]
+) -> dict[int, tuple[Past, Nodes]]:
+    """Give each member the saves that have some of its rows or columns."""
+    first = min(runs)
+    if not usable:
+        return {rank: (Past(outdated=outdated if rank == first else ()), Nodes()) for rank in runs}
+    [shared] = [each for each in usable if "runs" not in each.about]
+    parts = [each for each in usable if "runs" in each.about]
+    theirs = [[[range(*run) for run in side] for side in each.about["runs"]] for each in parts]
+    places = [
+        sorted((run.start, run.stop, k) for k, own in enumerate(theirs) for run in own[axis] if run)
+        for axis in (0, 1)
+    ]
+    nodes: dict[str, Node] = {}
+    found = {}
+    for rank, own in runs.items():
+        met = sorted({k for axis in (0, 1) for run in own[axis] for k in _met(places[axis], run)})
+        needed = [shared, *(parts[k] for k in met)]
+        nodes |= {each.name: each.node(graph, rank) for each in needed if each.name not in nodes}
+        past = Past(
+            shared.about["done"], [theirs[k] for k in met], outdated if rank == first else ()
+        )
+        found[rank] = past, Nodes(nodes[each.name] for each in needed)
+    return found
+
+
+def _met(places: Sequence[tuple[int, int, int]], run: range) -> list[int]:
+    first = bisect.bisect_right(places, run.start, key=lambda place: place[1])
+    return [k for _, _, k in places[first : bisect.bisect_left(places, (run.stop,))]]
+
+
+def _within(rows: range, run: range, place: range) -> slice:
+    """Find some rows of a run that lies at this place in a member's block."""
+    return slice(place.start + rows.start - run.start, place.start + rows.stop - run.start)
+
+
+def under(name: str, values: Section) -> dict[str, Any]:
+    """Make the values of an inner object part of a section."""
+    return {f"{name}.{key}": value for key, value in values.items()}
+
+
+def inside(name: str, section: Section) -> dict[str, Any]:
+    """This is the reverse of `under`."""
+    parts = ((*key.partition("."), value) for key, value in section.items())
+    return {key: value for own, _, key, value in parts if own == name}
