@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms.gang.driver import Iteration, drive
+from dasknys._algorithms.gang.journal import Divided, Section
 from dasknys._algorithms.gang.linear_maps import LinearMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import Tile
 
 NOT_DEFINITE = "A + mu I is not positive definite: raise mu."
+_FIRST = "first direction", "first image", "first column"
 
 
 class SolveSettings(NamedTuple):
@@ -65,7 +67,7 @@ def conjugate_gradients(
     b = comm.rows_in(b_tiles, settings.columns)
     U = arrays.cast(comm.rows_in(U_tiles, rank), DOUBLE) if U_tiles else np.zeros((len(b), rank))
     iteration = ConjugateGradients(A, settings, b, U)
-    state = drive(iteration)
+    state = drive(iteration, "solve")
     mismatch = _mismatch(A, comm.rows_in(sample, 2)) if settings.sampled else 0.0
     worst = float(state.errors.max(initial=0))
     x, asymmetry = comm.gathered(state.x), iteration.asymmetry()
@@ -80,6 +82,18 @@ class ConjugateGradients(Iteration[SolveState]):
         lengths = self._lengths(b)
         self._sizes = np.maximum(lengths, np.finfo(float).tiny)
         self.state = self._begun(np.zeros_like(b), b.copy(), lengths / self._sizes)
+        if past := self.comm.journal.recall("solve"):
+            first = [past.pop(name, None) for name in _FIRST]
+            self.state = SolveState(**past, first=None if first[0] is None else tuple(first))
+
+    def saved(self) -> Section:
+        fields = dict(vars(self.state))
+        fields |= dict(zip(_FIRST, fields.pop("first") or (), strict=False))
+        divided = {"x", "residual", "direction", *_FIRST[:2]} & fields.keys()
+        return fields | {name: Divided(fields[name]) for name in divided}
+
+    def detail(self) -> str:
+        return f"pass {self.state.iterations}, residual {self.state.reached.max(initial=0):.2g}"
 
     def is_done(self) -> bool:
         return not len(self.state.active)

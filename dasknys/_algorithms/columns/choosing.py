@@ -12,6 +12,7 @@ from dasknys._algorithms.columns import pivots
 from dasknys._algorithms.columns.entries import Chosen, KernelEntries, StoredEntries
 from dasknys._algorithms.columns.partial_factor import PartialFactor
 from dasknys._algorithms.gang.driver import Iteration, drive
+from dasknys._algorithms.gang.journal import Section
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
@@ -48,10 +49,10 @@ def choose_columns(A: TiledMap, settings: ColumnSettings, kernel: Kernel | None)
     """
     entries = KernelEntries(A, kernel) if kernel else StoredEntries(A)
     factor = PartialFactor(entries, settings.seed)
-    state = drive((_Pivoting if settings.order is None else _InOrder)(factor, settings))
+    state = drive((_Pivoting if settings.order is None else _InOrder)(factor, settings), "columns")
     if not state.rank and settings.order is None:
         # A is zero, or its diagonal is. One column spares every later step a case for none.
-        state = drive(_InOrder(state, settings._replace(order=np.arange(1), most=1)))
+        state = drive(_InOrder(state, settings._replace(order=np.arange(1), most=1)), "columns")
     error = state.error() if state.estimate is None else state.estimate
     weights = arrays.to_device(state.weights, A.like)
     B, F = _trimmed(state.B, len(state.indices)), _trimmed(state.F, max(1, state.rank))
@@ -73,6 +74,12 @@ class _Choosing(Iteration[PartialFactor]):
 
     def progress(self) -> float:
         return len(self.state.indices) / self._settings.most
+
+    def detail(self) -> str:
+        return f"{len(self.state.indices):,} columns"
+
+    def saved(self) -> Section:
+        return self.state.saved()
 
 
 class _Pivoting(_Choosing):

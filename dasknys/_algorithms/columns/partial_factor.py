@@ -1,5 +1,6 @@
 """A ≈ F Fᵀ from the columns chosen so far, as one member of a gang holds it."""
 
+import json
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,6 +9,7 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.columns.entries import Chosen, Entries
+from dasknys._algorithms.gang.journal import Divided, Section
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import Block
@@ -33,7 +35,9 @@ class PartialFactor:
         self.entries, self.A = entries, entries.A
         # Every member draws the same numbers, so a seed's columns do not depend on the layout.
         self.random = np.random.default_rng(seed)
-        self.diagonal = entries.diagonal().astype(float)
+        if past := self.A.comm.journal.recall("columns"):
+            self.A.tiles.find_device()
+        self.diagonal = past["diagonal"] if past else entries.diagonal().astype(float)
         self.residual = self.diagonal.copy()
         self.unit = self._largest(abs(self.diagonal))
         self.eps = float(np.finfo(self.A.dtype).eps)
@@ -47,6 +51,15 @@ class PartialFactor:
         # When it last was: the rank, and the error over the residual's trace.
         self.estimated_at, self.error_for_trace = 0, 0.0
         self.is_exhausted = False
+        if past:
+            self.random.bit_generator.state = json.loads(past.pop("random"))
+            on_device = {"B", "F", "gram"} & past.keys()
+            vars(self).update(past | {k: arrays.to_device(past[k], self.A.like) for k in on_device})
+
+    def saved(self) -> Section:
+        own = {name: value for name, value in vars(self).items() if name not in ("entries", "A")}
+        own |= {name: Divided(own[name]) for name in ("diagonal", "residual", "B", "F")}
+        return own | {"random": json.dumps(self.random.bit_generator.state)}
 
     def zeros(self, width: int) -> Block:
         return arrays.zeros((len(self.diagonal), width), self.A.dtype, self.A.like)

@@ -10,6 +10,7 @@ from dasknys._algorithms.components.column_stats import ColumnStats, ColumnSumma
 from dasknys._algorithms.decompositions import golub_kahan, short_side
 from dasknys._algorithms.decompositions.gram import count_beyond
 from dasknys._algorithms.decompositions.settings import Decomposed, Reached, Settings
+from dasknys._algorithms.gang.journal import Divided, Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
@@ -38,13 +39,38 @@ class Analysed(NamedTuple):
 
 def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> Analysed:
     stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
-    A.tiles.observer, columns, standardised, passes = stats.add, None, None, 0
-    if analysis.treatment.needs_a_pass:
-        A.tiles.take_a_pass()
-        columns = stats.columns(scales)
-        standardised, passes = stats.standardised(columns), 1
-
+    journal, standardised = A.comm.journal, None
     attempt: int | None = 0
+    columns, passes = None, 0
+
+    def saved() -> Section:
+        nonlocal columns
+        columns = columns or stats.columns(scales)
+        axis, lines = int(not analysis.transposed), columns._asdict()
+        own = {"total": lines.pop("total"), "passes": passes, "can_shift": stats.can_shift}
+        own |= under("columns", {name: Divided(line, axis) for name, line in lines.items()})
+        return own | {"attempt": _name_of(analysis.attempts[attempt or 0])}
+
+    journal.keep("analysis", saved)
+    if past := journal.recall("analysis"):
+        A.tiles.find_device()
+        columns = ColumnSummary(**inside("columns", past), total=past["total"])
+        passes, stats.can_shift = past["passes"], past["can_shift"]
+        names = list(map(_name_of, analysis.attempts))
+        if past["attempt"] in names:
+            attempt = names.index(past["attempt"])
+        else:
+            journal.discard()
+    else:
+        A.tiles.observer = stats.add
+    if analysis.treatment.needs_a_pass:
+        if not columns:
+            A.tiles.take_a_pass()
+            columns, passes = stats.columns(scales), 1
+        standardised = stats.standardised(columns)
+        if not past:
+            journal.pass_ended()
+
     while attempt is not None:
         settings, last = analysis.attempts[attempt], attempt
         goal = replace(settings.goal, passes=settings.goal.passes - passes)
@@ -55,6 +81,8 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
         passes += result.reached.passes
         reached = result.reached._replace(passes=passes, trace=columns.total)
         attempt = _next_attempt(analysis, attempt, reached)
+        if attempt is not None:
+            journal.pass_ended()
 
     assert result is not None and columns is not None  # noqa: PT018
     if analysis.fraction:
@@ -65,6 +93,11 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
     table = np.column_stack([columns.mean, columns.scale, columns.present])
     result = _as_components(A, analysis, result._replace(reached=reached), columns)
     return Analysed(result, last, table)
+
+
+def _name_of(attempt: Settings) -> str:
+    """Other workers may have had the memory for other attempts."""
+    return f"{attempt.solver.name} at k = {attempt.goal.k}"
 
 
 def _has_variance(analysis: Analysis, values: np.ndarray) -> np.ndarray:

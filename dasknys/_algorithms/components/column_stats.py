@@ -92,13 +92,13 @@ class ColumnStats:
         self._A, self._treatment, self._transposed = A, treatment, transposed
         self._moments = [Moments(*np.zeros((3, len(run)))) for run in self._columns.tiled]
         self._gaps = [np.zeros((len(run), 1), np.int32) for run in self._samples.tiled]
-        self._scratch, self._can_shift = Scratch(), False
+        self._scratch, self.can_shift = Scratch(), False
 
     def add(self, tiles: Sequence[Tile]) -> None:
         """Call this inside a pool of threads."""
         if self._transposed:
             tiles = [tile.T for tile in tiles]
-        self._can_shift |= any(kind_of(tile.block).can_shift for tile in tiles)
+        self.can_shift |= any(kind_of(tile.block).can_shift for tile in tiles)
         parts = [
             (tile, index)
             for tile in tiles
@@ -131,15 +131,15 @@ class ColumnStats:
         A, side = self._A, self._columns
         own = np.column_stack([columns.mean, columns.varies / columns.scale])
         tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
-        flags = [(columns.present < self._samples.length).any(), self._can_shift]
-        fills, shifts = map(bool, A.comm.total(np.array(flags, float)))
+        flags = [(columns.present < self._samples.length).any(), self.can_shift]
+        fills, self.can_shift = map(bool, A.comm.total(np.array(flags, float)))
 
         def vector(k: int) -> Vector:
             pairs = zip(side.tiled, tables, strict=True)
             tiles = [Tile(Box(run, range(1)), table[:, k : k + 1]) for run, table in pairs]
             return Vector(Rows(tiles, side.length), 0 if self._transposed else 1)
 
-        steps = standardising(vector(0), vector(1), fills=fills, shifts=shifts)
+        steps = standardising(vector(0), vector(1), fills=fills, shifts=self.can_shift)
         return Standardised(steps, math.sqrt(columns.total / math.prod(A.shape)))
 
     def _measure(self, where: tuple[Tile, tuple[slice, slice]]) -> tuple[Box, Measured]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dasknys._algorithms.gang.journal import Divided, Section
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.algebra.tall import over_slabs
@@ -48,6 +49,19 @@ class Basis:
     @property
     def pending(self) -> Block:
         return self._Q[:, self.done : self.size]
+
+    def saved(self, axis: int) -> Section:
+        counts = np.array([self.done, self._drawn, *self._recent])
+        return {"Q": Divided(self._Q[:, : self.size], axis), "counts": counts, "slack": self._slack}
+
+    def restore(self, past: Section) -> None:
+        self.done, self._drawn, *recent = past["counts"].tolist()
+        self.size, self._slack = past["Q"].shape[1], past["slack"]
+        self._recent = recent[0], recent[1]
+        if self.size > self._Q.shape[1]:
+            # Workers with more memory had a larger one.
+            self._Q = arrays.zeros(past["Q"].shape[::-1], DOUBLE, self._Q).T
+        self._Q[:, : self.size] = arrays.to_device(past["Q"], self._Q)
 
     def has_room_for(self, width: int) -> bool:
         return min(self.size + width, self.dimension) <= self._Q.shape[1]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dasknys._algorithms.decompositions.dissimilarities import Dissimilarities
+from dasknys._algorithms.gang.journal import Divided, Section
 from dasknys._algorithms.gang.linear_maps import LinearMap, TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
@@ -15,6 +16,7 @@ from dasknys._blocks.products import OmegaColumns
 from dasknys._blocks.steps import Shift, Square, Steps, Vector
 
 _ROUNDING = 50 * float(np.finfo(float).eps)
+_LEARNED = "passes", "unit", "_products", "norms", "is_rounding", "trace"
 
 
 class Centring(NamedTuple):
@@ -47,6 +49,20 @@ class Centred(LinearMap):
         self.is_rounding = False
         # The sum of the eigenvalues of dissimilarities, after the first pass.
         self.trace = 0.0
+        # This member's part of the row or the column that `shift` takes from all the others.
+        self._line: Block = None
+
+    def saved(self) -> Section:
+        line = None if self._line is None else Divided(self._line, int(self._centring.columns))
+        return {name.strip("_"): getattr(self, name) for name in _LEARNED} | {"line": line}
+
+    def restore(self, past: Section) -> None:
+        if "line" in past:
+            self._shift_by(arrays.to_device(past["line"], self._A.like))
+        for name in _LEARNED:
+            setattr(self, name, past[name.strip("_")])
+        if self._dissimilarities:
+            self._A.tiles.observer = None
 
     def times(self, x: Block | OmegaColumns) -> Block:
         if not isinstance(x, OmegaColumns):
@@ -83,12 +99,16 @@ class Centred(LinearMap):
         """
         A = self._A
         if self._centring.columns:
-            line = Vector(A.comm.from_columns(A.transposed_times(self._first_of(A.comm.rows))), 1)
+            self._shift_by(A.transposed_times(self._first_of(A.comm.rows)))
         else:
-            line = Vector(A.comm.for_rows(A.times(self._first_of(A.comm.columns))), 0)
-        self.take_steps([Shift(line)])
+            self._shift_by(A.times(self._first_of(A.comm.columns)))
         self.is_rounding = False
         self.passes, self.unit, self._products = self.passes + 1, 0.0, 0
+
+    def _shift_by(self, line: Block) -> None:
+        self._line, axis = line, int(self._centring.columns)
+        gathered = self.comm.from_columns(line) if axis else self.comm.for_rows(line)
+        self.take_steps([Shift(Vector(gathered, axis))])
 
     def _finished(self, product: Block, centred_length: int) -> Block:
         self.passes, self._products = self.passes + 1, self._products + 1

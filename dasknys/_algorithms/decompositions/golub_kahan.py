@@ -7,6 +7,7 @@ from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
 from dasknys._algorithms.decompositions.settings import ACCURACY, Decomposed, Settings
+from dasknys._algorithms.gang.journal import Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks.arrays import Block
@@ -37,6 +38,7 @@ def signed_blocks(
 class _GolubKahan(Search):
     def __init__(self, A: TiledMap, settings: Settings, earlier_passes: int) -> None:
         super().__init__(A, settings, settings.solver.long_capacity)
+        self.axes = {"V": 1, "U": 0}
         self.products = Centred(A, settings.centring, can_shift=settings.can_shift)
         if settings.standardised:
             self.products.take_steps(settings.standardised.steps)
@@ -45,6 +47,13 @@ class _GolubKahan(Search):
     @property
     def passes(self) -> int:
         return self.products.passes
+
+    def saved(self) -> Section:
+        return {**super().saved(), **under("products", self.products.saved())}
+
+    def restore(self, past: Section) -> None:
+        self.products.restore(inside("products", past))
+        super().restore(past)
 
     def start(self, vectors: Block) -> None:
         self.state.V = self.new_basis(self.comm.columns, self.A.shape[1])

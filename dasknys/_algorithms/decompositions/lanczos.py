@@ -11,6 +11,7 @@ from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.search import Search
 from dasknys._algorithms.decompositions.settings import Decomposed, Settings
+from dasknys._algorithms.gang.journal import Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
 from dasknys._blocks import arrays
@@ -59,11 +60,19 @@ class Lanczos(Search):
 class _Symmetric(Lanczos):
     def __init__(self, A: TiledMap, settings: Settings) -> None:
         super().__init__(A, settings)
+        self.axes = {"V": 0}
         self.products = Centred(A, settings.centring, can_shift=settings.can_shift)
 
     @property
     def passes(self) -> int:
         return self.products.passes
+
+    def saved(self) -> Section:
+        return {**super().saved(), **under("products", self.products.saved())}
+
+    def restore(self, past: Section) -> None:
+        self.products.restore(inside("products", past))
+        super().restore(past)
 
     def start(self, vectors: Block) -> None:
         self.state.V = self.new_basis(self.comm.rows, self.A.shape[0])

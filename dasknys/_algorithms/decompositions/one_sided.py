@@ -32,7 +32,7 @@ def right_vectors(
 class _OneSided(Lanczos):
     def __init__(self, rows: WholeRows, settings: Settings, dtype: np.dtype) -> None:
         super().__init__(rows.A, settings)
-        self._rows, self._dtype = rows, dtype
+        self._rows, self._dtype, self.axes = rows, dtype, {"V": 1}
 
     @property
     def passes(self) -> int:

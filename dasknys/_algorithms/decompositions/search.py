@@ -6,7 +6,7 @@ vectors when a basis is full. See Musco and Musco (2015), and Tropp and Webber (
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from dasknys._algorithms.decompositions.centred import Centred
 from dasknys._algorithms.decompositions.ritz import Ritz
 from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
 from dasknys._algorithms.gang.driver import Iteration, drive
+from dasknys._algorithms.gang.journal import Divided, Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
@@ -50,6 +51,9 @@ class SearchState:
 
 class Search(Iteration[SearchState]):
     """A subclass says what one pass does."""
+
+    # Whether each basis has a row for each of A's rows, 0, or for each of its columns.
+    axes: Mapping[str, int]
 
     def __init__(self, A: TiledMap, settings: Settings, capacity: int) -> None:
         self.A, self.comm, self.settings, self.goal = A, A.comm, settings, settings.goal
@@ -86,7 +90,36 @@ class Search(Iteration[SearchState]):
 
     def run(self, vectors: Block = None) -> SearchState:
         self.state = SearchState(vectors)
-        return drive(self)
+        if past := self.comm.journal.recall("search"):
+            self.restore(past)
+        return drive(self, "search")
+
+    def saved(self) -> Section:
+        state = self.state
+        own = {name: getattr(state, name) for name in ("steps", "lowest", "F", "G")}
+        own["start"] = None if state.start is None else Divided(state.start, self.axes["V"])
+        own |= under("history", dict(zip("ab", state.history[-2:], strict=False)))
+        for name, axis in self.axes.items() if state.steps else ():
+            own |= under(name, getattr(state, name).saved(axis))
+        return own
+
+    def restore(self, past: Section) -> None:
+        start = arrays.to_device(past["start"], self.A.like) if "start" in past else None
+        history = [sizes for _, sizes in sorted(inside("history", past).items())]
+        state = SearchState(start, past["steps"], past["lowest"], history, past["F"], past["G"])
+        self.state = state
+        for name, axis in self.axes.items() if state.steps else ():
+            basis = self.new_basis((self.comm.rows, self.comm.columns)[axis], self.A.shape[axis])
+            basis.restore(inside(name, past))
+            setattr(state, name, basis)
+        if history and (found := self.solve()):
+            state.found = found
+
+    def detail(self) -> str:
+        if not self.state.history:
+            return f"pass {self.passes}"
+        found = self.state.found
+        return f"pass {self.passes}, residual {found.residuals.max() / (found.scale or 1):.2g}"
 
     def step(self) -> None:
         state = self.state

@@ -5,45 +5,108 @@ found, and then the true residuals, show whether that mattered. If it did, the v
 start of a safer route: the same in float64, and after that Golub-Kahan, which squares nothing.
 """
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import golub_kahan, gram, long_side, one_sided
+from dasknys._algorithms.decompositions.long_side import RightVectors
 from dasknys._algorithms.decompositions.settings import Decomposed, Settings
 from dasknys._algorithms.decompositions.whole_rows import OutOfRangeError, WholeRows
+from dasknys._algorithms.gang.journal import Divided, Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
+from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 
 # The fewest in which another route can give a measured answer.
 PASSES_TO_GO_ON = 3
 
 
-def triplets(A: TiledMap, settings: Settings) -> Decomposed:
-    rows, solver = WholeRows(A, settings.centring, settings.standardised), settings.solver
-    find = gram.right_vectors if solver.name == "gram" else one_sided.right_vectors
-    dtypes = [np.dtype(np.float32)] * (solver.starts_in_float32 and rows.unit == 1) + [DOUBLE]
+@dataclass
+class _Trials:
+    """The precisions to try, and how far that has come."""
+
+    dtypes: list[np.dtype]
+    failed: int = 0
     start: Block = None
-    taken: list[tuple[str, str]] = []
+    # In the present precision, once its search has ended.
+    found: RightVectors | None = None
+    # The k that the Gram matrix has given for a fraction.
+    k: int | None = None
+
+    def saved(self) -> Section:
+        own: dict[str, Any] = {
+            "dtypes": np.array([each.name for each in self.dtypes]),
+            "failed": self.failed,
+            "k": self.k,
+        }
+        own["start"] = None if self.start is None else Divided(self.start, 1)
+        return own | under("found", vars(self.found) if self.found else {})
+
+    @classmethod
+    def restored(cls, past: Section, like: Block) -> "_Trials":
+        own = cls(list(map(np.dtype, past["dtypes"].tolist())), past["failed"], k=past.get("k"))
+        if "start" in past:
+            own.start = arrays.to_device(past["start"], like)
+        if found := inside("found", past):
+            own.found = replace(RightVectors(**found), V=arrays.to_device(found["V"], like))
+        return own
+
+
+def triplets(A: TiledMap, settings: Settings) -> Decomposed:
+    journal, solver = A.comm.journal, settings.solver
+    if past := journal.recall("short side"):
+        A.tiles.find_device()
+    trials = _Trials.restored(past, A.like) if past else _Trials([DOUBLE])
+    result, passes = None, past["passes"] if past else 0
+    if trials.failed < len(trials.dtypes):
+        rows = WholeRows(A, settings.centring, settings.standardised)
+        if past:
+            rows.restore(past)
+        elif solver.starts_in_float32 and rows.unit == 1:
+            trials.dtypes.insert(0, np.dtype(np.float32))
+        journal.keep("short side", lambda: {**rows.saved(), **trials.saved()})
+        result, passes = _in_each_precision(rows, settings, trials), rows.passes
+    if result is None:
+        journal.keep("short side", lambda: {"passes": passes, **trials.saved()})
+        result = golub_kahan.triplets(A, settings, trials.start, passes)
+    journal.forget("short side")
+    taken = [(solver.name, dtype.name) for dtype in trials.dtypes[: trials.failed + 1]]
+    return result._replace(taken=taken + result.taken)
+
+
+def _in_each_precision(rows: WholeRows, settings: Settings, trials: _Trials) -> Decomposed | None:
+    """Return None if every one has cost too many digits."""
+    settings = settings.cut_to(trials.k) if trials.k else settings
+    A, solver = rows.A, settings.solver
+    find = gram.right_vectors if solver.name == "gram" else one_sided.right_vectors
 
     def can_go_on(dtype: np.dtype) -> bool:
         has_passes = rows.passes + PASSES_TO_GO_ON <= settings.goal.passes
         return has_passes and (dtype != DOUBLE or solver.long_capacity > 0)
 
-    for dtype in dtypes:
-        taken.append((solver.name, dtype.name))
-        try:
-            found = find(rows, settings, dtype, start)
-        except OutOfRangeError:
-            if can_go_on(dtype):
+    for dtype in trials.dtypes[trials.failed :]:
+        if trials.found is None:
+            try:
+                trials.found = find(rows, settings, dtype, trials.start)
+            except OutOfRangeError:
+                if not can_go_on(dtype):
+                    raise checks.not_finite() from None
+                trials.failed += 1
                 continue
-            raise checks.not_finite() from None
+            A.comm.journal.pass_ended()
+        found = trials.found
         if settings.goal.fraction and solver.name == "gram":
-            settings = settings.cut_to(found.V.shape[1])
+            trials.k = found.V.shape[1]
+            settings = settings.cut_to(trials.k)
         if found.is_promising(settings.goal) or not can_go_on(dtype):
             result = long_side.complete(rows, settings, found, dtype)
             if result.reached.exhausted or not can_go_on(dtype):
-                return result._replace(taken=taken)
+                return result
             del result
-        start = found.start(A, settings.goal)
-    result = golub_kahan.triplets(A, settings, start, rows.passes)
-    return result._replace(taken=taken + result.taken)
+        trials.start, trials.found = found.start(A, settings.goal), None
+        trials.failed += 1
+        A.comm.journal.pass_ended()
+    return None

@@ -8,6 +8,7 @@ import numpy as np
 
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions.centred import Centring, Standardised, unit_for
+from dasknys._algorithms.gang.journal import Section
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.gang.own_tiles import peeked
 from dasknys._blocks import arrays, task_context
@@ -61,6 +62,14 @@ class WholeRows:
         self._means: Block = None
         # The norm of what centring takes from the products, if that is known.
         self.size_of_means = math.inf if any(centring) else 0.0
+
+    def saved(self) -> Section:
+        """The offset depends on the layout, so the next pass finds the means beyond it anew."""
+        return {"passes": self.passes, "unit": self.unit, "size_of_means": self.size_of_means}
+
+    def restore(self, past: Section) -> None:
+        self.passes, self.unit = past["passes"], past["unit"]
+        self.size_of_means = past["size_of_means"]
 
     def gram(self, dtype: np.dtype) -> tuple[np.ndarray, float] | None:
         """AᵀA on the first member; and the norm of what centring has taken out of it."""
@@ -166,7 +175,7 @@ class WholeRows:
                     task_context.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
                     if for_gram:
                         _, rows, above = waiting[run.stop - 1]
-                        A.comm.report(0.8 * (above + rows.stop) / count)
+                        A.comm.report(0.8 * (above + rows.stop) / count, f"pass {self.passes + 1}")
                 used = max(used, min(threads, len(waiting)))
                 del strips, waiting, strip
         self.passes += 1
