@@ -1,0 +1,125 @@
+"""Saves in the workers' memory. They are scattered data, so Dask moves them off a retiring worker.
+
+Each has two keys, on two workers, since Dask would drop a second copy of one key. The functions
+that take `dask_scheduler` run there, and keep the list of each call's saves.
+"""
+
+import uuid
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distributed.protocol import to_serialize
+from distributed.protocol.pickle import dumps
+
+from dasknys._graphs.saving import About, Save, Saved
+
+PREFIX = "dasknys-save-"
+
+
+@dataclass
+class _Listed:
+    client: str
+    # A process may have several schedulers.
+    scheduler: str = ""
+    # By name: what it is, and the keys of its copies.
+    saves: dict[str, tuple[About, list[str]]] = field(default_factory=dict)
+    count: int = 0
+    is_stopping: bool = False
+
+
+_calls: dict[str, _Listed] = {}
+
+
+def count(token: str, client: str, dask_scheduler: Any) -> int:
+    """Return how many saves a call has made. It can make none before this is first asked."""
+    for other, listed in list(_calls.items()):
+        if listed.scheduler == dask_scheduler.id and listed.client not in dask_scheduler.clients:
+            del _calls[other]
+    return _calls.setdefault(token, _Listed(client, dask_scheduler.id)).count
+
+
+def listing(token: str, avoided: Collection[str], dask_scheduler: Any) -> list[Saved]:
+    """Return those that still have a copy, for a fresh start."""
+    listed, found = _calls.get(token, _Listed("")), []
+    listed.is_stopping = False
+    for name, (about, keys) in listed.saves.items():
+        for ts in filter(None, map(dask_scheduler.tasks.get, keys)):
+            if any(ws.address not in avoided for ws in ts.who_has or ()):
+                found.append(Saved(name, about, ts.key))
+                break
+    return found
+
+
+def ask_to_stop(token: str, dask_scheduler: Any) -> None:
+    _calls.get(token, _Listed("")).is_stopping = True
+
+
+def is_stopping(token: str, dask_scheduler: Any) -> bool:
+    return token in _calls and _calls[token].is_stopping
+
+
+def is_running(keys: Sequence[Any], dask_scheduler: Any) -> bool:
+    tasks = filter(None, map(dask_scheduler.tasks.get, keys))
+    return any(ts.processing_on for ts in tasks)
+
+
+def drop(token: str, names: Sequence[str], dask_scheduler: Any) -> None:
+    if listed := _calls.get(token):
+        keys = [key for name in names for key in listed.saves.pop(name, ({}, []))[1]]
+        dask_scheduler.client_releases_keys(keys=keys, client=listed.client)
+
+
+def close(token: str, dask_scheduler: Any) -> None:
+    drop(token, list(_calls.get(token, _Listed("")).saves), dask_scheduler)
+    _calls.pop(token, None)
+
+
+async def put(worker: Any, token: str, name: str, about: About, save: Save) -> bool:
+    """This runs on the event loop of the worker whose task has made the save."""
+    copies = {}
+    for address in await call(worker, _keepers, token, worker.address):
+        key = f"{PREFIX}{uuid.uuid4().hex}"
+        await worker.rpc(address).update_data(data={key: to_serialize(save)})
+        copies[key] = [address]
+    nbytes = sum(array.nbytes for array in save.values())
+    return bool(copies) and await call(worker, _record, token, name, about, copies, nbytes)
+
+
+async def call(worker: Any, function: Callable[..., Any], *args: Any) -> Any:
+    answer = await worker.scheduler.run_function(function=dumps(function), args=dumps(args))
+    if answer["status"] != "OK":
+        raise RuntimeError(f"dasknys cannot run on the scheduler: {answer['exception_text']}")
+    return answer["result"]
+
+
+def _keepers(token: str, address: str, dask_scheduler: Any) -> list[str]:
+    """The other is halfway round the list, and so on another host if there is one."""
+    running = sorted(ws.address for ws in dask_scheduler.running)
+    if token not in _calls or not running:
+        return []
+    own = running.index(address) if address in running else 0
+    return list(dict.fromkeys([running[own], running[(own + len(running) // 2) % len(running)]]))
+
+
+def _record(
+    token: str,
+    name: str,
+    about: About,
+    copies: dict[str, list[str]],
+    nbytes: int,
+    dask_scheduler: Any,
+) -> bool:
+    scheduler, listed = dask_scheduler, _calls.get(token)
+    copies = {key: held for key, held in copies.items() if held[0] in scheduler.workers}
+    if listed is None or not copies:
+        for key, [address] in copies.items():
+            message = {"op": "free-keys", "keys": [key], "stimulus_id": "dasknys-late-save"}
+            scheduler.worker_send(address, message)
+        return False
+    sizes = dict.fromkeys(copies, nbytes)
+    scheduler.update_data(who_has=copies, nbytes=sizes, client=listed.client)
+    drop(token, [name], scheduler)
+    listed.saves[name] = about, list(copies)
+    listed.count += 1
+    return True

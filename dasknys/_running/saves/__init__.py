@@ -1,0 +1,1 @@
+"""Where the progress of a long call is kept: on the workers, and in a checkpoint."""

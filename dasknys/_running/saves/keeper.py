@@ -1,0 +1,131 @@
+"""The saves of one call, over all its fresh starts, and the shelf that its workers make up."""
+
+import contextlib
+import math
+import uuid
+from collections.abc import Callable, Collection, Coroutine, Sequence
+from concurrent.futures import CancelledError, wait
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client
+
+from dasknys._errors import ClusterError
+from dasknys._graphs.saving import About, Save, Saves, Shelf
+from dasknys._running.internals import on_shelves
+from dasknys._running.internals.on_worker import RunningTask
+from dasknys._running.saves.folder import Checkpoint
+from dasknys._running.watch import ask
+
+# Saves get at most this many bytes a second of a worker's link, and this many a second of the
+# scheduler's time, on average.
+_BYTES_A_SECOND, _SAVES_A_SECOND = 4e6, 50
+
+
+def duration(setting: str, default: str | None) -> float | None:
+    value = dask.config.get(f"dasknys.{setting}", default)
+    if value in (None, "never"):
+        return value and math.inf
+    try:
+        return float(parse_timedelta(value))
+    except (KeyError, ValueError, IndexError):
+        raise ValueError(
+            f"The setting dasknys.{setting} must be a duration, such as '30s', or 'never'; got "
+            f"{value!r}."
+        ) from None
+
+
+@dataclass(frozen=True)
+class _WorkersShelf(Shelf):
+    token: str
+    interval: float
+    # Whether the interval is the user's own, which is kept to whatever it costs.
+    is_given: bool
+
+    def period(self, nbytes: int) -> float:
+        return self.interval if self.is_given else max(self.interval, nbytes / _BYTES_A_SECOND)
+
+    def put(self, name: str, about: About, save: Save) -> bool:
+        return bool(_on_the_loop(on_shelves.put, self.token, name, about, save))
+
+    def drop(self, names: Sequence[str]) -> None:
+        if names:
+            _on_the_loop(on_shelves.call, on_shelves.drop, self.token, list(names))
+
+    def is_stopping(self) -> bool:
+        return bool(_on_the_loop(on_shelves.call, on_shelves.is_stopping, self.token))
+
+
+def _on_the_loop(function: Callable[..., Coroutine[Any, Any, Any]], *args: Any) -> Any:
+    """A worker that cannot be reached costs only this save. The client sees to the rest."""
+    task = RunningTask()
+    pending = task.start(function(task.worker, *args))
+    try:
+        while not wait([pending], 0.1).done:
+            if task.cancelled():
+                raise CancelledError
+        return pending.result()
+    except OSError:
+        return None
+    finally:
+        with contextlib.suppress(RuntimeError):  # the loop may have closed
+            pending.cancel()
+
+
+class Keeper:
+    def __init__(self, client: Client | None, checkpoint: Checkpoint | None) -> None:
+        """With no client, nothing is kept on the workers."""
+        self._given = duration("keep-every", None)
+        self._client = None if self._given == math.inf else client
+        self.checkpoint, self._token = checkpoint, uuid.uuid4().hex
+        # A short call never asks the scheduler about saves.
+        self._is_open = False
+        self._count, self._most_done = 0, 0
+
+    def saves(self, workers: int = 1, avoided: Collection[str] = ()) -> Saves:
+        """Return what there is for a fresh start, but for that on the `avoided` workers."""
+        shelves: list[Shelf] = []
+        found = []
+        if self._client:
+            usual = max(2.0, workers / _SAVES_A_SECOND)
+            is_given = self._given is not None
+            shelves.append(
+                _WorkersShelf(self._token, self._given or usual * (not is_given), is_given)
+            )
+        if self._is_open:
+            found += self._ask(on_shelves.listing, list(avoided))
+            self._count = self.count()
+        if self.checkpoint:
+            shelves.append(self.checkpoint.shelf())
+            found += self.checkpoint.listing()
+        return Saves(shelves, found)
+
+    def count(self) -> int:
+        if not self._client:
+            return 0
+        self._is_open = True
+        return int(self._ask(on_shelves.count, self._client.id))
+
+    def has_new_saves(self) -> bool:
+        return self._is_open and self.count() > self._count
+
+    def has_gained(self) -> bool:
+        """Whether a fresh start would begin further on than any before it."""
+        saves, before = self.saves(), self._most_done
+        self._most_done = max(before, sum(map(saves.done, saves.stages())))
+        return self._most_done > before
+
+    def ask_to_stop(self) -> None:
+        if self._is_open:
+            self._ask(on_shelves.ask_to_stop)
+
+    def close(self) -> None:
+        if self._is_open:
+            with contextlib.suppress(ClusterError):
+                self._ask(on_shelves.close)
+
+    def _ask(self, function: Callable[..., Any], *args: Any) -> Any:
+        assert self._client
+        return ask(self._client, function, self._token, *args)
