@@ -20,11 +20,13 @@ from dasknys._blocks import gpus
 from dasknys._collectives.peers import COMMUNICATION
 from dasknys._errors import ClusterError
 from dasknys._graphs.graph import Graph, Held, Node, Sent, Step
+from dasknys._graphs.saving import StoppedError
 from dasknys._graphs.source import Location
-from dasknys._running.internals import on_client, on_scheduler
+from dasknys._running.internals import on_client, on_scheduler, on_shelves
 from dasknys._running.internals.notes import Record, Worker
 from dasknys._running.messages import PeerLostError
 from dasknys._running.runner import Outcome, Runner, milestones
+from dasknys._running.saves.keeper import Keeper
 from dasknys._running.submission import Submission
 from dasknys._running.watch import ask, forget, wait_for
 from dasknys._running.worker_set import WorkerSet
@@ -45,6 +47,10 @@ class SentDataLostError(ClusterError):
     """A worker died with data that the caller still has, so the call can start again."""
 
 
+class ResumableError(ClusterError):
+    """The workers have changed, and the call can go on from its saves with a new plan."""
+
+
 class ClusterRunner(Runner):
     client: Client
 
@@ -52,8 +58,9 @@ class ClusterRunner(Runner):
         self,
         client: Client,
         worker_set: WorkerSet,
-        progress: Callable[[float], None],
+        progress: Callable[[float, str], None],
         replay: Callable[..., Any],
+        keeper: Keeper | None = None,
     ) -> None:
         """`replay` is what Dask runs in place of a finished member whose result it has lost."""
         super().__init__(progress)
@@ -66,6 +73,8 @@ class ClusterRunner(Runner):
         self.measurement.lost = worker_set.lost
         self._enlist(worker_set.workers)
         self._ranks = {worker.address: rank for rank, worker in enumerate(self.workers)}
+        self._keeper = keeper or Keeper(None, None)
+        self.saves = self._keeper.saves(len(self.workers), worker_set.left_out)
 
     def release(self, *, results: bool) -> None:
         """Free the workers' memory now: a notebook keeps a traceback, and all in it, alive."""
@@ -135,13 +144,20 @@ class ClusterRunner(Runner):
         attempts = 0
         while attempts < _MOST_ATTEMPTS:
             addresses = [worker.address for worker in self.workers]
-            submission.submit(addresses, only_there=self._worker_set.has_left_some_out)
+            submission.submit(addresses, only_there=bool(self._worker_set.left_out))
             try:
                 fetched = self._watch(submission, graph, nodes, fetch)
             except PeerLostError as error:
                 cause = str(error)
                 forget(error)
                 self._worker_set.suspicion.hurry()
+                if self._keeper.has_new_saves():
+                    self._let_the_others_save(submission, nodes)
+                    raise ResumableError(cause) from None
+            except StoppedError as error:
+                forget(error)
+                self._let_the_others_save(submission, nodes)
+                raise ResumableError("The workers changed.") from None
             else:
                 keys = [future.key for future in submission.final]
                 homes = {
@@ -159,10 +175,18 @@ class ClusterRunner(Runner):
             self._replace_lost_workers(look=True)
             # While a link is in doubt, a verdict or the timeout will end this.
             attempts += not self._worker_set.suspicion.is_aroused
-        raise ClusterError(
-            f"Each of {_MOST_ATTEMPTS} attempts failed. The last: {cause} Check the workers' logs: "
-            "they may be running out of memory, or be unable to connect to one another."
-        )
+        raise ClusterError(without_progress(_MOST_ATTEMPTS, cause, len(self.measurement.lost)))
+
+    def _let_the_others_save(self, submission: Submission, nodes: Sequence[Node]) -> None:
+        """The tasks of a single pass need no one else, and so can go on to their next save."""
+        self._keeper.ask_to_stop()
+        passes = (node for node in milestones(nodes) if isinstance(node, Step) and not node.gang)
+        keys, watch = list(map(submission.key_of, passes)), self._worker_set.watch()
+        while ask(self.client, on_shelves.is_running, keys):
+            watch.tend([], "no token")
+            time.sleep(watch.interval / 10)
+        # The report counts those that were lost.
+        self._worker_set.watch().tend([], "no token")
 
     def _watch(
         self, submission: Submission, graph: Graph, nodes: Sequence[Node], fetch: Sequence[Node]
@@ -171,12 +195,22 @@ class ClusterRunner(Runner):
         keys = [future.key for future in submission.futures.values()]
         counted = [submission.key_of(node) for node in milestones(nodes)]
         involved = {self.workers[member.owner or 0].identity for member in submission.members}
+        ours = {worker.identity for worker in self.workers}
 
         def check() -> None:
             done = watch.tend(keys, graph.token, counted)
             if involved & self.measurement.lost:
                 raise PeerLostError("A worker was lost.")
-            self.progress(done)
+            # A lone rank has no gang to miss it, and Dask would run it again from its start.
+            if (
+                self._keeper.count()
+                and ours & self.measurement.lost
+                and self._keeper.has_new_saves()
+            ):
+                raise PeerLostError("A worker was lost.")
+            if self._worker_set.has_grown:
+                self._keeper.ask_to_stop()
+            self.progress(*done)
 
         answers = [submission.futures[node] for node in fetch]
         finishing = on_client.finish(self.client, submission.final, answers)
@@ -191,7 +225,10 @@ class ClusterRunner(Runner):
         workers, found = ask(self.client, on_scheduler.survey, [*held, *scattered])
         self._worker_set.note_survivors({worker.identity for worker in workers})
         known = [bool(each.state) for each in found]
-        if not all(known[: len(held)]):
+        lost = [key for key, is_known in zip(held, known, strict=False) if not is_known]
+        if lost and all(str(key).startswith(on_shelves.PREFIX) for key in lost):
+            return ResumableError("A worker was lost, with saved progress.")
+        if lost:
             return ClusterError(LOST_DATA)
         if not all(known):
             return SentDataLostError(LOST_DATA)
@@ -230,7 +267,8 @@ class ClusterRunner(Runner):
             try:
                 sending = on_client.scatter(self.client, values, worker.address)
                 futures = wait_for(self.client, sending, check, lambda: 1.0)
-            except OSError:
+            except (OSError, KeyError, TimeoutError):
+                # Dask raises either of the last two for a worker that has just left.
                 time.sleep(1)  # for the scheduler to notice, if the worker has died
                 check()
                 raise
@@ -257,6 +295,20 @@ class ClusterRunner(Runner):
             self.measurement.received[rank] += nbytes
         for rank, intervals in transfers.items():
             self.measurement.add_seconds(rank, {COMMUNICATION: _covered(intervals)})
+
+
+def without_progress(attempts: int, cause: str, lost: int) -> str:
+    remedy = "they may be running out of memory, or be unable to connect to one another."
+    if lost:
+        remedy = (
+            f"{lost} were lost in all. They may be running out of memory, or be retired before a "
+            "pass over A can end: then give them a longer lifetime. If they all go at once, pass "
+            "checkpoint=."
+        )
+    return (
+        f"Each of {attempts} attempts failed, and none made progress. The last: {cause} Check the "
+        f"workers' logs: {remedy}"
+    )
 
 
 def _covered(intervals: Sequence[tuple[float, float]]) -> float:

@@ -1,6 +1,7 @@
 """Give one public call a runner, and clean up after it."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -8,13 +9,23 @@ import distributed
 from distributed import Client
 
 from dasknys._display.progress import progress_bar
+from dasknys._display.views import some
 from dasknys._errors import ClusterError
-from dasknys._running.cluster import LOST_DATA, ClusterRunner, SentDataLostError
+from dasknys._graphs.saving import StoppedError
+from dasknys._running.cluster import (
+    LOST_DATA,
+    ClusterRunner,
+    ResumableError,
+    SentDataLostError,
+    without_progress,
+)
 from dasknys._running.internals import on_client, on_scheduler, on_worker
 from dasknys._running.replay import replay
 from dasknys._running.runner import Runner
+from dasknys._running.saves.folder import Checkpoint
+from dasknys._running.saves.keeper import Keeper, duration
 from dasknys._running.threads import ThreadRunner
-from dasknys._running.watch import ask
+from dasknys._running.watch import ask, wait_for
 from dasknys._running.worker_set import WorkerSet, WorkerSetChangedError
 
 T = TypeVar("T")
@@ -62,24 +73,61 @@ def run(
     label: str = "",
     progress: bool | None = False,
     on_gpu: bool = False,
+    checkpoint: Checkpoint | None = None,
 ) -> T:
     """Call `work` with a runner. `ranks` and `on_gpu` shape the one for when there is no client."""
-    with progress_bar(label, progress) as show:
-        if client is None:
-            return work(ThreadRunner(ranks, show, on_gpu=on_gpu))
-        worker_set, losses = WorkerSet(client), 0
-        with _outside_the_thread_pool():
-            while losses < _ATTEMPTS:
-                try:
-                    return _attempt(work, ClusterRunner(client, worker_set, show, replay))
-                except SentDataLostError:
-                    losses += 1
-                except WorkerSetChangedError:
-                    continue
-    raise ClusterError(
-        f"A worker was lost in each of {_ATTEMPTS} attempts. Check the workers' logs: they may "
-        "be running out of memory."
-    )
+    # A named grid needs all its ranks, so there lost workers get stand-ins, and no new plan.
+    keeper = Keeper(client if ranks == 1 else None, checkpoint)
+    with progress_bar(label, progress, duration("log-every", "1 minute") or 0) as show:
+        if client is not None:
+            with _outside_the_thread_pool(), contextlib.closing(keeper):
+                return _on_a_cluster(work, client, keeper, show)
+        runner = ThreadRunner(ranks, show, on_gpu=on_gpu)
+        runner.saves = keeper.saves()
+        try:
+            return work(runner)
+        except StoppedError:
+            assert checkpoint
+            raise checkpoint.stopped() from None
+
+
+def _on_a_cluster(
+    work: Callable[[Runner], T], client: Client, keeper: Keeper, show: Callable[[float, str], None]
+) -> T:
+    worker_set, checkpoint, failures = WorkerSet(client), keeper.checkpoint, 0
+    while True:
+        try:
+            runner = ClusterRunner(client, worker_set, show, replay, keeper)
+            if checkpoint:
+                _require_shared(client, worker_set, checkpoint)
+            return _attempt(work, runner)
+        except WorkerSetChangedError:
+            continue
+        except SentDataLostError:
+            cause = "A worker was lost."
+        except ResumableError as error:
+            cause = str(error)
+        if checkpoint and checkpoint.shelf().is_stopping():
+            raise checkpoint.stopped()
+        failures = 0 if keeper.has_gained() else failures + 1
+        if failures == _ATTEMPTS:
+            raise ClusterError(without_progress(_ATTEMPTS, cause, len(worker_set.lost)))
+
+
+def _require_shared(client: Client, worker_set: WorkerSet, checkpoint: Checkpoint) -> None:
+    addresses, watch = list({each.address for each in worker_set.workers}), worker_set.watch()
+
+    def check() -> None:
+        watch.tend([], "no token")
+
+    asking = on_client.run(client, os.path.exists, addresses, str(checkpoint.owner))
+    answers = wait_for(client, asking, check, lambda: 1.0)
+    blind = sorted(address for address, sees in answers.items() if not sees)
+    if blind and checkpoint.owner.exists():
+        raise FileNotFoundError(
+            f"{some(blind)} cannot see the checkpoint {checkpoint.folder}. Name a folder on a file "
+            "system that the workers share."
+        )
 
 
 def _attempt(work: Callable[[Runner], T], runner: ClusterRunner) -> T:

@@ -10,7 +10,9 @@ from dask.typing import Key
 from distributed import Client
 
 from dasknys._graphs.graph import FIRST, PHASES, Graph, Move, Node, Sent, Step
+from dasknys._graphs.saving import Saves
 from dasknys._graphs.source import Location
+from dasknys._planning.forecast import Forecast
 from dasknys._running.internals.notes import Worker
 
 
@@ -62,10 +64,10 @@ class Outcome(NamedTuple):
 class Runner(abc.ABC):
     client: Client | None = None
 
-    def __init__(self, progress: Callable[[float], None]) -> None:
+    def __init__(self, progress: Callable[[float, str], None]) -> None:
         self.progress = progress
         self.workers: list[Worker] = []
-        self.measurement = Measurement()
+        self.measurement, self.saves = Measurement(), Saves()
 
     def _enlist(self, workers: list[Worker]) -> None:
         self.workers = workers
@@ -81,6 +83,9 @@ class Runner(abc.ABC):
             if isinstance(node, Sent)
         }
         return sent | self._locate({n.key: handles.get(n.key) for n in nodes if n.key not in sent})
+
+    def expect(self, forecast: Callable[[], Forecast]) -> None:  # noqa: B027
+        """A method says this once it has a plan. Only a rehearsal asks what that comes to."""
 
     @abc.abstractmethod
     def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]: ...

@@ -1,10 +1,12 @@
 """What a worker runs for a step."""
 
+import logging
 from concurrent.futures import CancelledError
 from typing import Any
 
 from dasknys._blocks import gpus, task_context
 from dasknys._graphs.program import Program
+from dasknys._graphs.saving import StoppedError
 from dasknys._running.internals.notes import GangAddress
 from dasknys._running.internals.on_worker import RunningTask
 from dasknys._running.messages import PeerLostError, WorkerPeers
@@ -18,6 +20,9 @@ def run_step(address: GangAddress | None, program: Program, *inputs: Any) -> Any
     try:
         with task_context.using(granted), task_context.timed(program.phase):
             result = program(peers, inputs)
+    except StoppedError:
+        logging.getLogger("distributed.worker").addFilter(_is_news)
+        raise
     except CancelledError:
         if address is None:
             raise
@@ -26,3 +31,8 @@ def run_step(address: GangAddress | None, program: Program, *inputs: Any) -> Any
     on_gpu = gpus.first_on_a_gpu(result) is not None
     task.record(dict(granted.seconds), peers.received if peers else 0, on_gpu=on_gpu)
     return result
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Dask would log a task that has saved and stopped as a failure, with a traceback."""
+    return "StoppedError()" not in record.getMessage()

@@ -39,13 +39,16 @@ class WorkerSet:
         self._needed: set[str] = set()
         self._present: list[Worker] = []
         self._waiting_since: float | None = None
+        # Whether enough workers have joined to be worth a new plan.
+        self.has_grown = False
 
     @property
-    def has_left_some_out(self) -> bool:
-        return bool(self._left_out)
+    def left_out(self) -> list[str]:
+        return list(self._left_out)
 
     def gather(self) -> None:
         versions.require_on_the_scheduler(self._client)
+        self.has_grown = False
         self.workers = self._wait_for_workers()
         if self._addresses:
             present = {worker.address: worker for worker in self.workers}
@@ -81,6 +84,8 @@ class WorkerSet:
 
     def _observe(self, health: Health) -> None:
         self.note_survivors(health.identities)
+        in_use = len({worker.identity for worker in self.workers})
+        self.has_grown = not self._addresses and len(health.identities) > 1.1 * in_use
         present = {
             each.address: each for each in self._present if each.identity in health.identities
         }
