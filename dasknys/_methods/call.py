@@ -13,9 +13,12 @@ from dasknys._graphs.graph import OTHER, PHASES
 from dasknys._inputs import diagnosis
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._methods import checkpoints
+from dasknys._planning.forecast import Forecast
+from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
 from dasknys._results.report import Report
-from dasknys._running import launch
+from dasknys._running import launch, rehearsal
 from dasknys._running.runner import Runner
 
 T = TypeVar("T")
@@ -41,13 +44,42 @@ class Call:
 
     def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:
         """`ranks` is how many to imitate if there is no client."""
+        if absent := rehearsal.current.get():
+            return work(absent)
         options: dict[str, Any] = {"ranks": ranks, "label": self._name, "progress": self._progress}
+        options["checkpoint"] = checkpoints.current.get()
+        # A call that A's own functions make must not take this one's saves for its own.
+        token = checkpoints.current.set(None)
         with gpus.device_kept():
             gpus.use_device_of(self.matrix.like)
             try:
                 return launch.run(work, self.client, on_gpu=self.matrix.on_gpu, **options)
             except EntryError as error:
                 raise self.explained(error) from None
+            finally:
+                checkpoints.current.reset(token)
+
+    def forecast(
+        self,
+        runner: Runner,
+        plan: Plan,
+        where: Placement,
+        passes: int = 1,
+        work: float | None = None,
+    ) -> Forecast:
+        matrix = self.matrix
+        return Forecast.of(
+            plan,
+            where,
+            passes=passes,
+            threads=runner.workers[0].threads,
+            itemsize=matrix.dtype.itemsize,
+            entry_bytes=matrix.kind.entry_bytes(
+                matrix.stored_dtype.itemsize, matrix.density or matrix.kind.usual_density
+            ),
+            is_evaluated=matrix.is_costly_to_read,
+            work=work,
+        )
 
     def explained(self, error: EntryError) -> ValueError:
         return diagnosis.explained(error, self.matrix, self.client, symmetric=self._symmetric)

@@ -20,7 +20,7 @@ from dasknys._inputs.matrix import VectorsLike
 from dasknys._methods import tolerance
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
-from dasknys._planning import iterations
+from dasknys._planning import costs, iterations
 from dasknys._planning.boxes import Box, Share
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
@@ -85,13 +85,20 @@ def from_columns(
         limit = min(most, max(1, room)) if tol and how != "given" else most
         needed = iterations.columns_plan(product.problem(range(limit)), where, how, width)
         product.require_fit(needed, product.problem(range(limit)), where)
+        # The diagonal, the rounds and the error's probes are a pass each.
+        passes = 3 + (2 * limit // iterations.MOST_PROPOSALS + 2) * (how == "pivoted")
+        cores = sum(worker.threads for worker in runner.workers)
+        seconds = 2 * n * limit**2 * costs.SECONDS_PER_MULTIPLY / cores
+        runner.expect(
+            lambda: call.forecast(runner, needed, where, 1 if kernel else passes, seconds)
+        )
         settings = ColumnSettings(limit, tol, seed, order, how != "given")
 
         graph = Graph()
         own: Any = kernel
         if kernel and kernel.formula and kernel.formula.vectors:
             own = ByRank({rank: graph.send("input", rank, kernel) for rank in where.work})
-        over_A = Pass(graph, product.source)
+        over_A = Pass(graph, product.source, runner.saves)
         members = iterate(over_A, where, "columns", choose_columns, settings, own)
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "found")])
         found: ChosenColumns = outcome.fetched[0]

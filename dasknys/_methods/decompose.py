@@ -2,9 +2,9 @@
 
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,9 +31,10 @@ from dasknys._inputs.matrix import Matrix
 from dasknys._methods.call import Call
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import route_choice, traffic
+from dasknys._planning.forecast import Forecast
 from dasknys._planning.planner import Problem
 from dasknys._planning.route_choice import Method, RouteChoice
-from dasknys._planning.solvers import Facts
+from dasknys._planning.solvers import Facts, Name
 from dasknys._results.decompositions import Parts
 from dasknys._results.held import HeldMatrix
 from dasknys._results.report import KeptReport
@@ -71,12 +72,13 @@ def decompose(call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool
         source, choice = task.planned(runner)
         graph = Graph()
         members = iterate(
-            Pass(graph, source),
+            Pass(graph, source, runner.saves),
             choice.where,
             "decompose",
             _solve,
             task.settings(choice),
             symmetric=symmetric,
+            stage=stage_of(choice),
         )
         outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "account")])
         return task.parts(runner, choice, members, outcome)
@@ -112,8 +114,18 @@ class Decomposing:
         line_bytes = line_bytes[::-1] if self.transposed else line_bytes
         facts = replace(facts, most_passes=facts.most_passes - spare_passes, line_bytes=line_bytes)
         source, choice = _planned(runner, matrix, facts, self._wanted.method, centring)
+        choice = _as_saved(choice, runner.saves.stages())
+        runner.expect(lambda: self._forecast(runner, choice, spare_passes))
         # Rounding in float32 products would use up any slack at once.
         return replace(source, dtype=arrays.DOUBLE) if choice.best.solver.slack else source, choice
+
+    def _forecast(self, runner: Runner, choice: RouteChoice, spare_passes: int) -> Forecast:
+        """It is for a typical spectrum."""
+        costing, solver, seconds, _ = choice.best
+        passes = costing.passes(solver) + spare_passes
+        taken = [(solver.name, "float32" if solver.starts_in_float32 else "float64")]
+        plan = choice.plan(costing.tally(solver), passes, taken)
+        return self._call.forecast(runner, plan, choice.where, passes, seconds)
 
     def settings(self, choice: RouteChoice) -> Settings:
         solver = choice.best.solver
@@ -154,6 +166,21 @@ class Decomposing:
     def warn_unless_converged(self, reached: Reached) -> None:
         if not reached.converged:
             warn(_obstacle(reached, self.goal), ConvergenceWarning)
+
+
+def stage_of(choice: RouteChoice) -> str:
+    """Return the name under which its state is saved."""
+    return f"{choice.best.solver.name} {choice.best.solver.slack:g}"
+
+
+def _as_saved(choice: RouteChoice, stages: Sequence[str]) -> RouteChoice:
+    """Keep to the solver that has come furthest, though another might suit the present workers."""
+    options = {each.solver.name: each for each in (choice.best, *choice.others)}
+    for name, _, slack in (stage.partition(" ") for stage in stages):
+        if best := options.pop(cast(Name, name), None):
+            best = best._replace(solver=replace(best.solver, slack=float(slack)))
+            return replace(choice, best=best, others=list(options.values()))
+    return choice
 
 
 def with_account(A: TiledMap, result: Decomposed) -> dict[str, Any]:

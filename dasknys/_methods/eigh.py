@@ -10,11 +10,13 @@ from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Wanted, decompose
 from dasknys._results.decompositions import Eigenpairs
 
 
 @names_its_options
+@with_a_checkpoint
 def eigh(
     A: MatrixLike,
     k: int,
@@ -26,6 +28,7 @@ def eigh(
     distribution: Distribution = "auto",
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> Eigenpairs:
     """k eigenpairs of a symmetric A, definite or not, by block Lanczos.
 
@@ -35,7 +38,7 @@ def eigh(
     Parameters
     ----------
     which : "magnitude" for the largest in size, of either sign; "largest" for the highest.
-    A, k, tol, passes, seed, distribution, client, progress : as for `svd`.
+    A, k, tol, passes, seed, distribution, client, progress, checkpoint : as for `svd`.
 
     Examples
     --------

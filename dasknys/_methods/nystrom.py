@@ -18,6 +18,7 @@ from dasknys._inputs.arguments import Distribution, checked_omega, real
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods import tolerance
 from dasknys._methods.call import Call
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.chosen_columns import ColumnChoice, checked_indices, from_columns
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import planner
@@ -33,6 +34,7 @@ from dasknys._running.runner import Runner
 
 
 @names_its_options
+@with_a_checkpoint
 def nystrom(
     A: MatrixLike,
     r: int | None = None,
@@ -45,6 +47,7 @@ def nystrom(
     grids: tuple[Grid, Grid] | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> NystromApproximation:
     """Approximate a symmetric A by B C⁺ Bᵀ, with B = AΩ and C = ΩᵀB: the paper's Algorithm 2.
 
@@ -63,7 +66,7 @@ def nystrom(
         draws them blindly; or pass their indices.
     algorithm : "no-redist", "redist", or "auto" for the one that the planner finds cheaper.
     grids : ((p1, p2, p3), (q1, q2, q3)), the processor grids of the two products.
-    seed, distribution, client, progress : as for `sketch`.
+    seed, distribution, client, progress, checkpoint : as for `sketch`.
 
     Examples
     --------
@@ -132,9 +135,10 @@ def _extend(
     problem, where = product.problem(cols), product.place(cols)
     plan, layout = planner.nystrom_plan(problem, where, algorithm, q)
     product.require_fit(plan, problem, where)
+    runner.expect(lambda: call.forecast(runner, plan, where))
 
     graph = Graph()
-    B, C, findings = algorithm_2(Pass(graph, product.source), where, layout, omega)
+    B, C, findings = algorithm_2(Pass(graph, product.source, runner.saves), where, layout, omega)
     if known:
         B = row_blocks.whole_rows(graph, [*known.B.pieces(graph, runner), *B], like=B)
     name = graph.name_blocks("B", B)

@@ -24,7 +24,8 @@ from dasknys._inputs.containers import contents
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._methods.call import Call
-from dasknys._methods.decompose import Decomposing, Wanted, with_account
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
+from dasknys._methods.decompose import Decomposing, Wanted, stage_of, with_account
 from dasknys._planning import route_choice, traffic
 from dasknys._planning.route_choice import Method, RouteChoice
 from dasknys._results.components import PrincipalComponents
@@ -36,6 +37,7 @@ _TYPICAL, _FIRST = 48, 16
 
 
 @names_its_options
+@with_a_checkpoint
 def pca(
     X: MatrixLike,
     k: int | float,
@@ -48,6 +50,7 @@ def pca(
     seed: int | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> PrincipalComponents:
     """The principal components of the samples in X's rows.
 
@@ -62,8 +65,8 @@ def pca(
         counts by sqrt(2p(1 - p)); an array divides by its entries. A constant column stays zero.
     missing : with "mean", NaN and masked entries count as their column's mean. A column with no
         value gets zero loadings and a mean of NaN.
-    method, tol, passes, seed, client, progress : as for `svd`. `scale` or `missing` takes one of
-        the passes.
+    method, tol, passes, seed, client, progress, checkpoint : as for `svd`. `scale` or `missing`
+        takes one of the passes.
 
     Examples
     --------
@@ -100,7 +103,10 @@ def pca(
         where, graph = first.where, Graph()
         runs = runs_by_rank(where.B if task.transposed else traffic.column_groups(where))
         own_scales = _sent(graph, scales, runs, list(where.work))
-        members = iterate(Pass(graph, source), where, "pca", _member, analysis, own_scales)
+        over_X = Pass(graph, source, runner.saves)
+        members = iterate(
+            over_X, where, "pca", _member, analysis, own_scales, stage=stage_of(first)
+        )
 
         answers = [graph.on_root(members, name) for name in ("account", "attempt")]
         answers += [graph.on_root(members, "columns", root=rank) for rank in runs]

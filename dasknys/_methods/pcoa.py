@@ -9,6 +9,7 @@ from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Wanted, decompose
 from dasknys._results.decompositions import PrincipalCoordinates
 
@@ -17,6 +18,7 @@ _FAR_FROM_EUCLIDEAN = 0.1
 
 
 @names_its_options
+@with_a_checkpoint
 def pcoa(
     D: MatrixLike,
     k: int = 2,
@@ -27,6 +29,7 @@ def pcoa(
     distribution: Distribution = "auto",
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> PrincipalCoordinates:
     """Classical scaling: points in k dimensions whose distances resemble the dissimilarities D.
 
@@ -37,7 +40,7 @@ def pcoa(
     Parameters
     ----------
     D : square, symmetric and not negative, with zeros on its diagonal. Not yet squared.
-    k, tol, passes, seed, distribution, client, progress : as for `svd`.
+    k, tol, passes, seed, distribution, client, progress, checkpoint : as for `svd`.
 
     Examples
     --------

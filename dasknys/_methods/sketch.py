@@ -15,6 +15,7 @@ from dasknys._inputs.arguments import Distribution, checked_omega
 from dasknys._inputs.matrices import transposed
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.first_product import FirstProduct
 from dasknys._planning import grids, planner
 from dasknys._planning.boxes import Grid
@@ -26,6 +27,7 @@ from dasknys._running.runner import Runner
 
 
 @names_its_options
+@with_a_checkpoint
 def sketch(
     A: MatrixLike,
     r: int,
@@ -36,6 +38,7 @@ def sketch(
     grid: Grid | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> Sketch:
     """Compute B = AΩ for a dense random Ω with r columns: the paper's Algorithm 1.
 
@@ -52,6 +55,9 @@ def sketch(
         of A is multiplied where it lies.
     client : by default the current `Client`; with none, this process's threads do the work.
     progress : whether to show a bar. By default long calls do, in a notebook or a terminal.
+        In a log, they print a line a minute.
+    checkpoint : a folder in which to save the progress, every 5 minutes. If the call is cut short,
+        the same call goes on from there, on any workers. The folder is removed at the end.
 
     Examples
     --------
@@ -77,9 +83,10 @@ def sketch(
         problem, where = product.problem(range(r)), product.place(range(r))
         plan = planner.sketch_plan(problem, where)
         product.require_fit(plan, problem, where)
+        runner.expect(lambda: call.forecast(runner, plan, where))
 
         graph = Graph()
-        over_A = Pass(graph, product.source)
+        over_A = Pass(graph, product.source, runner.saves)
         B, _, findings = algorithm_1(over_A, where, generated(omega))
         name = graph.name_blocks("B", B)
 

@@ -26,6 +26,7 @@ from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._methods.call import Call
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
 from dasknys._planning.boxes import Box, Share, shares_of
@@ -39,6 +40,7 @@ _SAME_MATRIX, _SYMMETRIC = 2e-3, 1e-6
 
 
 @names_its_options
+@with_a_checkpoint
 def solve(
     A: MatrixLike,
     b: VectorsLike,
@@ -49,6 +51,7 @@ def solve(
     maxiter: int | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> Solution:
     """Solve (A + mu I) x = b where that is positive definite, like `scipy.sparse.linalg.cg`.
 
@@ -62,6 +65,7 @@ def solve(
     b : one right-hand side, or several as columns.
     approx : the preconditioner. None makes one with r = min(n, 500); False uses none.
     maxiter : by default 1,000. A `ConvergenceWarning` says so if `rtol` is not met.
+    client, progress, checkpoint : as for `sketch`.
 
     Examples
     --------
@@ -116,7 +120,7 @@ def solve(
         sample_pieces = [] if sample is None else row_blocks.rows_of(graph, sample, rows)
         arguments = settings, *map(by_rank, (b_pieces, U_pieces, sample_pieces))
         members = iterate(
-            Pass(graph, product.source),
+            Pass(graph, product.source, runner.saves),
             where,
             "solve",
             conjugate_gradients,

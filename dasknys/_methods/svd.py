@@ -9,12 +9,14 @@ from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
+from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Wanted, decompose
 from dasknys._planning.route_choice import Method
 from dasknys._results.decompositions import SingularTriplets
 
 
 @names_its_options
+@with_a_checkpoint
 def svd(
     A: MatrixLike,
     k: int,
@@ -27,6 +29,7 @@ def svd(
     distribution: Distribution = "auto",
     client: Client | None = None,
     progress: bool | None = None,
+    checkpoint: Folder | None = None,
 ) -> SingularTriplets:
     """The k largest singular values of A and their vectors, by the route that costs least.
 
@@ -46,7 +49,8 @@ def svd(
     method : "gram" forms the Gram matrix of the short side, in two passes. "krylov" iterates, as a
         rule with vectors of the short side only. Both square A, and go on by "two-sided" if that
         has cost too many digits. "auto" chooses by cost, and `report.plan` says why.
-    seed, distribution, client, progress : as for `sketch`. An iteration starts from that Ω.
+    seed, distribution, client, progress, checkpoint : as for `sketch`.
+        An iteration starts from that Ω.
 
     Examples
     --------

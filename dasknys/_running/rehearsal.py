@@ -1,0 +1,51 @@
+"""Plan a call for workers that are not there, and stop where its work would begin."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+from dask.sizeof import sizeof
+from dask.typing import Key
+from distributed.system import MEMORY_LIMIT
+
+from dasknys._graphs.graph import Graph, Node
+from dasknys._graphs.source import Location
+from dasknys._planning.forecast import Forecast
+from dasknys._running.internals.notes import Worker
+from dasknys._running.runner import Outcome, Runner
+
+
+class _PlannedError(Exception):
+    pass
+
+
+class Rehearsal(Runner):
+    def __init__(self, workers: Sequence[Worker]) -> None:
+        super().__init__(lambda fraction, detail: None)
+        self._enlist(list(workers))
+
+    def expect(self, forecast: Callable[[], Forecast]) -> None:
+        raise _PlannedError(forecast())
+
+    def _locate(self, handles: Mapping[Key, Any]) -> dict[Key, Location]:
+        return {key: Location((0,), sizeof(block)) for key, block in handles.items()}
+
+    def run(self, graph: Graph, keep: Sequence[Node], fetch: Sequence[Node]) -> Outcome:
+        raise ValueError("This job cannot be planned without running some of it.")
+
+
+current: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+
+
+def forecast_of(
+    call: Callable[[], Any], workers: int, threads: int, memory: int | None
+) -> Forecast:
+    """By default each worker has as much memory as this machine."""
+    token = current.set(Rehearsal([Worker("", "", threads, memory or MEMORY_LIMIT)] * workers))
+    try:
+        call()
+    except _PlannedError as planned:
+        return planned.args[0]
+    finally:
+        current.reset(token)
+    raise ValueError("This job has nothing to plan.")
