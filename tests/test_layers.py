@@ -114,6 +114,8 @@ def test_the_command_line_needs_private_layers_only_for_display_and_errors():
         "_results.store",
         "_readers.read",
         "_inputs.stamps",
+        "_methods.checkpoints",
+        "_running.rehearsal",
         "estimators",
     )
     for module, needs in imports().items():

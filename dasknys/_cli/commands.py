@@ -14,14 +14,18 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+from dask.utils import parse_bytes
 
 import dasknys as dn
 from dasknys._cli import clusters, outputs, pictures
 from dasknys._cli.export import table_of
-from dasknys._cli.printing import show, show_input
+from dasknys._cli.printing import show, show_forecast, show_input
 from dasknys._display.descriptions import description_of
 from dasknys._display.views import as_text
+from dasknys._errors import positive
+from dasknys._methods.checkpoints import kept_until_the_end
 from dasknys._results.store import check_destination, read_description
+from dasknys._running.rehearsal import forecast_of
 
 _OMEGA = "seed", "distribution"
 _READING = (
@@ -98,6 +102,8 @@ def plan(options: Namespace) -> None:
     else:
         chosen = dn.plan_nystrom(options.n, options.r, options.workers, algorithm=options.algorithm)
     print(json.dumps(asdict(chosen)) if options.json else chosen)
+    if not options.json:
+        print("That is for a matrix in the workers' memory. For one that is read, name its FILE.")
 
 
 def info(options: Namespace) -> None:
@@ -169,6 +175,9 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         raise ValueError("--nu is a kernel's smoothness. Add --kernel matern, or leave it out.")
     if (options.interface or options.protocol) and not options.mpi:
         raise ValueError("--interface and --protocol are for --mpi. Add it, or leave them out.")
+    if options.rehearsal:
+        _rehearse(options, compute)
+        return
     with contextlib.ExitStack() as stack:
         # Under MPI only one rank gets past this line. Otherwise mistakes come before any cluster.
         client = stack.enter_context(clusters.mpi(options)) if options.mpi else None
@@ -180,10 +189,9 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
             A = dn.to_gpu(A)
-        if options.kernel:
-            A = dn.kernel_matrix(A, options.kernel, sigma=options.sigma, nu=options.nu)
-        omega = {name: value for name, value in vars(options).items() if name in _OMEGA}
-        result = compute(A, client=client, **omega)
+        A = _with_its_kernel(A, options)
+        stack.enter_context(kept_until_the_end())
+        result = compute(A, client=client, checkpoint=options.checkpoint, **_omega(options))
         if to_store:
             result.save(options.output, overwrite=options.overwrite)
         for path, what in tables:
@@ -193,6 +201,27 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         show(description_of(result), options.json, output=options.output)
         if not (options.json or options.output or tables or options.plot):
             print("Nothing was saved. To keep the result, add -o", _how_to_keep(options))
+
+
+def _rehearse(options: Namespace, compute: Callable[..., Any]) -> None:
+    A, each = dn.read_matrix(options.file, **_reading(options)), options.rehearsal
+    forecast = forecast_of(
+        partial(compute, _with_its_kernel(A, options), **_omega(options)),
+        positive("--workers", 1 if options.workers is None else options.workers),
+        positive("--threads", each.threads),
+        each.memory and parse_bytes(each.memory),
+    )
+    show_forecast(forecast, options.json)
+
+
+def _with_its_kernel(A: da.Array, options: Namespace) -> da.Array:
+    if not options.kernel:
+        return A
+    return dn.kernel_matrix(A, options.kernel, sigma=options.sigma, nu=options.nu)
+
+
+def _omega(options: Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(options).items() if name in _OMEGA}
 
 
 def _how_to_keep(options: Namespace) -> str:

@@ -1,11 +1,13 @@
 """The flags of the `dasknys` command."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import dasknys
 
 _TABLE = "a .csv, .tsv or .npy file to write"
+_METHODS = "nystrom", "sketch", "pca", "svd", "eigh", "pcoa"
 
 _EXAMPLES = {
     "pca": "table.csv -k 5 --scale -o scores.csv --plot pca.png",
@@ -16,7 +18,8 @@ _EXAMPLES = {
     "sketch": "table.csv -r 3 -o sketch.zarr",
     "export": "result.zarr -k 10 -o features.csv",
     "info": "table.csv",
-    "plan": "-n 50000 -r 5000 --workers 128",
+    "plan": "pca table.csv -k 5 --workers 16  # any method, with its file and flags\n"
+    "  dasknys plan -n 50000 -r 5000 --workers 128",
     "check": "--workers 2",
     "cluster": "--scheduler-file scheduler.json  # after mpirun or srun",
 }
@@ -132,8 +135,11 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
         parser.add_argument("-o", "--output", metavar="TABLE", help=f"{_TABLE}; or a .zarr store")
         parser.add_argument("--values", metavar="TABLE", help="write the values too")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
-    parser.set_defaults(what=None, values=None, right=None, columns=None)
+    parser.set_defaults(what=None, values=None, right=None, columns=None, rehearsal=None)
     parser.set_defaults(loadings=None, plot=None, missing="error", kernel=None, sigma=None, nu=None)
+    parser.add_argument(
+        "--checkpoint", metavar="FOLDER", help="save the progress there, and go on from it"
+    )
     parser.add_argument("--seed", type=int, help="drawn and printed if left out")
     if name != "pca":
         _add_omega_and_kernel(parser)
@@ -169,6 +175,29 @@ def _add_places(parser: argparse.ArgumentParser) -> None:
     place.add_argument("--scheduler", metavar="ADDRESS_OR_FILE", help="use a running cluster")
     place.add_argument("--mpi", action="store_true", help="use the ranks of mpirun or srun")
     _add_mpi(group)
+
+
+def parsed(arguments: Sequence[str]) -> argparse.Namespace:
+    """`plan METHOD FILE ...` has all of that method's flags. Without METHOD, they choose it."""
+    command, first, *_ = *arguments, "-", "-"
+    if command != "plan" or first.startswith("-"):
+        return command_line().parse_args(arguments)
+    rest = [each for each in arguments[1:] if each != "--sketch"]
+    if first not in _METHODS:
+        is_a_sketch = any(each.startswith(("-r", "--tol")) for each in rest) and "-k" not in rest
+        rest.insert(0, "sketch" if "--sketch" in arguments else "nystrom" if is_a_sketch else "pca")
+    own = _Parser(prog="dasknys plan", add_help=False, allow_abbrev=False)
+    _add_absent_workers(own)
+    workers, rest = own.parse_known_args(rest)
+    options = command_line().parse_args(rest)
+    options.rehearsal = workers
+    return options
+
+
+def _add_absent_workers(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("with a FILE")
+    group.add_argument("--threads", type=int, default=1, help="of a worker, by default 1")
+    group.add_argument("--memory", help="of a worker, such as 64GB; by default this machine's")
 
 
 def command_line() -> argparse.ArgumentParser:
@@ -262,6 +291,7 @@ def command_line() -> argparse.ArgumentParser:
     plan.add_argument("-n", type=int, required=True, help="the side of the matrix")
     plan.add_argument("-r", type=int, required=True, help="the columns of the sketch")
     plan.add_argument("--workers", type=int, required=True, metavar="P")
+    _add_absent_workers(plan)
     plan.add_argument("--sketch", action="store_true", help="plan the first product alone")
     for command in (nystrom, plan):
         command.add_argument("--algorithm", default="auto", choices=["auto", "no-redist", "redist"])

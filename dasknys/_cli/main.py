@@ -14,16 +14,17 @@ from pathlib import Path
 from typing import Any
 
 import dasknys
-from dasknys._cli.flags import command_line
+from dasknys._cli.flags import parsed
 
 _MISTAKES = ValueError, TypeError, OSError, ImportError, MemoryError
-
+# The exit status that sysexits.h calls EX_TEMPFAIL.
+_TRY_AGAIN = 75
 
 _OPTIONS = (
     "format|key|shape|chunks|dtype|order|columns|delimiter|decimal|header|index|diagonal|skip_rows"
     "|encoding|overwrite|center|transpose|scale|missing|algorithm"
 )
-_PATHS = "file", "store", "output", "values", "right", "loadings", "plot"
+_PATHS = "file", "store", "output", "values", "right", "loadings", "plot", "checkpoint"
 # Those that only Python can follow.
 _REMEDIES = {
     "Use w, U = approx.eigh(), for which": "Export --what vectors, U, with --values, w, for which",
@@ -100,7 +101,7 @@ def _without_collecting() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = command_line().parse_args(argv)
+    options = parsed(sys.argv[1:] if argv is None else argv)
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
         print(f"dasknys: warning: {_as_flags(str(message), options)}", file=sys.stderr)
@@ -123,6 +124,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("dasknys: interrupted", file=sys.stderr)
         return 130
+    except InterruptedError as error:
+        print(f"dasknys: {error}", file=sys.stderr)
+        return _TRY_AGAIN
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from dasknys._display.descriptions import rows_of_saved, treatment_of
-from dasknys._display.views import as_text
+from dasknys._display.progress import format_seconds
+from dasknys._display.views import as_text, format_bytes
 
 _TITLES = {
     "sketch": "Sketch",
@@ -81,6 +83,22 @@ def show_input(facts: Mapping[str, Any], name: str, as_json: bool) -> None:
     rows = {"shape": shape, "labels": "none", "columns": "none"} | rows_of_saved(facts)
     rows["reading"] = "; ".join(facts["notes"])
     print(json.dumps(facts) if as_json else as_text(f"{name}, as it would be read", rows))
+
+
+def show_forecast(forecast: Any, as_json: bool) -> None:
+    plan, passes = forecast.plan, f"{forecast.passes} pass{'es' * (forecast.passes > 1)}"
+    rows = {
+        "memory": f"{format_bytes(forecast.memory)} per worker, beside Python and its libraries",
+        "read": f"{format_bytes(forecast.read)} in all, in {passes}",
+        "moved": f"{format_bytes(forecast.moved)} to each worker",
+        "time": f"roughly {format_seconds(forecast.seconds)}, if a worker reads 1 GB a second",
+        "why": plan.reason,
+    }
+    title = (
+        "Plan: {0.algorithm} for a {0.shape[0]:,} x {0.shape[1]:,} matrix, on {0.workers:,} worker"
+    )
+    text = as_text(title.format(plan) + "s" * (plan.workers > 1), rows)
+    print(json.dumps(asdict(forecast)) if as_json else text)
 
 
 def _sketch(facts: Mapping[str, Any]) -> dict[str, str]:
