@@ -26,6 +26,7 @@ from dasknys.estimators import PCA, TruncatedSVD
 from tests.algorithms.components.reference import by_numpy, table, with_gaps
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
 from tests.helpers import assert_product, cluster, rbf, reference_omega
+from tests.running.slow import cut_short_after
 
 
 @pytest.fixture(autouse=True)
@@ -279,3 +280,24 @@ def test_a_scaled_sparse_matrix_leaves_the_gpu_only_to_be_measured(method, monke
     found = dn.pca(cupyx.scipy.sparse.csr_matrix(S), 3, **options)
     assert np.allclose(found.variances, dn.pca(S.toarray(), 3, **options).variances, 1e-3)
     assert sum(moved) == S.nnz
+
+
+@pytest.mark.parametrize(
+    ("saves", "call"),
+    [
+        (1, lambda M, **more: dn.sketch(M, 9, seed=0, **more).B),
+        (2, lambda M, **more: dn.eigh(M, 3, seed=0, tol=1e-9, **more).w),
+        (
+            4,
+            lambda M, **more: dn.pca(M, 3, scale=True, method="krylov", tol=1e-9, **more).variances,
+        ),
+        (2, lambda M, **more: dn.nystrom(M, 60, columns="pivoted", seed=0, **more).B),
+    ],
+)
+def test_a_checkpoint_goes_back_to_the_gpu(saves, call, tmp_path):
+    K = rbf(np.random.default_rng(0).normal(size=(200, 9)), 2)
+    M = dn.to_gpu(da.from_array(K, (50, -1)))
+    with cut_short_after(saves):
+        call(M, checkpoint=tmp_path)
+    found, expected = dask.compute(*map(dn.to_host, (call(M, checkpoint=tmp_path), call(M))))
+    assert np.allclose(found, expected)

@@ -2,6 +2,7 @@
 
 import time
 
+import dask
 import numpy as np
 import pytest
 
@@ -33,7 +34,8 @@ OVERHEAD, SHARE = 150_000, 0.1
 
 @pytest.fixture(scope="module")
 def net():
-    with hosts(4) as net:
+    # On a busy machine these calls can last long enough to save, which no report counts.
+    with dask.config.set({"dasknys.keep-every": "never"}), hosts(4) as net:
         yield net
 
 
