@@ -64,5 +64,5 @@ $(BIN)/python:
 .venv-cluster/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-cluster
 	$(CLUSTER)/python $(INSTALL) ".[test,mpi,ucx]" \
-		dask==2026.7.1 dask-cuda cupy-cuda12x mpich nvidia-cuda-nvrtc-cu12
+		dask==2026.7.1 dask-cuda dask-jobqueue cupy-cuda12x mpich nvidia-cuda-nvrtc-cu12
 	touch $@

@@ -8,12 +8,15 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
 
 import dasknys as dn
 from tests.helpers import ROOT, assert_gangs_work, assert_matches_numpy, eventually, symmetric
+from tests.running.resumed import CALLS
+from tests.running.slow import Reads
 
 pytestmark = [pytest.mark.deployment, pytest.mark.timeout(400)]
 A = symmetric(1100)
@@ -22,7 +25,7 @@ CONFIGURATION = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmUser=root
-AuthInfo=socket={folder}/munge.sock
+AuthInfo=socket={folder}/munge.sock,cred_expire=15
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/%n
@@ -34,6 +37,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 ReturnToService=2
+SchedulerParameters=sched_interval=2,batch_sched_delay=0
 NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port=17001 CPUs=4
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port=17002 CPUs=4
 PartitionName=debug Nodes=n1,n2 Default=YES State=UP
@@ -106,6 +110,55 @@ def test_the_cpu_script_completes(slurm, tmp_path, protocol, each):
         pass
     assert f"on {2 * each} workers" in log.read_text()
     assert_matches_numpy(dn.load(tmp_path / "result.zarr"), A)
+
+
+def test_the_cpu_script_saves_and_requeues_itself_when_warned(slurm, tmp_path):
+    points, saves = np.random.default_rng(0).normal(size=(30_000, 8)), tmp_path / "saves"
+    np.save(tmp_path / "matrix.npy", points)
+    settings = {"KERNEL": "rbf", "R": 300, "WORKERS_PER_NODE": 1, "CHECKPOINT": saves}
+    with submitted("cpu.sbatch", tmp_path, **settings) as log:
+        job = log.stem.removeprefix("slurm-")
+        eventually(lambda: list(saves.glob("dasknys-owner-*")), 120)
+        output("scancel", "--batch", "--signal=USR1", job, check=True)
+        eventually(lambda: output("squeue", "-h", "-j", job, "-o", "%T") == "PENDING", 120)
+        assert list(saves.glob("*.npz"))
+    assert "The progress is saved" in log.read_text()
+    assert not saves.exists()
+    approx = dn.load(tmp_path / "result.zarr")
+    expected = dn.kernel_matrix(points, "rbf")[::1000].compute() @ approx.omega.compute()
+    assert np.allclose(approx.B[::1000].compute(), expected)
+
+
+@pytest.mark.filterwarnings("ignore:dasknys is waiting")
+def test_a_call_outlives_the_workers_of_dask_jobqueue(slurm, tmp_path):
+    from dask_jobqueue import SLURMCluster
+
+    (method, M, options, check), reads = CALLS["nystrom"], Reads(tmp_path)
+    matrix = reads.matrix(M, (4, -1))
+    reads.reset(seconds=1)
+    with (
+        SLURMCluster(
+            cores=1,
+            memory="2GB",
+            interface="lo",
+            log_directory=str(tmp_path),
+            job_directives_skip=["--mem"],
+            job_script_prologue=[f"export PYTHONPATH={ROOT}"],
+            worker_extra_args=["--lifetime 25s", "--lifetime-stagger 3s", "--no-dashboard"],
+            scheduler_options={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        ) as workers,
+        Client(workers) as client,
+    ):
+        workers.adapt(minimum_jobs=2, maximum_jobs=2)
+        client.wait_for_workers(2, 120)
+        first = set(client.nthreads())
+        # So few workers may all go at once, and their saves with them.
+        with dask.config.set({"dasknys.checkpoint-every": "2s"}):
+            result = method(matrix, **options, checkpoint=tmp_path / "saves")
+        assert first != set(client.nthreads())
+        assert result.report.recovered
+        check(result, M)
+    assert reads.count < 2 * 60
 
 
 def test_a_client_connects_to_the_standing_cluster(slurm, tmp_path):
