@@ -137,7 +137,8 @@ def predictions():
 
 def main():
     found = {}
-    with hosts(HOSTS[0]) as net:
+    # It counts the bytes of the algorithms, and so not those of saves.
+    with dask.config.set({"dasknys.keep-every": "never"}), hosts(HOSTS[0]) as net:
         for P in HOSTS:
             for _ in range(P - len(net.processes)):
                 net.add(net.client.scheduler.address, "1.2GB")
