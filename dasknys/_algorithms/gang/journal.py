@@ -15,7 +15,7 @@ import numpy as np
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import Message, Peers
-from dasknys._collectives.trees import Tree, all_reduce
+from dasknys._collectives.trees import Tree
 from dasknys._graphs.graph import Graph, Node, Nodes
 from dasknys._graphs.saving import About, Save, Saved, Stage, StoppedError
 from dasknys._planning.boxes import overlap, spans
@@ -122,18 +122,23 @@ class Journal:
         parts = {f"{state}-{self._peers.rank}": (about | {"done": 0, "runs": runs}, own)}
         if self._tree.is_root:
             parts[state] = about | {"done": self._past.done + self._steps}, shared
-        failed = [
-            not all(stage.shelves[k].put(name, *part) for name, part in parts.items()) for k in due
-        ]
-        # The state before stays until every part of this one is safe.
-        failures = all_reduce(self._peers, np.array(failed, float))
-        for k, count in zip(due, failures, strict=True):
-            if not count:
+        failed = {
+            k
+            for k in due
+            if not all(stage.shelves[k].put(name, *part) for name, part in parts.items())
+        }
+        # As notes, since they are no part of the algorithm's words.
+        failed = self._tree.reduce(Message(note=failed), _united).note
+        outcome = (failed, stage.is_stopping()) if self._tree.is_root else None
+        failed, is_stopping = self._tree.broadcast(Message(note=outcome)).note
+        for k in due:
+            # The state before stays until every part of this one is safe.
+            if k not in failed:
                 stage.shelves[k].drop(self._outdated[k])
                 self._outdated[k].clear()
             self._outdated[k] += parts
         self._since = time.time()
-        if self._tree.broadcast(Message(note=self._tree.is_root and stage.is_stopping())).note:
+        if is_stopping:
             raise StoppedError
 
     def _own_rows(self, key: str, axis: int, empty: np.ndarray) -> np.ndarray:
@@ -172,6 +177,10 @@ def pasts(
         )
         found[rank] = past, Nodes(nodes[each.name] for each in needed)
     return found
+
+
+def _united(messages: Sequence[Message]) -> Message:
+    return Message(note=set().union(*(message.note for message in messages)))
 
 
 def _met(places: Sequence[tuple[int, int, int]], run: range) -> list[int]:
