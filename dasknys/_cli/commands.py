@@ -102,8 +102,6 @@ def plan(options: Namespace) -> None:
     else:
         chosen = dn.plan_nystrom(options.n, options.r, options.workers, algorithm=options.algorithm)
     print(json.dumps(asdict(chosen)) if options.json else chosen)
-    if not options.json:
-        print("That is for a matrix in the workers' memory. For one that is read, name its FILE.")
 
 
 def info(options: Namespace) -> None:
