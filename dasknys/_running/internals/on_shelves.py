@@ -4,6 +4,7 @@ Each has two keys, on two workers, since Dask would drop a second copy of one ke
 that take `dask_scheduler` run there, and keep the list of each call's saves.
 """
 
+import asyncio
 import uuid
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from distributed.protocol.pickle import dumps
 from dasknys._graphs.saving import About, Save, Saved
 
 PREFIX = "dasknys-save-"
+# A copy is not worth holding the work up for more seconds, or at fewer bytes a second.
+_PATIENCE, _SLOWEST_LINK = 5.0, 2e7
 
 
 @dataclass
@@ -77,12 +80,18 @@ def close(token: str, dask_scheduler: Any) -> None:
 
 async def put(worker: Any, token: str, name: str, about: About, save: Save) -> bool:
     """This runs on the event loop of the worker whose task has made the save."""
-    copies = {}
+    nbytes = sum(array.nbytes for array in save.values())
+    copies, abandoned = {}, {}
     for address in await call(worker, _keepers, token, worker.address):
         key = f"{PREFIX}{uuid.uuid4().hex}"
-        await worker.rpc(address).update_data(data={key: to_serialize(save)})
-        copies[key] = [address]
-    nbytes = sum(array.nbytes for array in save.values())
+        sending = worker.rpc(address).update_data(data={key: to_serialize(save)})
+        try:
+            await asyncio.wait_for(sending, _PATIENCE + nbytes / _SLOWEST_LINK)
+            copies[key] = [address]
+        except OSError:
+            abandoned[key] = [address]
+    if abandoned:
+        await call(worker, _free, abandoned)
     return bool(copies) and await call(worker, _record, token, name, about, copies, nbytes)
 
 
@@ -113,9 +122,7 @@ def _record(
     scheduler, listed = dask_scheduler, _calls.get(token)
     copies = {key: held for key, held in copies.items() if held[0] in scheduler.workers}
     if listed is None or not copies:
-        for key, [address] in copies.items():
-            message = {"op": "free-keys", "keys": [key], "stimulus_id": "dasknys-late-save"}
-            scheduler.worker_send(address, message)
+        _free(copies, scheduler)
         return False
     sizes = dict.fromkeys(copies, nbytes)
     scheduler.update_data(who_has=copies, nbytes=sizes, client=listed.client)
@@ -123,3 +130,11 @@ def _record(
     listed.saves[name] = about, list(copies)
     listed.count += 1
     return True
+
+
+def _free(copies: dict[str, list[str]], dask_scheduler: Any) -> None:
+    """The scheduler has no record of these, so it would never free them by itself."""
+    for key, [address] in copies.items():
+        if address in dask_scheduler.workers:
+            message = {"op": "free-keys", "keys": [key], "stimulus_id": "dasknys-lost-save"}
+            dask_scheduler.worker_send(address, message)
