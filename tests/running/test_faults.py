@@ -29,12 +29,6 @@ pytestmark = [pytest.mark.faults, pytest.mark.timeout(120)]
 A = symmetric(640)
 
 
-@pytest.fixture(scope="module")
-def fragile():
-    with dask.config.set(QUICK), cluster(3) as client:
-        yield client
-
-
 @pytest.fixture
 def client(fragile):
     """Nannies restart killed workers, so every test begins with three again."""

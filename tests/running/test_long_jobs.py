@@ -15,17 +15,10 @@ from dasknys._blocks.algebra import lapack
 from dasknys._inputs.matrices import matrix_of
 from dasknys._methods.row_passes import RowFunction, summed
 from tests.helpers import assert_matches_numpy, cluster, eventually, scheduler_keys
-from tests.running.holds import QUICK
 from tests.running.resumed import BLOCKS, CALLS, A, X, chunks_of
 from tests.running.slow import Reads, retiring_in_turn
 
 pytestmark = pytest.mark.filterwarnings("ignore:D is far")
-
-
-@pytest.fixture(scope="module")
-def fragile():
-    with dask.config.set(QUICK), cluster(3) as client:
-        yield client
 
 
 @pytest.fixture
