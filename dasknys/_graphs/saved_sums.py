@@ -108,7 +108,6 @@ class SumSaver:
 
 def unread(jobs: Sequence[Job], read: Sequence[Box]) -> list[list[Job]]:
     """Return what is left of each job. A kernel's tiles change with the number of workers."""
-    read = merged(read)
     edges = np.array(saving.edges_of(read))
 
     def rest(job: Job) -> list[Job]:

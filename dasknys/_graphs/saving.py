@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from dasknys._graphs.graph import LOAD, Graph, Held, Node
-from dasknys._planning.boxes import Box
+from dasknys._planning.boxes import Box, merged
 
 Save: TypeAlias = dict[str, np.ndarray]
 # What is known of a save without its arrays, as JSON can hold it. It has the "stage" of the call
@@ -117,7 +117,7 @@ def edges_of(boxes: Sequence[Box]) -> list[list[int]]:
 
 def boxes_of(saved: Sequence[Saved]) -> list[Box]:
     edges = itertools.chain.from_iterable(each.about["boxes"] for each in saved)
-    return [Box(range(*each[:2]), range(*each[2:])) for each in edges]
+    return merged(Box(range(*each[:2]), range(*each[2:])) for each in edges)
 
 
 def meeting(edges: np.ndarray, own: Sequence[int]) -> np.ndarray:

@@ -114,7 +114,7 @@ class Pass:
         saved = self.saves.usable(stage)
         left = work
         if saved:
-            read = merged(saving.boxes_of(saved))
+            read = saving.boxes_of(saved)
             rests = {rank: saved_sums.unread(jobs, read) for rank, jobs in work.items()}
             left = {rank: list(itertools.chain(*own)) for rank, own in rests.items() if any(own)}
         chains = {rank: self._chain(jobs, folds[rank]) for rank, jobs in left.items()}
