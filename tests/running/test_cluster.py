@@ -144,7 +144,8 @@ def test_results_are_usable_on_the_cluster(client):
 @pytest.mark.parametrize("columns", ["pivoted", "uniform"])
 def test_chosen_columns_are_the_same_on_workers_and_leave_the_rows_in_place(client, columns):
     points = np.random.default_rng(0).normal(size=(6000, 3))
-    small, lazy = points[:400], da.from_array(points, 2000).persist()
+    # Dask's own `persist` may put two of three blocks on one worker.
+    small, lazy = points[:400], dn.distribute(points, (3, 1, 1))
     dense = rbf(small, 1)
     with (
         dask.config.set(scheduler="threads"),
