@@ -12,12 +12,19 @@ from dasknys._blocks import arrays, compiling
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.formula import Formula
 from dasknys._blocks.gpus import on_its_device
+from dasknys._blocks.kernels.distances import (
+    TOLERATED_ROUNDING,
+    both,
+    canonical_rows,
+    euclidean,
+    manhattan,
+    median,
+    squared_distances,
+)
 from dasknys._blocks.kinds.dense import DENSE
 
 KernelName = Literal["rbf", "linear", "laplacian", "polynomial", "matern"]
 NAMES = get_args(KernelName)
-# An RBF entry whose rounding error could exceed this many eps is recomputed from differences.
-_TOLERATED_ROUNDING = 256
 # Points whose exponents have terms below this gain nothing from being centred.
 _NEAR = 8
 _CACHED = 1 << 15
@@ -51,19 +58,19 @@ class Kernel:
         """Pass the same object twice for a tile on the diagonal, which takes half the work."""
         if self.formula:
             return DENSE.applied(replace(self, formula=None)(x, y), [self.formula], DOUBLE)
-        x, y = _both(lambda rows: arrays.plain(rows, "X"), x, y)
+        x, y = both(lambda rows: arrays.plain(rows, "X"), x, y)
         if callable(self.function):
             return self._custom(self.function, x, y)
         if not (_stays_sparse(x) or _stays_sparse(y)):
-            x, y = _both(arrays.dense, x, y)
+            x, y = both(arrays.dense, x, y)
         else:
-            x, y = _both(_canonical_rows, x, y)
+            x, y = both(canonical_rows, x, y)
         with np.errstate(under="ignore", over="ignore", invalid="ignore"):
             if self.function == "rbf":
                 return self._rbf(x, y)
-            x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
+            x, y = both(lambda rows: arrays.cast(rows, self.dtype), x, y)
             if self.function == "laplacian":
-                distances = arrays.cast(_manhattan(x, y), self.dtype)
+                distances = arrays.cast(manhattan(x, y), self.dtype)
                 return _exponential(distances * -self.gamma)
             if self.function == "matern":
                 return self._matern(x, y)
@@ -95,7 +102,7 @@ class Kernel:
 
     def _custom(self, function: Callable[[Block, Block], Block], x: Block, y: Block) -> Block:
         # Copies, since the function may write to them and other tiles need the same points.
-        x, y = _both(lambda rows: arrays.cast(arrays.dense(rows), self.dtype, copy=True), x, y)
+        x, y = both(lambda rows: arrays.cast(arrays.dense(rows), self.dtype, copy=True), x, y)
         tile = arrays.plain(function(x, y), "The kernel's result")
         if tile.shape != (x.shape[0], y.shape[0]):
             raise ValueError(
@@ -128,7 +135,7 @@ class Kernel:
     def _matern(self, x: Block, y: Block) -> Block:
         # In units of about the length scale, so that no square overflows. That changes no digit.
         unit = 2.0 ** round(math.log2(self.gamma))
-        t = _distances(*_both(lambda rows: rows * unit, x, y))
+        t = euclidean(*both(lambda rows: rows * unit, x, y))
         t *= math.sqrt(2 * self.nu) * self.gamma / unit
         tile = _exponential(-t)
         if self.nu > 1:
@@ -140,19 +147,19 @@ class Kernel:
             exponent = _negated_distances_of_bytes(x, y)
             exponent *= self.gamma
             return _exponential(exponent)
-        x, y = _both(lambda rows: arrays.cast(rows, self.dtype), x, y)
+        x, y = both(lambda rows: arrays.cast(rows, self.dtype), x, y)
         if not 1e-12 < self.gamma < 1e12:
             # So that no square overflows or vanishes. A power of two changes no digit.
             unit = 2.0 ** round(math.log2(self.gamma) / 2)
             rescaled = replace(self, gamma=self.gamma / unit / unit)
-            return rescaled(*_both(lambda rows: rows * unit, x, y))
+            return rescaled(*both(lambda rows: rows * unit, x, y))
         u, v = x, y
-        half_u, half_v = _both(lambda rows: self.gamma * arrays.squared_lengths(rows), u, v)
+        half_u, half_v = both(lambda rows: self.gamma * arrays.squared_lengths(rows), u, v)
         # Centring would fill sparse points in.
         if not arrays.is_sparse(x) and not arrays.largest(half_u) + arrays.largest(half_v) < _NEAR:
-            centre = _median(x)
-            u, v = _both(lambda rows: rows - centre, x, y)
-            half_u, half_v = _both(lambda rows: self.gamma * arrays.squared_lengths(rows), u, v)
+            centre = median(x)
+            u, v = both(lambda rows: rows - centre, x, y)
+            half_u, half_v = both(lambda rows: self.gamma * arrays.squared_lengths(rows), u, v)
         # Scale whichever is smaller, the points or the tile.
         if u.shape[1] < u.shape[0] / 4:
             products = arrays.dense(u @ (v * (2 * self.gamma)).T)
@@ -162,7 +169,7 @@ class Kernel:
         i, j = _cancelled(products, half_u, half_v, float(np.finfo(self.dtype).eps))
         tile = _exponential(products, half_u, half_v)
         if len(i):
-            exact = _exponential(-self.gamma * _squared_distances(x, y, i, j)[None, :])
+            exact = _exponential(-self.gamma * squared_distances(x, y, i, j)[None, :])
             arrays.put(tile, i, j, exact[0, :])
         return tile
 
@@ -182,23 +189,6 @@ def _stays_sparse(rows: Block) -> bool:
     return rows.shape[1] > 256 and 10 * rows.nnz < math.prod(rows.shape)
 
 
-def _canonical_rows(rows: Block) -> Block:
-    from scipy.sparse import csr_array
-
-    return arrays.summed_once(csr_array(rows))
-
-
-def _both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:
-    converted = convert(x)
-    return converted, converted if y is x else convert(y)
-
-
-def _median(rows: Block) -> Block:
-    """Of a sample. A few far points would drag a mean away from all the others."""
-    sample = rows[:: max(1, rows.shape[0] // 16), :]
-    return arrays.namespace(rows).sort(sample, axis=0)[sample.shape[0] // 2, :]
-
-
 def _cancelled(
     products: Block, half_u: Block, half_v: Block, eps: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -208,10 +198,10 @@ def _cancelled(
     where the entry is not tiny, and then the two halves are alike.
     """
     spreads = 3 * arrays.to_host(half_u)
-    rows = np.flatnonzero(spreads > _TOLERATED_ROUNDING)
+    rows = np.flatnonzero(spreads > TOLERATED_ROUNDING)
     if not len(rows):
         return rows, rows
-    least = -np.log(spreads[rows] / _TOLERATED_ROUNDING) - 64 * eps * spreads[rows]
+    least = -np.log(spreads[rows] / TOLERATED_ROUNDING) - 64 * eps * spreads[rows]
     far = products if len(rows) == products.shape[0] else arrays.take(products, rows)
     bound = arrays.take(half_u, rows) + arrays.to_device(least, half_u)
     close = far - half_v[None, :] > bound[:, None]
@@ -263,57 +253,11 @@ def _negated_distances_of_bytes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     total = np.zeros((len(x), len(y)))
     half_x, half_y = np.zeros(len(x)), np.zeros(len(y))
     for left in range(0, x.shape[1], 1024):
-        u, v = _both(lambda rows, left=left: rows[:, left : left + 1024] - centre, x, y)  # type: ignore[misc]
+        u, v = both(lambda rows, left=left: rows[:, left : left + 1024] - centre, x, y)  # type: ignore[misc]
         total += u @ v.T
         half_x += arrays.squared_lengths(u) / 2
         half_y += arrays.squared_lengths(v) / 2
     total -= half_x[:, None]
     total -= half_y
     total *= 2
-    return total
-
-
-def _distances(x: Block, y: Block) -> Block:
-    """By a product; but from their differences for close pairs, where its root would be noise."""
-    u, v = x, y
-    if not arrays.is_sparse(x):
-        centre = _median(x)
-        u, v = _both(lambda rows: rows - centre, x, y)
-    own_u, own_v = _both(arrays.squared_lengths, u, v)
-    squares = arrays.dense(u @ (v * -2.0).T)
-    squares += own_u[:, None]
-    squares += own_v[None, :]
-    xp = arrays.namespace(squares)
-    i, j = map(arrays.to_host, xp.nonzero(squares < own_u[:, None] * (2 / _TOLERATED_ROUNDING)))
-    if len(i):
-        arrays.put(squares, i, j, _squared_distances(x, y, i, j))
-    return xp.sqrt(squares)
-
-
-def _squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Block:
-    width = x.nnz // x.shape[0] + 1 if arrays.is_sparse(x) else x.shape[1]
-    batch = max(1, (1 << 20) // width)
-    parts = []
-    for pairs in arrays.runs(len(i), batch):
-        parts.append(arrays.squared_lengths(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])))
-    return arrays.concatenate(parts)
-
-
-def _manhattan(x: Block, y: Block) -> Block:
-    if arrays.is_sparse(x) and compiling.pays(x.nnz * y.shape[0], in_any_call=True):
-        from dasknys._blocks.kernels.sparse_points import manhattan
-
-        return manhattan(x, y)
-    if arrays.is_sparse(x):
-        used = np.union1d(x.indices, y.indices)
-        parts = (used[run] for run in arrays.runs(len(used), 1024))
-        terms = (_manhattan(x[:, cols].toarray(), y[:, cols].toarray()) for cols in parts)
-        return sum(terms, np.zeros((x.shape[0], y.shape[0])))
-    if arrays.on_host(x):
-        from scipy.spatial.distance import cdist
-
-        return cdist(x, y, "cityblock")
-    total = abs(x[:, :1] - y[:, :1].T)
-    for k in range(1, x.shape[1]):
-        total += abs(x[:, k : k + 1] - y[:, k : k + 1].T)
     return total

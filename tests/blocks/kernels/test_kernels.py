@@ -146,9 +146,9 @@ def test_the_exponential_is_right_to_the_last_digits(dtype):
 
 
 def test_only_the_far_points_take_the_slow_way(monkeypatch):
-    pairs, exact = [], functions._squared_distances
+    pairs, exact = [], functions.squared_distances
     monkeypatch.setattr(
-        functions, "_squared_distances", lambda x, y, i, j: pairs.extend(i) or exact(x, y, i, j)
+        functions, "squared_distances", lambda x, y, i, j: pairs.extend(i) or exact(x, y, i, j)
     )
     points = X + 1e6 * (np.arange(400) % 100 == 0)[:, None]
     assert np.allclose(dn.kernel_matrix(points, sigma=2), rbf(points, 2), rtol=0, atol=1e-13)
