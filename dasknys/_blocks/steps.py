@@ -91,6 +91,15 @@ class MarkGaps(EntryStep):
         return arrays.cast_like(entries != entries, entries)
 
 
+class MarkPresence(EntryStep):
+    """Put one in the place of every entry but zero."""
+
+    keeps_zeros = True
+
+    def apply(self, entries: Block, *values: Block) -> Block:
+        return arrays.cast_like(entries != 0, entries)
+
+
 def standardising(means: Vector, weights: Vector, *, fills: bool, shifts: bool) -> Steps:
     """The steps of a PCA, for its fit and for new samples alike.
 

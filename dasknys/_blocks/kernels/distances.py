@@ -1,14 +1,20 @@
 """Distances between the rows `x` and the rows `y`, from which kernels and metrics are made."""
 
 from collections.abc import Callable
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from dasknys._blocks import arrays, compiling
-from dasknys._blocks.arrays import Block
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.kinds.table import kind_of
 
 # An entry whose rounding error could exceed this many eps is recomputed from differences.
 TOLERATED_ROUNDING = 256
+# The terms that a GPU makes at a time, before it sums them.
+_DEVICE_TERMS = 1 << 25
+Term = Literal["difference", "mismatch", "product"]
+T = TypeVar("T")
 
 
 def canonical_rows(rows: Block) -> Block:
@@ -17,7 +23,7 @@ def canonical_rows(rows: Block) -> Block:
     return arrays.summed_once(csr_array(rows))
 
 
-def both(convert: Callable[[Block], Block], x: Block, y: Block) -> tuple[Block, Block]:
+def both(convert: Callable[[Block], T], x: Block, y: Block) -> tuple[T, T]:
     converted = convert(x)
     return converted, converted if y is x else convert(y)
 
@@ -46,29 +52,90 @@ def euclidean(x: Block, y: Block) -> Block:
 
 
 def squared_distances(x: Block, y: Block, i: np.ndarray, j: np.ndarray) -> Block:
+    return _of_differences(arrays.squared_lengths, x, y, i, j)
+
+
+def _of_differences(
+    measure: Callable[[Block], Block], x: Block, y: Block, i: np.ndarray, j: np.ndarray
+) -> Block:
+    """Measure x[i] - y[j], for a few pairs at a time."""
     width = x.nnz // x.shape[0] + 1 if arrays.is_sparse(x) else x.shape[1]
-    batch = max(1, (1 << 20) // width)
-    parts = []
-    for pairs in arrays.runs(len(i), batch):
-        parts.append(arrays.squared_lengths(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])))
+    batches = arrays.runs(len(i), max(1, (1 << 20) // width))
+    parts = [measure(arrays.take(x, i[pairs]) - arrays.take(y, j[pairs])) for pairs in batches]
     return arrays.concatenate(parts)
 
 
-def manhattan(x: Block, y: Block) -> Block:
-    if arrays.is_sparse(x) and compiling.pays(x.nnz * y.shape[0], in_any_call=True):
-        from dasknys._blocks.kernels.sparse_points import manhattan as merged
+def manhattan(x: Block, y: Block, dtype: np.dtype) -> Block:
+    totals = both(row_sums, x, y)
+    precision = narrowest(x, y, dtype, totals)
+    tile = arrays.cast(pair_sums("difference", x, y, precision), dtype)
+    if arrays.is_sparse(x) and precision == dtype:
+        # Their sums start from y's total, so a close pair has lost digits.
+        i, j = np.nonzero(tile < totals[1] / TOLERATED_ROUNDING)
+        if len(i):
+            tile[i, j] = _of_differences(
+                row_sums, *both(lambda rows: rows.astype(dtype), x, y), i, j
+            )
+    return tile
 
-        return merged(x, y)
-    if arrays.is_sparse(x):
-        used = np.union1d(x.indices, y.indices)
-        parts = (used[run] for run in arrays.runs(len(used), 1024))
-        terms = (manhattan(x[:, cols].toarray(), y[:, cols].toarray()) for cols in parts)
-        return sum(terms, np.zeros((x.shape[0], y.shape[0])))
+
+def pair_sums(term: Term, x: Block, y: Block, dtype: np.dtype) -> Block:
+    """For each pair of rows, sum |x - y|, x ≠ y or x y over the features."""
+    is_sparse = arrays.is_sparse(x)
+    work = (x.nnz if is_sparse else x.shape[0] * x.shape[1] / 8) * y.shape[0]
+    is_for_blas = term == "product" and not is_sparse
+    if arrays.on_host(x) and not is_for_blas and compiling.pays(work, in_any_call=True):
+        from dasknys._blocks.kernels import pair_loops
+
+        return (pair_loops.of_sparse if is_sparse else pair_loops.of_dense)(term, x, y, dtype)
+    if term == "product":
+        x, y = both(lambda rows: arrays.cast(rows, dtype), x, y)
+        return arrays.dense(x @ y.T)
+    total = arrays.zeros((x.shape[0], y.shape[0]), dtype, x)
+    if is_sparse:
+        used, renumbered = np.unique(np.r_[x.indices, y.indices], return_inverse=True)
+        x, y = (
+            type(rows)((rows.data, own, rows.indptr), (rows.shape[0], len(used))).tocsc()
+            for rows, own in zip((x, y), np.split(renumbered, [x.nnz]), strict=True)
+        )
+    depth = 1024 if arrays.on_host(x) else max(1, _DEVICE_TERMS // (x.shape[0] * y.shape[0]))
+    for cols in arrays.runs(x.shape[1], depth):
+        parts = (arrays.cast(arrays.dense(rows[:, cols]), dtype) for rows in (x, y))
+        total += _plain_sums(term, *parts)
+    return total
+
+
+def row_sums(rows: Block) -> Block:
+    """Of the magnitudes, in float64."""
+    if arrays.is_sparse(rows):
+        return abs(rows.astype(float)).sum(axis=1)
+    slabs = (abs(arrays.cast(rows[run, :], DOUBLE)) for run in arrays.slabs(rows))
+    return arrays.concatenate([arrays.namespace(rows).sum(slab, axis=1) for slab in slabs])
+
+
+def narrowest(x: Block, y: Block, dtype: np.dtype, totals: tuple[Block, Block]) -> np.dtype:
+    """Counts that sum to less than 2²⁴ are exact in float32, which is twice as fast."""
+    if dtype == DOUBLE and sum(map(arrays.largest, totals)) < 1 << 24:
+        return np.dtype(np.float32) if all(both(fits_float32, x, y)) else dtype
+    return dtype
+
+
+def fits_float32(rows: Block) -> bool:
+    """Whether they are whole numbers that it holds exactly. Only the host's are looked at."""
+    if not arrays.on_host(rows):
+        return False
+    values = kind_of(rows).stored_values(rows)
+    is_whole = values.dtype.kind != "f" or np.array_equal(values, np.rint(values))
+    return is_whole and arrays.largest(values) <= 1 << 24
+
+
+def _plain_sums(term: Term, x: Block, y: Block) -> Block:
     if arrays.on_host(x):
         from scipy.spatial.distance import cdist
 
-        return cdist(x, y, "cityblock")
-    total = abs(x[:, :1] - y[:, :1].T)
-    for k in range(1, x.shape[1]):
-        total += abs(x[:, k : k + 1] - y[:, k : k + 1].T)
-    return total
+        if term == "difference":
+            return cdist(x, y, "cityblock")
+        return np.rint(cdist(x, y, "hamming") * x.shape[1])
+    left, right = x[:, None, :], y[None, :, :]
+    terms = abs(left - right) if term == "difference" else arrays.cast_like(left != right, x)
+    return arrays.namespace(x).sum(terms, axis=2)

@@ -21,6 +21,7 @@ from dasknys._blocks.kernels.distances import (
     median,
     squared_distances,
 )
+from dasknys._blocks.kernels.metrics import dissimilarities
 from dasknys._blocks.kinds.dense import DENSE
 
 KernelName = Literal["rbf", "linear", "laplacian", "polynomial", "matern"]
@@ -28,6 +29,10 @@ NAMES = get_args(KernelName)
 # Points whose exponents have terms below this gain nothing from being centred.
 _NEAR = 8
 _CACHED = 1 << 15
+# Seconds: for a pair, whatever its features; and for one feature of a pair, by each way of summing.
+_EXPONENTIAL, _ANY_PAIR = 3e-9, 1e-8
+_BLAS_FEATURE, _LOOPS_FEATURE, _STORED_FEATURE, _FUNCTIONS_FEATURE = 5e-11, 1e-10, 3e-10, 2e-9
+_BY_A_PRODUCT = "rbf", "linear", "polynomial", "matern", "euclidean", "cosine", "correlation"
 # Other processors lack the instruction that makes `byte_points` faster than BLAS.
 _MULTIPLIES_PAIRS = platform.machine() in ("x86_64", "AMD64")
 
@@ -42,6 +47,8 @@ class Kernel:
     nu: float = 1.5
     # What is done to each of its values, in float64.
     formula: Formula | None = None
+    # Whether it gives dissimilarities. Its name is then one of `metrics.METRICS`.
+    is_metric: bool = False
 
     def within(self, rows: Any, cols: Any) -> "Kernel":
         """Return the kernel for these positions of the points, which a formula's vectors need."""
@@ -61,17 +68,18 @@ class Kernel:
         x, y = both(lambda rows: arrays.plain(rows, "X"), x, y)
         if callable(self.function):
             return self._custom(self.function, x, y)
-        if not (_stays_sparse(x) or _stays_sparse(y)):
+        if not (self._stays_sparse(x) or self._stays_sparse(y)):
             x, y = both(arrays.dense, x, y)
         else:
             x, y = both(canonical_rows, x, y)
         with np.errstate(under="ignore", over="ignore", invalid="ignore"):
+            if self.is_metric:
+                return dissimilarities(self.function, x, y, self.dtype)
             if self.function == "rbf":
                 return self._rbf(x, y)
             x, y = both(lambda rows: arrays.cast(rows, self.dtype), x, y)
             if self.function == "laplacian":
-                distances = arrays.cast(manhattan(x, y), self.dtype)
-                return _exponential(distances * -self.gamma)
+                return _exponential(manhattan(x, y, self.dtype) * -self.gamma)
             if self.function == "matern":
                 return self._matern(x, y)
             products = arrays.dense(x @ y.T)
@@ -92,25 +100,44 @@ class Kernel:
             # A function gives only whole tiles, so these are small.
             few = (x[rows, :] for rows in arrays.runs(x.shape[0], 8))
             return np.concatenate([arrays.to_host(arrays.diagonal(self(y, y))) for y in few])
-        if self.function in ("rbf", "laplacian", "matern"):
-            return np.ones(x.shape[0])
+        if self.is_metric or self.function in ("rbf", "laplacian", "matern"):
+            return np.full(x.shape[0], float(not self.is_metric))
         with arrays.quietly():
             squares = arrays.to_host(arrays.squared_lengths(arrays.cast(x, self.dtype)))
             if self.function == "linear":
                 return squares
             return (self.gamma * squares + self.coef0) ** self.degree
 
+    def seconds(self, features: int, density: float | None) -> float:
+        """Estimate one core's time for a pair of points, in the planner's round figures."""
+        if callable(self.function):
+            return _ANY_PAIR + _FUNCTIONS_FEATURE * features
+        each = _BLAS_FEATURE if self.function in _BY_A_PRODUCT else _LOOPS_FEATURE
+        # A metric takes more steps after its sums than a kernel's fused exponential does.
+        finishing = _ANY_PAIR if self.is_metric else _EXPONENTIAL
+        return finishing + features * min(each, _STORED_FEATURE * (density or 1))
+
+    def _stays_sparse(self, rows: Block) -> bool:
+        """Points with few features or few zeros are faster dense, and then still small."""
+        if not arrays.is_sparse(rows) or not arrays.on_host(rows):
+            return False
+        return rows.shape[1] > 256 and (4 if self.is_metric else 10) * rows.nnz < math.prod(
+            rows.shape
+        )
+
     def _custom(self, function: Callable[[Block, Block], Block], x: Block, y: Block) -> Block:
         # Copies, since the function may write to them and other tiles need the same points.
         x, y = both(lambda rows: arrays.cast(arrays.dense(rows), self.dtype, copy=True), x, y)
-        tile = arrays.plain(function(x, y), "The kernel's result")
+        noun = "metric" if self.is_metric else "kernel"
+        tile = arrays.plain(function(x, y), f"The {noun}'s result")
         if tile.shape != (x.shape[0], y.shape[0]):
             raise ValueError(
-                f"The kernel returned shape {tile.shape} for {x.shape[0]} and {y.shape[0]} points. "
-                "It gets two 2-D arrays of rows and must return the value for every pair."
+                f"The {noun} returned shape {tile.shape} for {x.shape[0]} and {y.shape[0]} points. "
+                "It gets two 2-D arrays of rows and must return the value for every pair. For a "
+                "function f of two single rows, pass lambda x, y: cdist(x, y, f)."
             )
         if getattr(tile.dtype, "kind", "f") not in "biufO":
-            raise TypeError(f"The kernel returned dtype {tile.dtype}. It must return real numbers.")
+            raise TypeError(f"The {noun} returned dtype {tile.dtype}. It must return real numbers.")
         return arrays.cast(arrays.dense(tile), self.dtype)
 
     def asymmetry(self, tile: Block, x: Block, y: Block) -> float:
@@ -180,13 +207,6 @@ class _Swapped:
 
     def __call__(self, x: Block, y: Block) -> Block:
         return arrays.plain(self.function(y, x), "The kernel's result").T
-
-
-def _stays_sparse(rows: Block) -> bool:
-    """Points with few features, or few zeros, are no larger dense than their tile, and faster."""
-    if not arrays.is_sparse(rows) or not arrays.on_host(rows):
-        return False
-    return rows.shape[1] > 256 and 10 * rows.nnz < math.prod(rows.shape)
 
 
 def _cancelled(

@@ -114,6 +114,10 @@ class BlockKind(abc.ABC):
         """Return the rows, the columns and the values of its nonzero entries, on the host."""
 
     @abc.abstractmethod
+    def row_extremes(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's least value and its greatest, on the host. NaN shows in both."""
+
+    @abc.abstractmethod
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         """Return a block with no entries, as a Dask array's `meta`."""
 

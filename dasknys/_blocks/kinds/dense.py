@@ -40,6 +40,10 @@ class DenseKind(BlockKind):
         rows, cols = np.nonzero(entries)
         return rows, cols, entries[rows, cols]
 
+    def row_extremes(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        xp = arrays.namespace(block)
+        return arrays.to_host(xp.min(block, axis=1)), arrays.to_host(xp.max(block, axis=1))
+
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.zeros((0, 0), dtype, like if arrays.is_cupy(like) else None)
 

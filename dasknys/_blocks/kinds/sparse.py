@@ -53,6 +53,10 @@ class SparseKind(BlockKind):
         kept = entries.data != 0
         return entries.row[kept].astype(int), entries.col[kept].astype(int), entries.data[kept]
 
+    def row_extremes(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        rows = arrays.summed_once(self.by_rows(arrays.to_host(block)))
+        return rows.min(axis=1).toarray().ravel(), rows.max(axis=1).toarray().ravel()
+
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.plain(like)[:0, :0]
 
