@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dasknys._errors import ClusterError, ConvergenceWarning
     from dasknys._inputs.devices import to_gpu, to_host
     from dasknys._methods.as_array import as_array
+    from dasknys._methods.distance_matrix import distance_matrix
     from dasknys._methods.distribute import distribute
     from dasknys._methods.eigh import eigh
     from dasknys._methods.kernel_matrix import kernel_matrix
@@ -52,6 +53,7 @@ __all__ = [
     "Sketch",
     "Solution",
     "as_array",
+    "distance_matrix",
     "distribute",
     "eigh",
     "kernel_matrix",

@@ -92,6 +92,16 @@ def with_eigenvalues(values, seed=0):
     return (A + A.T) / 2
 
 
+def abundances(n, features, density=0.05, seed=0):
+    """Counts of taxa in samples from 4 habitats. No sample is empty or constant."""
+    rng = np.random.default_rng(seed)
+    habitats = rng.lognormal(0, 1, (4, features))
+    is_present = rng.random((n, features)) < density * habitats[np.arange(n) % 4] / habitats.mean()
+    counts = is_present * rng.geometric(0.05, (n, features))
+    counts[:, 0] = counts[:, 1] + 1
+    return counts
+
+
 def rbf(X, sigma):
     from scipy.spatial.distance import cdist
 

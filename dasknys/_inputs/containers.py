@@ -1,4 +1,4 @@
-"""The array and the labels inside an xarray DataArray, an AnnData object or a Dask DataFrame.
+"""The array and the labels inside a container: xarray's, AnnData's, Dask's DataFrame, and others.
 
 None of those libraries is imported here: whoever has such an object has done that.
 """
@@ -48,6 +48,12 @@ def contents(A: Any, name: str) -> Contents:
         return _of_dask_frame(A, name)
     if is_from(A, "pyarrow") and hasattr(A, "column_names"):
         return _of_arrow(A)
+    if is_from(A, "biom") and hasattr(A, "matrix_data"):
+        # It says itself which are its samples, and keeps them in columns.
+        sides = (Axis(tuple(map(str, A.ids(axis)))) for axis in ("sample", "observation"))
+        return Contents(A.matrix_data.T.tocsr(), Origin(tuple(sides)))
+    if is_from(A, "skbio") and hasattr(A, "redundant_form"):
+        return Contents(A.redundant_form(), Origin((Axis(tuple(A.ids)),) * 2))
     array = _of_xarray(A, name) if is_from(A, "xarray") else A
     if hasattr(A, "obs_names") and (array := A.X) is None:
         raise ValueError(f"{name} is an AnnData object with no X. Pass one of its layers.")

@@ -125,10 +125,11 @@ class _Tile:
         tile = self.kernel(x, other)
         asymmetry = self.kernel.asymmetry(tile, x, other) if self.mirrored else 0
         if asymmetry and self.must_be_symmetric:
+            noun, call = ("metric", "distance") if self.kernel.is_metric else ("kernel",) * 2
             raise ValueError(
-                f"The kernel is not symmetric: k(x, y) and k(y, x) differ by {asymmetry:.2g} of "
+                f"The {noun} is not symmetric: k(x, y) and k(y, x) differ by {asymmetry:.2g} of "
                 "their size. A value may depend only on its own pair of points, in either order. "
-                "For a general kernel, pass Y=X to kernel_matrix."
+                f"For a general {noun}, pass Y=X to {call}_matrix."
             )
         if not self.mirrored or y is None:
             return [tile]
