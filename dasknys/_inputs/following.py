@@ -80,14 +80,14 @@ def _rebuilt(
     **options: Any,
 ) -> da.Array:
     """`dask.optimize` comes here as well as `persist`, with tasks that are yet to run."""
-    A, structure = rebuild(graph, *args, **options), origin.structure
-    is_stored = len(graph) == np.prod(A.numblocks)
-    structure = structure.persisted() if is_stored else structure.rechunked()
-    return attach(replace(origin.copied(), structure=structure), A)
+    A = rebuild(graph, *args, **options)
+    if len(graph) == np.prod(A.numblocks):
+        return attach(origin.persisted(), A)
+    return attach(replace(origin.copied(), structure=origin.structure.rechunked()), A)
 
 
 def _persisted(_: da.Array, A: da.Array, **__: Any) -> Origin:
-    return replace(origin_of(A).copied(), structure=origin_of(A).structure.persisted())
+    return origin_of(A).persisted()
 
 
 def _rechunked(_: da.Array, A: da.Array, *__: Any, **___: Any) -> Origin:
@@ -145,6 +145,7 @@ def _entrywise(
         structure.lost() if options else structure.entrywise(function, terms),
         on_gpu=any(origin.on_gpu for _, origin in lazy),
         density=next((origin.density for origin in whole.values()), None),
+        decoding=next((origin.decoding for origin in whole.values()), None),
     )
 
 

@@ -18,6 +18,7 @@ from dasknys._inputs.lazy import LazyMatrix
 from dasknys._inputs.matrix import Matrix, Opened, located
 from dasknys._inputs.origin import Origin
 from dasknys._planning.boxes import Box, Grid, split
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.jobs import Job
 from dasknys._running import launch
 from dasknys._running.runner import Runner
@@ -56,6 +57,17 @@ class KernelMatrix(LazyMatrix):
         """Whether it is XXᵀ, and is best multiplied by way of X."""
         is_plain = self._is_plain and not self.is_stored
         return is_plain and self._X is self._Y and self._structure.kernel.function == "linear"
+
+    @property
+    def entry_cost(self) -> EntryCost:
+        if self.is_stored:
+            return super().entry_cost
+        seconds = self._structure.kernel.seconds(self._X.shape[1], self._X.entry_cost.density)
+        return replace(
+            super().entry_cost,
+            seconds=seconds / 2 if self._X is self._Y else seconds,
+            mirrors_are_views=self._is_plain,
+        )
 
     def kernel_with_formula(self) -> Kernel:
         if self._with_formula is None:

@@ -18,6 +18,7 @@ from dasknys._graphs.source import Source
 from dasknys._inputs.aligning import require_same_order
 from dasknys._inputs.origin import Origin
 from dasknys._planning.boxes import Grid
+from dasknys._planning.costs import EntryCost
 from dasknys._running.runner import Runner
 
 
@@ -132,6 +133,19 @@ class Matrix:
     @property
     def entry_bytes(self) -> float:
         return self.kind.entry_bytes(self.stored_dtype.itemsize, self.density)
+
+    @property
+    def entry_cost(self) -> EntryCost:
+        """A density that is not known is taken to be the usual one."""
+        density = self.kind.usual_density if self.density is None else self.density
+        nbytes, decoding = (
+            self.kind.entry_bytes(self.stored_dtype.itemsize, density),
+            self.origin.decoding,
+        )
+        seconds = None if decoding is None else decoding * nbytes
+        return EntryCost(
+            nbytes=nbytes, density=density, seconds=seconds, is_read=decoding is not None
+        )
 
     @property
     def weight(self) -> float:

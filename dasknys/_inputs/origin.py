@@ -53,6 +53,8 @@ class Origin:
     on_gpu: bool = False
     # The fraction of a sparse matrix's entries that are stored.
     density: float | None = None
+    # If it comes from a file: one core's seconds to decode a byte of its blocks.
+    decoding: float | None = None
     # That of the array which has the mark.
     shape: tuple[Any, ...] = field(default=(), compare=False)
 
@@ -62,6 +64,10 @@ class Origin:
     def copied(self) -> "Origin":
         """Return that of another array with the same entries."""
         return replace(self, axes=tuple(axis.softened() for axis in self.axes), structure=UNKNOWN)
+
+    def persisted(self) -> "Origin":
+        """Return that of the same array, once its blocks are in memory."""
+        return replace(self.copied(), structure=self.structure.persisted(), decoding=None)
 
     def mark(self, A: da.Array) -> None:
         vars(dask_arrays.last_step(A))[_MARK] = replace(self, shape=A.shape)

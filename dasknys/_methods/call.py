@@ -74,10 +74,7 @@ class Call:
             passes=passes,
             threads=runner.workers[0].threads,
             itemsize=matrix.dtype.itemsize,
-            entry_bytes=matrix.kind.entry_bytes(
-                matrix.stored_dtype.itemsize, matrix.density or matrix.kind.usual_density
-            ),
-            is_evaluated=matrix.is_costly_to_read,
+            entry=matrix.entry_cost,
             work=work,
         )
 

@@ -202,7 +202,6 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
         stored=0,
         available=Room.of(runner, matrix.on_gpu).free,
     )
-    density = matrix.kind.usual_density if matrix.density is None else matrix.density
     return Facts(
         problem=problem,
         symmetric=symmetric,
@@ -211,8 +210,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
         allows_shortcuts=goal.accuracy == ACCURACY and (goal.tol or 1) >= ACCURACY,
         threads=min(worker.threads for worker in runner.workers),
         on_gpu=matrix.on_gpu,
-        density=density,
-        entry_bytes=matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, density),
+        entry=matrix.entry_cost,
     )
 
 
@@ -245,12 +243,16 @@ def _planned(
         product.source = product.source.transposed()
     stored = product.problem(range(k)).stored * matrix.dtype.itemsize // problem.itemsize
     facts = replace(facts, problem=replace(problem, stored=stored, available=product.room.free))
-    if facts.density is not None and (nbytes := _stored_bytes(product.source)):
+    if facts.entry.density is not None and (nbytes := _stored_bytes(product.source)):
         entry_bytes = nbytes / math.prod(problem.shape)
         density = min(1, entry_bytes / matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, 1))
-        facts = replace(facts, density=density, entry_bytes=entry_bytes)
+        facts = replace(facts, entry=replace(facts.entry, density=density, nbytes=entry_bytes))
 
-    choice = route_choice.choose(facts, method, product.source.jobs, product.in_place(range(1)))
+    as_it_is = product.in_place(range(1))
+    if as_it_is.inner:
+        # The tiles are a linear kernel's points.
+        facts = replace(facts, entry=replace(facts.entry, seconds=None))
+    choice = route_choice.choose(facts, method, product.source.jobs, as_it_is)
     if method == "gram":
         remedy = "Leave method out, or use more memory."
     product.room.require(choice.best.memory, what, remedy)

@@ -40,9 +40,7 @@ def distribute(
     """
     matrix = matrix_of(A)
     held = hold(matrix, grid, client)
-    structure = matrix.origin.structure.persisted()
-    origin = replace(matrix.origin.copied(), structure=structure, on_gpu=held.on_gpu)
-    return attach(origin, held.array())
+    return attach(replace(matrix.origin.persisted(), on_gpu=held.on_gpu), held.array())
 
 
 def hold(A: MatrixLike | Matrix, grid: Grid | None, client: Client | None) -> HeldMatrix:

@@ -45,9 +45,9 @@ def kernel_matrix(
 
     Use it in place of scikit-learn's `pairwise_kernels` when the matrix is too large to hold.
 
-    `sketch`, `nystrom`, `relative_error` and `solve` never store it, and evaluate each pair of
-    points once. That goes on holding after indexing, entrywise functions, and scaling by numbers
-    or vectors, as in `s[:, None] * K * s`.
+    The other calls evaluate each pair of points once in a pass. That goes on holding after
+    indexing, entrywise functions, and scaling by numbers or vectors, as in `s[:, None] * K * s`.
+    A call of many passes keeps the values between them only if they are dear, and fit with ease.
     Points in memory are copied. A file, or whatever a kernel function refers to, is shared.
 
     Parameters

@@ -29,6 +29,7 @@ from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.first_product import FirstProduct
 from dasknys._methods.nystrom import nystrom
+from dasknys._planning import costs, layouts
 from dasknys._planning.boxes import Box, Share, shares_of
 from dasknys._results.approximation import NystromApproximation, axis_of, factors_of
 from dasknys._results.solution import Solution
@@ -58,7 +59,8 @@ def solve(
     Use it for kernel ridge regression or a Gaussian process, where `approx.solve` is too rough.
 
     The whole iteration runs on the workers, in float64, and each holds a few arrays of b's
-    size. A lazy A is made again in every iteration, so persist it if it fits.
+    size. A lazy A is made again in every iteration, so persist it if it fits. The entries of a dear
+    kernel or a compressed file are kept unasked, if they fit with ease.
 
     Parameters
     ----------
@@ -109,6 +111,9 @@ def solve(
         remedy = "Solve for fewer columns at a time, or use more workers or more memory."
         product.room.require(8 * own + 2 * columns.nbytes, "Beside A, this iteration", remedy)
         where = product.in_place(range(settings.columns))
+        entry, room = matrix.entry_cost, costs.SHARE_TO_KEEP * product.room.less(8 * own).free
+        if entry.is_dear() and not where.inner and layouts.kept_bytes(where, entry) <= room:
+            where = layouts.keeping(where)
         rows = shares_of(where.B)
 
         graph = Graph()

@@ -14,6 +14,34 @@ SECONDS_PER_MESSAGE = 1e-3
 SECONDS_PER_BYTE = 1e-9
 SECONDS_PER_MULTIPLY = 1e-10
 
+# For a worker to read a byte from a disk, and not from the system's cache of it.
+SECONDS_FROM_DISK = 1e-9
+# An entry is dear if it takes several times as long to make as to multiply by a narrow block.
+_DEAR = 4e-9
+# The share of a worker's free memory that it may fill with tiles which it could make again.
+SHARE_TO_KEEP = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class EntryCost:
+    """What an entry of A takes, on average over all of them, stored or not."""
+
+    nbytes: float
+    # The share of the entries that are stored, if A is sparse.
+    density: float | None = None
+    # One core's time to evaluate it or to decode it. None if nothing is known of that.
+    seconds: float | None = None
+    # Whether it comes from a file.
+    is_read: bool = False
+    # Whether a tile's mirror image takes no memory of its own.
+    mirrors_are_views: bool = False
+
+    def making(self, *, from_disk: bool = False) -> float:
+        return (self.seconds or 0) + from_disk * self.is_read * self.nbytes * SECONDS_FROM_DISK
+
+    def is_dear(self, *, from_disk: bool = False) -> bool:
+        return self.making(from_disk=from_disk) >= _DEAR * (self.density or 1)
+
 
 @dataclass
 class Cost:

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 from dasknys._planning import costs
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
-
-# Round figures: for a worker to read a byte of a file, and for a core to evaluate an entry.
-_SECONDS_PER_BYTE, _SECONDS_PER_ENTRY = 1e-9, 8e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,24 +27,25 @@ class Forecast:
         passes: int,
         threads: int,
         itemsize: int,
-        entry_bytes: float,
-        is_evaluated: bool,
+        entry: EntryCost,
         work: float | None = None,
     ) -> "Forecast":
         """`work` is the seconds beside reading, if they are not those of one dense product."""
         jobs = [job for own in where.work.values() for job in own]
         load = max(sum(job.size for job in own) for own in where.work.values())
-        # A matrix that is brought to a grid is read once, and held there.
-        reads = 0 if is_evaluated else 1 if where.A else passes
+        # A matrix that is brought to a grid, or kept, is read once.
+        is_evaluated = entry.seconds is not None and not entry.is_read
+        reads = 0 if is_evaluated else 1 if where.A or where.keeps_tiles else passes
         if work is None:
-            work = load * (plan.r * costs.SECONDS_PER_MULTIPLY + is_evaluated * _SECONDS_PER_ENTRY)
+            work = load * (plan.r * costs.SECONDS_PER_MULTIPLY + entry.making())
             work = work / threads + costs.seconds(plan.words, plan.messages, itemsize)
         made = max((job.size for job in jobs if job.transient), default=0)
+        entry_bytes = entry.nbytes / 2 if entry.mirrors_are_views else entry.nbytes
         return cls(
             plan=plan,
             passes=passes,
             memory=int(plan.memory + min(load, threads * made) * entry_bytes),
             read=int(reads * sum(job.size for job in jobs) * entry_bytes),
             moved=plan.words * itemsize,
-            seconds=work + reads * load * entry_bytes * _SECONDS_PER_BYTE,
+            seconds=work + reads * load * entry_bytes * costs.SECONDS_FROM_DISK,
         )

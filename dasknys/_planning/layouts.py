@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from dasknys._planning import grids, placement
 from dasknys._planning.boxes import Grid, axes_of
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.jobs import Job
 from dasknys._planning.placement import Placement, runs_of
 
@@ -48,7 +49,7 @@ def recut(jobs: Sequence[Job], shape: tuple[int, int], workers: int) -> Iterator
 
 
 def may_be_held(jobs: Sequence[Job], grid: Grid) -> bool:
-    """A kernel is never stored unasked, and a lazy A only if its chunks are far too coarse."""
+    """Mirrored tiles have no share on a grid. A lazy A gets one if its chunks are too coarse."""
     if math.prod(grid) == 1 or any(len(job.boxes) > 1 for job in jobs):
         return False
     if any(job.home is not None for job in jobs):
@@ -66,6 +67,21 @@ def moved(jobs: Sequence[Job], shape: tuple[int, int], grid: Grid) -> Placement:
     parts = "whole rows of the long side" if grid[1] == 1 else f"{grid[0]} x {grid[1]} blocks"
     how = "copied" if placement.leaves_home(where.work) else "made"
     return replace(where, note=f"A is {how} once into {parts}, which the workers hold.")
+
+
+def keeping(where: Placement) -> Placement:
+    note = "Its entries are dear to make, so each worker keeps its own between the passes."
+    return replace(where, keeps_tiles=True, note=f"{where.note} {note}")
+
+
+def kept_bytes(where: Placement, entry: EntryCost) -> float:
+    """The most that one rank has made by the end of a pass."""
+
+    def entries(job: Job) -> int:
+        return job.boxes[0].size if entry.mirrors_are_views else job.size
+
+    made = (sum(entries(job) for job in own if job.transient) for own in where.work.values())
+    return max(made) * entry.nbytes
 
 
 def is_read_by_columns(jobs: Sequence[Job], shape: tuple[int, int]) -> bool:

@@ -25,6 +25,8 @@ class Placement:
     inner: Group | None = None
     # Whether the ranks keep their shares of A on their disks.
     spooled: bool = False
+    # Whether each rank keeps the tiles that it makes in the first pass, for the later ones.
+    keeps_tiles: bool = False
 
     @property
     def summed(self) -> bool:

@@ -123,6 +123,12 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
         ]
         held = [layouts.moved(jobs, shape, grid) for grid in grids]
     options = _options(facts, method, [*in_place, *held])
+    if facts.entry.is_dear() and any(job.transient for job in jobs):
+        room = costs.SHARE_TO_KEEP * problem.available
+        small = [each for each in in_place if layouts.kept_bytes(each, facts.entry) <= room]
+        keeping = _options(facts, method, map(layouts.keeping, small))
+        if keeping := [each for each in keeping if each.memory <= _BY_CHOICE * problem.available]:
+            options = keeping + [each for each in options if each.costing.where.A]
     if not options:
         grid = min(workers, shape[0]), 1, 1
         options = _options(facts, method, [layouts.moved(jobs, shape, grid)])
@@ -153,10 +159,10 @@ def for_another_k(choice: RouteChoice, k: int, method: Method) -> RouteChoice | 
 
 def _needs_a_spool(facts: Facts, method: Method, jobs: Sequence[Job]) -> bool:
     """Without one, all of A or a basis of its long side would have to be held."""
-    if facts.density is None or facts.on_gpu or facts.symmetric or method == "two-sided":
+    if facts.entry.density is None or facts.on_gpu or facts.symmetric or method == "two-sided":
         return False
     shape = facts.problem.shape
-    is_large = math.prod(shape) * facts.entry_bytes > _WORTH_A_SPOOL
+    is_large = math.prod(shape) * facts.entry.nbytes > _WORTH_A_SPOOL
     return is_large and layouts.is_read_by_columns(jobs, shape)
 
 
@@ -174,7 +180,7 @@ def _options(facts: Facts, method: Method, placements: Iterable[Placement]) -> l
     names = [name for name in names if name != "one-sided" or facts.most_passes > 2]
     options = []
     for where in placements:
-        strip = layouts.widest_strip(where) * facts.entry_bytes
+        strip = layouts.widest_strip(where) * facts.entry.nbytes
         has_whole_rows = strip <= _FOR_A_STRIP * facts.problem.available and strip < math.inf
         costing = Costing(facts, where)
         for name in names:

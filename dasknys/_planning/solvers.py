@@ -11,6 +11,7 @@ from typing import Literal
 from dasknys._planning import costs, layouts
 from dasknys._planning.bounds import rounds
 from dasknys._planning.boxes import shares_of
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.placement import Placement, leaves_home
 from dasknys._planning.planner import Problem
 from dasknys._planning.traffic import Tally, Traffic
@@ -26,7 +27,7 @@ _GPU_IN_CORES = 50
 # Work that takes less than this gains too little from float32, or from slack, to give up digits.
 _WORTH_A_SHORTCUT, _SLACK = 0.1, 1e-11
 # What a typical spectrum needs.
-_PASSES = {"gram": 2, "one-sided": 8, "two-sided": 16, "lanczos": 12}
+_PASSES = {"one-sided": 8, "two-sided": 16, "lanczos": 12}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +41,7 @@ class Facts:
     allows_shortcuts: bool
     threads: int
     on_gpu: bool
-    # The share of A's entries that are stored, if it is sparse; and its bytes over all its entries.
-    density: float | None
-    entry_bytes: float
+    entry: EntryCost
     # What the method keeps for each row and each column in which a worker has tiles.
     line_bytes: tuple[int, int] = (0, 0)
 
@@ -71,21 +70,40 @@ class Costing:
         problem = facts.problem
         self._n, self._k, self._ranks = problem.shape[1], len(problem.cols), len(where.ranks)
         self._speed = facts.threads * (_GPU_IN_CORES if facts.on_gpu else 1)
-        self._arriving = layouts.arriving(where, facts.entry_bytes, problem.itemsize)
+        self._arriving = layouts.arriving(where, facts.entry.nbytes, problem.itemsize)
         self._load = max(sum(job.size for job in own) for own in where.work.values())
         self._is_made = any(job.transient for own in where.work.values() for job in own)
+        made = layouts.kept_bytes(where, facts.entry)
+        self.kept_bytes = made if where.keeps_tiles else 0
+        # The system caches a file that fits.
+        self._is_from_disk = made > problem.available
         rows: Counter[int] = Counter()
         for box, rank in shares_of(where.B):
             rows[rank] += len(box.rows)
         self._long, self._short = max(rows.values()), math.ceil(self._n / self._ranks)
 
     def solver(self, name: Name) -> Solver:
-        k, has_density = self._k, self._facts.density is not None
-        width = width_for(k)
-        if name == "one-sided" and has_density and not self._facts.on_gpu:
+        """With the width of block that takes least time. A dear pass pays for a wider one."""
+        usual = self._of_width(name, self._usual_width(name))
+        is_dear = self._facts.entry.is_dear(from_disk=self._is_from_disk)
+        if name == "gram" or not is_dear or self._reads(usual) <= 1:
+            return usual
+        widths = (usual.width << j for j in range(1, 6) if usual.width << j < self._n / 4)
+        wider = (self._of_width(name, width) for width in widths)
+        room = costs.SHARE_TO_KEEP * self._facts.problem.available
+        return min(
+            [usual, *(each for each in wider if self.memory(each) <= room)], key=self.seconds
+        )
+
+    def _usual_width(self, name: Name) -> int:
+        k, width = self._k, width_for(self._k)
+        if name == "one-sided" and self._facts.entry.density and not self._facts.on_gpu:
             # The sparse product takes whole vectors of 32 in any case.
             width = 32 * math.ceil((k + max(10, k // 5)) / 32)
-        width = self._n if self._n <= 2 * width else width
+        return self._n if self._n <= 2 * width else width
+
+    def _of_width(self, name: Name, width: int) -> Solver:
+        has_density = self._facts.entry.density is not None
         long_rows = self._long + (0 if name == "lanczos" else self._short)
         long_capacity = self._capacity(long_rows, width)
         solver = Solver(
@@ -110,8 +128,11 @@ class Costing:
         )
 
     def passes(self, solver: Solver) -> int:
-        is_whole = solver.width == self._n
-        return min(2 if is_whole else _PASSES[solver.name], self._facts.most_passes)
+        if solver.width == self._n or solver.name == "gram":
+            return min(2, self._facts.most_passes)
+        # The first pass and the last are needed whatever the width.
+        faster = self._rate(solver.width) / self._rate(self._usual_width(solver.name))
+        return min(2 + round((_PASSES[solver.name] - 2) / faster), self._facts.most_passes)
 
     def tally(self, solver: Solver) -> Tally:
         """What it is expected to be."""
@@ -135,8 +156,10 @@ class Costing:
         passes = self.passes(solver)
         messages = passes * (self.traffic.messages + 8 * rounds(self._ranks))
         messages += self._ranks * any(self._arriving.values()) * bool(self.where.A)
-        # Holding a lazy A earns nothing here: that is for its user to choose, by persisting it.
-        reading = passes * self._entries * (_MAKE if self._is_made else _READ) / self._facts.threads
+        known = self._load * self._facts.entry.making(from_disk=self._is_from_disk)
+        making = max(known, self._entries * _MAKE)
+        reads = self._reads(solver)
+        reading = (reads * making + (passes - reads) * self._entries * _READ) / self._facts.threads
         products = self._products(solver) / (2 if solver.starts_in_float32 else 1)
         return (
             reading
@@ -150,14 +173,14 @@ class Costing:
         n, width, facts = self._n, solver.width, self._facts
         # A share that is moved may have been cut out, as a copy, by its sender.
         copies = bool(self.where.A) + leaves_home(self.where.work)
-        held = 0 if self.where.spooled else copies * self._load * facts.entry_bytes
-        held += self.traffic.needed_rows(*facts.line_bytes)
+        held = 0 if self.where.spooled else copies * self._load * facts.entry.nbytes
+        held += self.kept_bytes + self.traffic.needed_rows(*facts.line_bytes)
         result = self._long * self._k * facts.problem.itemsize
         if solver.name == "gram":
-            strip = layouts.widest_strip(self.where) * facts.entry_bytes
+            strip = layouts.widest_strip(self.where) * facts.entry.nbytes
             return int(held + result + strip + (2 * facts.threads + 5) * 8 * n * n)
         if solver.name == "one-sided":
-            strip = layouts.widest_strip(self.where) * facts.entry_bytes
+            strip = layouts.widest_strip(self.where) * facts.entry.nbytes
             scratch = (3 * facts.threads + 4) * 8 * n * width
             return int(
                 held + result + strip + scratch + _basis_bytes(self._short, solver.capacity, n)
@@ -165,9 +188,20 @@ class Costing:
         rows = self._long + (0 if solver.name == "lanczos" else self._short)
         return int(held + self._scratch(rows, width) + _basis_bytes(rows, solver.long_capacity, n))
 
+    def _reads(self, solver: Solver) -> int:
+        """How often the entries are made. A lazy A of unknown cost earns nothing by being held:
+        that is for its user to choose, by persisting it.
+        """
+        is_held = self.where.keeps_tiles or (self.where.A and self._facts.entry.is_dear())
+        return 0 if not self._is_made else 1 if is_held else self.passes(solver)
+
+    def _rate(self, width: int) -> float:
+        """Chebyshev's rate of convergence of the k-th value, if the j-th is about 1 / j."""
+        return math.acosh(2 * width / self._k - 1)
+
     @property
     def _entries(self) -> float:
-        return self._load * (1 if self._facts.density is None else self._facts.density)
+        return self._load * (1 if self._facts.entry.density is None else self._facts.entry.density)
 
     def _products(self, solver: Solver) -> float:
         """Seconds in float64."""
@@ -176,7 +210,7 @@ class Costing:
             return (
                 each * solver.width * self.passes(solver) * (2 if solver.name == "one-sided" else 1)
             )
-        density = None if self._facts.on_gpu else self._facts.density
+        density = None if self._facts.on_gpu else self._facts.entry.density
         pair = _DENSE_PAIR if density is None else _SPARSE_PAIR * density**2
         return 2 * self._k * each + self._load * self._n / 2 * pair / self._speed
 

@@ -11,6 +11,7 @@ from dasknys._graphs.source import Source
 from dasknys._inputs import kernel_matrices
 from dasknys._planning import placement, route_choice
 from dasknys._planning.boxes import Box, split
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.jobs import Job
 from dasknys._planning.planner import Problem
 from dasknys._planning.solvers import Facts
@@ -25,7 +26,7 @@ def chunks(shape, counts, workers=None):
     return [replace(job, home=k % workers) for k, job in enumerate(jobs)] if workers else jobs
 
 
-def choose(shape, k, jobs, workers=1, *, symmetric=False, density=None, available=64e9):
+def choose(shape, k, jobs, workers=1, *, symmetric=False, density=None, available=64e9, **entry):
     facts = Facts(
         problem=Problem(shape, range(k), workers, 8, 0, available),
         symmetric=symmetric,
@@ -33,8 +34,7 @@ def choose(shape, k, jobs, workers=1, *, symmetric=False, density=None, availabl
         allows_shortcuts=True,
         threads=2,
         on_gpu=False,
-        density=density,
-        entry_bytes=8 if density is None else 12 * density,
+        entry=EntryCost(nbytes=8 if density is None else 12 * density, density=density, **entry),
     )
     return route_choice.choose(facts, "auto", jobs, placement.in_place(jobs, range(1), workers))
 

@@ -7,7 +7,7 @@ vectors when a basis is full. See Musco and Musco (2015), and Tropp and Webber (
 import abc
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -108,9 +108,17 @@ class Search(Iteration[SearchState]):
         history = [sizes for _, sizes in sorted(inside("history", past).items())]
         state = SearchState(start, past["steps"], past["lowest"], history, past["F"], past["G"])
         self.state = state
+        bases = {name: inside(name, past) for name in self.axes if state.steps}
+        widths = (each["Q"].shape[1] - each["counts"][0] for each in bases.values())
+        if (width := int(max(widths, default=0))) >= self.goal.k:
+            # Workers with more memory, or less, may have chosen another width.
+            self.settings = replace(
+                self.settings, solver=replace(self.settings.solver, width=width)
+            )
+            self._capacity = max(self._capacity, 4 * width)
         for name, axis in self.axes.items() if state.steps else ():
             basis = self.new_basis((self.comm.rows, self.comm.columns)[axis], self.A.shape[axis])
-            basis.restore(inside(name, past))
+            basis.restore(bases[name])
             setattr(state, name, basis)
         if history and (found := self.solve()):
             state.found = found

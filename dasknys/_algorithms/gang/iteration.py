@@ -29,6 +29,7 @@ class _MapForm(NamedTuple):
     is_symmetric: bool
     # Whether the tiles are kept on the members' disks.
     spooled: bool
+    keeps_tiles: bool
     # For A = XXᵀ, whose jobs give X, the number of X's columns.
     features: int | None
     stage: Stage | None
@@ -73,7 +74,9 @@ def iterate(
     }
     # Tiles that lie elsewhere are empty, and their ranks have no part in the loop.
     own = [arg.among(parts) if isinstance(arg, ByRank) else arg for arg in args]
-    form = _MapForm(symmetric, placement.spooled, inner, A.saves.stage(stage))
+    form = _MapForm(
+        symmetric, placement.spooled, placement.keeps_tiles, inner, A.saves.stage(stage)
+    )
     outdated = [each.name for each in A.saves.of(stage)]
     divided = {rank: (part.rows, part.columns) for rank, part in parts.items()}
     before = pasts(A.graph, A.saves.usable(stage), outdated, divided)
@@ -124,7 +127,7 @@ def _member(
     comm = Communicator(
         peers, runs, Journal(peers, (runs.rows, runs.columns), form.stage, past, saves)
     )
-    tiles = OwnTiles(peers, jobs, inputs, runs.dtype, spooled=form.spooled)
+    tiles = OwnTiles(peers, jobs, inputs, runs.dtype, spooled=form.spooled, kept=form.keeps_tiles)
     if form.features:
         return loop(FactoredMap(comm, tiles, True, features=form.features), *args)
     return loop(TiledMap(comm, tiles, form.is_symmetric), *args)

@@ -29,9 +29,12 @@ class OwnTiles:
         dtype: np.dtype,
         *,
         spooled: bool,
+        kept: bool,
     ) -> None:
-        """`jobs` are done in every pass; or they bring A, once, to memory or a `spooled` file."""
-        self._dtype = dtype
+        """`jobs` are done in every pass, unless their tiles are `kept` from the first. Or they
+        bring A, once, to memory or to a `spooled` file.
+        """
+        self._dtype, self._keeps = dtype, kept
         # An empty block on A's device, once A has been looked at.
         self.like: Block = None
         # It is shown the tiles of the next pass, as they are read.
@@ -66,12 +69,16 @@ class OwnTiles:
 
     def _read(self) -> Iterator[list[Tile]]:
         observer, self.observer = self.observer, None
+        kept: list[Tile] = []
         for tiles in self._pass():
+            kept += tiles if self._keeps else []
             if self.like is None:
                 self.like = arrays.zeros((0, 0), self._dtype, tiles[0].block)
             if observer:
                 observer(tiles)
             yield tiles
+        if kept:
+            self._keeps, self._pass = False, lambda: [list(kept)]
 
 
 def peeked(items: Iterator[T]) -> tuple[T, Iterator[T]]:
