@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from dasknys._methods.sketch import sketch
     from dasknys._methods.solve import solve
     from dasknys._methods.svd import svd
+    from dasknys._methods.symmetric import symmetric
     from dasknys._planning.plan import Plan
     from dasknys._planning.planner import plan_nystrom, plan_sketch
     from dasknys._readers.read import read_labels, read_matrix
@@ -71,6 +72,7 @@ __all__ = [
     "sketch",
     "solve",
     "svd",
+    "symmetric",
     "to_gpu",
     "to_host",
 ]

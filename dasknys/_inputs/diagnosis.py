@@ -69,11 +69,10 @@ def require_both_triangles(A: Matrix, client: Any) -> None:
 def _triangle(found: _Found, A: Matrix) -> ValueError | None:
     if found.has_upper == found.has_lower:
         return None
-    side, own, rest = ("upper", "triu", 1) if found.has_upper else ("lower", "tril", -1)
-    library = "dask.array" if A.is_dask else "numpy" if A.density is None else "scipy.sparse"
+    side = "upper" if found.has_upper else "lower"
     return ValueError(
         f"{A.name} is not symmetric: it has only its {side} triangle, with zeros or NaN in the "
-        f"other. Mirror it, as {own}({A.name}) + {own}({A.name}, {rest}).T with {library}'s {own}."
+        f"other. Mirror it, with dasknys.symmetric({A.name}, {side!r})."
     )
 
 

@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -16,6 +16,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._graphs.graph import Graph, Node
 from dasknys._graphs.source import Source
 from dasknys._inputs import dask_arrays
+from dasknys._inputs.following import attach
 from dasknys._inputs.matrix import Matrix, Opened
 from dasknys._inputs.origin import Origin, Structure
 from dasknys._planning.boxes import Box, Grid, Share, on_grid, shares_of, spans, split
@@ -78,6 +79,14 @@ class MemoryMatrix(Matrix):
         if np.ma.isMaskedArray(self.array):
             shares = _in_small_parts(shares, by_rows=self.shape[0] >= self.shape[1])
         return _sent(self.array, self.dtype, shares, whole=is_whole), {}
+
+
+def as_dask(matrix: Matrix, origin: Origin) -> da.Array:
+    """Wrap a matrix in memory. The calls see through the wrapping, and send its parts directly."""
+    # For a sparse matrix, `size` counts the stored entries.
+    rows, entries = matrix.shape[0], max(1, matrix.array.size)
+    blocks = matrix.in_row_blocks(max(256, (rows << 24) // entries, rows // 1024))
+    return attach(replace(origin, structure=InMemory(matrix.array)), blocks)
 
 
 def _sent(A: Block, dtype: np.dtype, shares: Sequence[Share], *, whole: bool = False) -> Source:

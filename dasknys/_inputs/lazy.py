@@ -1,7 +1,7 @@
 """A matrix that is a Dask array, lazy or persisted."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask
@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import futures_of
 
 from dasknys._blocks import arrays
@@ -19,6 +19,7 @@ from dasknys._collectives.tiles import Tile, assemble
 from dasknys._inputs import dask_arrays, recipes
 from dasknys._inputs.matrix import Matrix, Opened
 from dasknys._inputs.origin import Origin
+from dasknys._inputs.readable import Readable
 from dasknys._planning.boxes import Box, Grid, Tiling, spans
 from dasknys._running.runner import Runner
 
@@ -58,7 +59,7 @@ class LazyMatrix(Matrix):
                 (name, i, 0): Task((name, i, 0), arrays.take, TaskRef((X.name, i, 0)), positions, 1)
                 for i in range(X.numblocks[0])
             }
-            return _on_top_of(X, name, layer, chunks)
+            return on_top_of([X], name, layer, chunks, self.like)
         edges = np.cumsum((0, *X.chunks[0]))
         owners, layer = np.searchsorted(edges, positions, side="right") - 1, {}
         for i in np.unique(owners).tolist():
@@ -66,7 +67,7 @@ class LazyMatrix(Matrix):
             layer[key] = Task(key, arrays.take, TaskRef((X.name, i, 0)), own)
         order = np.argsort(np.argsort(owners, kind="stable"))
         layer[name, 0, 0] = Task((name, 0, 0), _in_order, List(*map(TaskRef, layer)), order)
-        return _on_top_of(X, name, layer, ((len(positions),), (self.shape[1],)))
+        return on_top_of([X], name, layer, ((len(positions),), (self.shape[1],)), self.like)
 
     def gathered(self) -> Block:
         client = next((future.client for future in self.futures), None)
@@ -81,23 +82,40 @@ class LazyMatrix(Matrix):
         return _from_dask(self.array, self.dtype, runner)
 
 
+def tasks_for(matrix: Matrix, windows: Mapping[Any, Box]) -> tuple[dict[Any, Any], list[Any]]:
+    """Return a task for each key that gives its window, and the arrays whose blocks they need."""
+    structure = matrix.origin.structure
+    if not matrix.is_dask:
+        return {key: DataNode(key, matrix.array[box.slices]) for key, box in windows.items()}, []
+    if isinstance(structure, Readable):
+        return {key: Task(key, structure.reader(box)) for key, box in windows.items()}, []
+    X = dask_arrays.classic(matrix.array)
+    return _cut_from(X, windows), [X]
+
+
+def on_top_of(
+    needs: Sequence[Any], name: str, layer: dict[Any, Any], chunks: Any, meta: Any
+) -> da.Array:
+    graph = HighLevelGraph.from_collections(name, layer, needs)
+    return dask_arrays.from_graph(graph, name, chunks, meta)
+
+
 def _in_rows(X: da.Array, rows: Sequence[range | slice]) -> da.Array:
     """This is like `rechunk` to whole rows, but for blocks of any kind and never peer to peer."""
-    X, name = dask_arrays.classic(X), f"rows-{uuid.uuid4().hex}"
+    X, name, cols = dask_arrays.classic(X), f"rows-{uuid.uuid4().hex}", range(X.shape[1])
+    windows = {(name, i, 0): Box(range(run.start, run.stop), cols) for i, run in enumerate(rows)}
+    chunks = tuple(len(box.rows) for box in windows.values()), (len(cols),)
+    return on_top_of([X], name, _cut_from(X, windows), chunks, meta_from_array(X))
+
+
+def _cut_from(X: Any, windows: Mapping[Any, Box]) -> dict[Any, Any]:
     indices, boxes = zip(*recipes.boxes_of(X).items(), strict=True)
     tiling, layer = Tiling(boxes), {}
-    for i, span in enumerate(rows):
-        window = Box(range(span.start, span.stop), range(X.shape[1]))
+    for key, window in windows.items():
         met = list(tiling.meeting(window))
         blocks = List(*(TaskRef((X.name, *indices[k])) for k in met))
-        layer[name, i, 0] = Task((name, i, 0), _join, window, [boxes[k] for k in met], blocks)
-    heights = tuple(span.stop - span.start for span in rows)
-    return _on_top_of(X, name, layer, (heights, (X.shape[1],)))
-
-
-def _on_top_of(X: Any, name: str, layer: dict[Any, Any], chunks: Any) -> da.Array:
-    graph = HighLevelGraph.from_collections(name, layer, [X])
-    return dask_arrays.from_graph(graph, name, chunks, meta_from_array(X))
+        layer[key] = Task(key, _join, window, [boxes[k] for k in met], blocks)
+    return layer
 
 
 @on_its_device

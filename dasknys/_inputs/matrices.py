@@ -13,9 +13,10 @@ from dasknys._inputs.in_memory import MemoryMatrix
 from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.lazy import LazyMatrix
 from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.mirroring import MirroredMatrix
 
 # The first that recognises an array is its kind.
-KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, LazyMatrix]
+KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, MirroredMatrix, LazyMatrix]
 
 
 def matrix_of(A: MatrixLike, name: str = "A", *, masked: bool = False) -> Matrix:

@@ -37,7 +37,8 @@ class EntryCost:
     mirrors_are_views: bool = False
 
     def making(self, *, from_disk: bool = False) -> float:
-        return (self.seconds or 0) + from_disk * self.is_read * self.nbytes * SECONDS_FROM_DISK
+        stored = self.nbytes / 2 if self.mirrors_are_views else self.nbytes
+        return (self.seconds or 0) + from_disk * self.is_read * stored * SECONDS_FROM_DISK
 
     def is_dear(self, *, from_disk: bool = False) -> bool:
         return self.making(from_disk=from_disk) >= _DEAR * (self.density or 1)

@@ -29,7 +29,7 @@ SYMMETRIC_CALLS = {
 @pytest.mark.parametrize("call", SYMMETRIC_CALLS.values(), ids=SYMMETRIC_CALLS)
 @pytest.mark.parametrize("wrap", [np.array, scipy.sparse.csr_array, lambda A: da.from_array(A, 5)])
 def test_a_triangle_is_recognised(call, wrap):
-    with pytest.raises(ValueError, match=r"only its lower triangle.*tril\(A\) \+ tril\(A, -1\)\.T"):
+    with pytest.raises(ValueError, match=r"only its lower triangle.*symmetric\(A, 'lower'\)"):
         call(wrap(np.tril(K)))
     with pytest.raises(ValueError, match="only its upper triangle"):
         call(wrap(np.where(np.tri(14, k=-1), np.nan, K)))

@@ -118,6 +118,10 @@ class BlockKind(abc.ABC):
         """Return each row's least value and its greatest, on the host. NaN shows in both."""
 
     @abc.abstractmethod
+    def mirrored(self, square: Block, *, upper: bool) -> Block:
+        """Return a new, symmetric block from one triangle. The other may hold anything."""
+
+    @abc.abstractmethod
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         """Return a block with no entries, as a Dask array's `meta`."""
 

@@ -44,6 +44,13 @@ class DenseKind(BlockKind):
         xp = arrays.namespace(block)
         return arrays.to_host(xp.min(block, axis=1)), arrays.to_host(xp.max(block, axis=1))
 
+    def mirrored(self, square: Block, *, upper: bool) -> Block:
+        square, index = (
+            square if upper else square.T,
+            arrays.to_device(np.arange(square.shape[0]), square),
+        )
+        return arrays.namespace(square).where(index[:, None] <= index[None, :], square, square.T)
+
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.zeros((0, 0), dtype, like if arrays.is_cupy(like) else None)
 

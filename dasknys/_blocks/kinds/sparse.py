@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,6 +57,11 @@ class SparseKind(BlockKind):
     def row_extremes(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         rows = arrays.summed_once(self.by_rows(arrays.to_host(block)))
         return rows.min(axis=1).toarray().ravel(), rows.max(axis=1).toarray().ravel()
+
+    def mirrored(self, square: Block, *, upper: bool) -> Block:
+        library = sys.modules["scipy.sparse" if arrays.on_host(square) else "cupyx.scipy.sparse"]
+        square = square if upper else square.T
+        return (library.triu(square) + library.triu(square, 1).T).tocsr()
 
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.plain(like)[:0, :0]

@@ -37,6 +37,9 @@ class spmatrix:
     def __matmul__(self, other):
         return cupy._wrap(self._data @ cupy._inside(other))
 
+    def __add__(self, other):
+        return self._like(self._data + other._data)
+
     def astype(self, t):
         return self._like(self._data.astype(t))
 
@@ -70,6 +73,10 @@ class spmatrix:
 class csr_matrix(spmatrix):
     def __init__(self, arg1):
         self._data, self._device = scipy.sparse.csr_matrix(arg1), cupy.cuda.Device()
+
+
+def triu(A, k=0, format=None):
+    return A._like(scipy.sparse.triu(A._data, k))
 
 
 def vstack(blocks, format=None, dtype=None):

@@ -1,0 +1,132 @@
+"""A symmetric matrix of which one triangle is stored. Each tile also serves as its mirror image.
+
+In the array's graph both come from one task, so `recipes` makes one job of them, also after the
+user has scaled or converted the array.
+"""
+
+import itertools
+import math
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+from dask.task_spec import Alias, Task, TaskRef
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.gpus import on_its_device
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._graphs.graph import Graph
+from dasknys._graphs.source import Source
+from dasknys._inputs.following import attach
+from dasknys._inputs.in_memory import as_dask
+from dasknys._inputs.lazy import LazyMatrix, on_top_of, tasks_for
+from dasknys._inputs.matrix import Matrix, Opened
+from dasknys._inputs.origin import Origin, Structure
+from dasknys._inputs.readable import Readable
+from dasknys._planning import placement
+from dasknys._planning.boxes import Box, Grid, spans, split
+from dasknys._planning.costs import EntryCost
+from dasknys._planning.jobs import Job
+from dasknys._running.runner import Runner
+
+
+@dataclass(frozen=True, eq=False)
+class Mirrored(Structure):
+    # If it lies in this process: an array whose upper triangle it is.
+    upper: Block = None
+
+    def transposed(self) -> Structure:
+        return self
+
+
+class MirroredMatrix(LazyMatrix):
+    @classmethod
+    def recognises(cls, array: Any, origin: Origin) -> bool:
+        return isinstance(origin.structure, Mirrored)
+
+    @property
+    def entry_cost(self) -> EntryCost:
+        whole = super().entry_cost
+        return replace(whole, seconds=whole.seconds and whole.seconds / 2, mirrors_are_views=True)
+
+    def with_entries(self, array: Any) -> Matrix:
+        return LazyMatrix(array, self.origin.copied(), self.name)
+
+    def _opened(self, runner: Runner, grid: Grid | None, *, iterated: bool) -> Opened:
+        """A triangle in this process goes straight to the workers, and not through a graph."""
+        assert isinstance(self.origin.structure, Mirrored)
+        if (upper := self.origin.structure.upper) is None:
+            return super()._opened(runner, grid, iterated=iterated)
+        jobs = [
+            Job((box,), (), _on_the_diagonal, True)
+            if box.rows == box.cols
+            else Job((box, Box(box.cols, box.rows)), (), _with_its_image)
+            for box in _triangle(spans(self.array.chunks[0]), upper=True).values()
+        ]
+        graph, ranks = Graph(), placement.spread(jobs, len(runner.workers))
+        sent = [
+            graph.send("input", rank, upper[job.boxes[0].slices])
+            for job, rank in zip(jobs, ranks, strict=True)
+        ]
+        jobs = [replace(job, keys=(node.key,)) for job, node in zip(jobs, sent, strict=True)]
+        return Source(self.shape, self.dtype, jobs, {node.key: node for node in sent}), {}
+
+
+def mirrored(half: Matrix, *, upper: bool) -> da.Array:
+    rows = half.rows if half.rows.is_known else half.columns
+    columns = half.columns if half.columns.is_known else half.rows.softened()
+    origin = replace(half.origin.copied(), axes=(rows, columns))
+    if not half.is_dask and not half.kind.has_views:
+        # Small tiles of a sparse matrix would cost more than its other half.
+        return as_dask(half.with_entries(half.kind.mirrored(half.array, upper=upper)), origin)
+
+    runs, name = _runs(half), f"symmetric-{uuid.uuid4().hex}"
+    windows = _triangle(runs, upper=upper)
+    layer, needs = tasks_for(half, {(f"half-{name}", *at): box for at, box in windows.items()})
+    for i, j in windows:
+        own, image, tile = (name, i, j), (name, j, i), (f"half-{name}", i, j)
+        if i == j:
+            layer[own] = Task(own, _completed, TaskRef(tile), upper)
+        else:
+            layer[own], layer[image] = Alias(own, tile), Task(image, _image, TaskRef(tile))
+    array = on_top_of(needs, name, layer, (tuple(map(len, runs)),) * 2, half.own_meta())
+    structure = Mirrored(None if half.is_dask else half.array if upper else half.array.T)
+    density = half.density and min(1, 2 * half.density)
+    return attach(replace(origin, structure=structure, density=density), array)
+
+
+def _runs(half: Matrix) -> list[range]:
+    """Cut the rows and the columns alike. With eight runs, 56% of the square is read."""
+    n, structure = half.shape[0], half.origin.structure
+    most = min(2048, max(256, math.ceil(n / 8)))
+    if not half.is_dask:
+        return split(range(n), math.ceil(n / most))
+    if isinstance(structure, Readable) and max(structure.unit) <= 2 * most:
+        return structure.runs(n, most, axes=(0, 1))
+    edges = sorted({n, *(run.start for chunks in half.array.chunks for run in spans(chunks))})
+    return list(itertools.starmap(range, itertools.pairwise(edges)))
+
+
+def _triangle(runs: Sequence[range], *, upper: bool) -> dict[tuple[int, int], Box]:
+    pairs = itertools.combinations_with_replacement(range(len(runs)), 2)
+    return {(i, j): Box(runs[i], runs[j]) for i, j in (p if upper else p[::-1] for p in pairs)}
+
+
+@on_its_device
+def _completed(tile: Block, upper: bool) -> Block:
+    return kind_of(tile).mirrored(arrays.plain(tile), upper=upper)
+
+
+def _image(tile: Block) -> Block:
+    return tile.T
+
+
+def _on_the_diagonal(tile: Block) -> list[Block]:
+    return [_completed(tile, True)]
+
+
+def _with_its_image(tile: Block) -> list[Block]:
+    return [tile, tile.T]

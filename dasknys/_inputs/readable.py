@@ -1,0 +1,67 @@
+"""Files of which any rectangle can be read alone, so that their array can be cut anew for free."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dasknys._blocks.arrays import Block
+from dasknys._collectives.tiles import Tile, assemble
+from dasknys._inputs.origin import Structure
+from dasknys._planning.boxes import Box, Tiling
+
+
+class FilePart(NamedTuple):
+    """One file's place in the matrix. `read` takes slices of the file's own rows and columns."""
+
+    box: Box
+    read: Callable[[tuple[slice, slice]], Block]
+
+
+@dataclass(frozen=True, eq=False)
+class Readable(Structure):
+    parts: Sequence[FilePart]
+    # The rows and the columns that a file stores together, and so has to decode together.
+    unit: tuple[int, int] = (1, 1)
+
+    def reader(self, window: Box) -> Callable[[], Block]:
+        """It refers only to the files that it needs, since it travels in a task."""
+        met = [self.parts[k] for k in self._tiling.meeting(window)]
+        return functools.partial(_read, window, met)
+
+    def transposed(self) -> Structure:
+        parts = [
+            FilePart(Box(box.cols, box.rows), functools.partial(_turned, read))
+            for box, read in self.parts
+        ]
+        return Readable(parts, self.unit[::-1])
+
+    def runs(self, length: int, most: int, axes: Sequence[int]) -> list[range]:
+        """Cut a side into runs of about `most`, at the edges of the files along these axes."""
+        units = [self.unit[axis] for axis in axes]
+        unit = math.lcm(*units) if math.lcm(*units) <= 2 * most else max(units)
+        edges = sorted({length, *(part.box[axis].start for part in self.parts for axis in axes)})
+        if len(edges) > 2 + 4 * length / most:
+            # So many small files are better read several at a time.
+            edges = [0, length]
+        runs = []
+        for start, stop in itertools.pairwise(edges):
+            count = math.ceil((stop - start) / most)
+            step = unit * math.ceil((stop - start) / count / unit)
+            runs += [range(top, min(top + step, stop)) for top in range(start, stop, step)]
+        return runs
+
+    @functools.cached_property
+    def _tiling(self) -> Tiling:
+        return Tiling([part.box for part in self.parts])
+
+
+def _read(window: Box, parts: Sequence[FilePart]) -> Block:
+    tiles = (Tile(box & window, read((box & window).within(box))) for box, read in parts)
+    return assemble(window, tiles)
+
+
+def _turned(read: Callable[[tuple[slice, slice]], Block], window: tuple[slice, slice]) -> Block:
+    return read(window[::-1]).T
