@@ -3,8 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from dasknys._display.views import some
 from dasknys._inputs.axes import Dims
 
 BOUNDS = ("_bnds", "_bounds")
+ONLY_A_VECTOR = "there is only a vector"
+# Seconds to decode a byte: with no compression, with a quick one such as Zarr's, and with gzip.
+PLAIN, QUICK_CODEC, SLOW_CODEC = 2.5e-10, 1.5e-9, 5e-9
+# It fills an array with a file's entries, from the given one on.
+ReadRun: TypeAlias = Callable[[int, np.ndarray], None]
+# It gives that function, for as long as the file is open.
+VectorFile: TypeAlias = Callable[[], AbstractContextManager[ReadRun]]
 
 
 class AnotherLayoutError(ValueError):
@@ -33,6 +41,9 @@ class Found:
     density: float | None = None
     # The dimensions that the columns run along, if the file names them.
     column_dims: Dims = ()
+    # For a Dask array: what its bytes cost, and a way to them in their stored order.
+    decoding: float = PLAIN
+    vector: VectorFile | None = None
 
 
 class Candidate(NamedTuple):

@@ -17,9 +17,10 @@ import scipy
 from scipy.spatial.distance import squareform
 
 from dasknys._readers import formats, limits, unpacking
+from dasknys._readers.binary import condensed
 from dasknys._readers.fields import side_files
 from dasknys._readers.formats import RAW, TEXT, Format
-from dasknys._readers.found import Found, condensed_advice, condensed_side, flattened
+from dasknys._readers.found import ONLY_A_VECTOR, Found, condensed_advice, condensed_side, flattened
 from dasknys._readers.options import Options
 from dasknys._readers.tables import regular
 from dasknys._readers.text.lines import Text, decoded, is_in_a_code_page
@@ -49,10 +50,10 @@ def find_matrix(file: Path, options: Options) -> Found:
         raise FileNotFoundError(f"There is no file {file}. Check the path.")
     try:
         inside = side_files.matrix_of_10x(file) if file.is_dir() else None
-        found = _in_its_shape(_found(inside or file, named, options), options.shape)
+        found = _in_its_shape(_found(inside or file, named, options), options)
         side_files.add_labels(found, inside or file)
         _note_garbled_labels(found)
-        return _oriented(found, options.transpose)
+        return with_samples_in_rows(found, options.transpose)
     except PermissionError:
         raise
     except ValueError as error:
@@ -88,7 +89,8 @@ def _found(file: Path, named: Format | None, options: Options) -> Found:
         copy = Path(folder, "unpacked")
         copy.write_bytes(inner.data)
         found = _from_disk(copy, kind, options)
-        return replace(found, matrix=_in_memory(found.matrix))
+        found = _in_its_shape(found, options) if found.vector and options.shape else found
+        return replace(found, matrix=_in_memory(found.matrix), vector=None)
 
 
 def _recognised(name: str, start: bytes, options: Options) -> Format:
@@ -137,24 +139,29 @@ def _note_garbled_labels(found: Found) -> None:
         found.guesses.append("some labels are in an unknown encoding, and have lost letters")
 
 
-def _in_its_shape(found: Found, shape: tuple[int, int] | None) -> Found:
-    """Flatten a cube; and expand a condensed vector if `shape` asks for that."""
+def _in_its_shape(found: Found, options: Options) -> Found:
+    """Flatten a cube; and mirror a condensed vector if `shape` asks for that."""
+    shape = options.shape
     if found.matrix.ndim > 2:
         found.matrix = found.matrix.reshape(flattened(found.matrix.shape))
     own, side = found.matrix.shape, condensed_side(found.matrix.shape)
     if not all(own):
         raise ValueError(f"its matrix is empty, with shape {own}.")
+    if side and shape == (side, side) and found.vector:
+        dtype = found.matrix.dtype
+        square = condensed.square(found.vector, side, dtype, options.chunks, upper=True, diagonal=0)
+        return replace(found, matrix=square, vector=None)
     if side and shape == (side, side):
         limits.require_memory(2 * side * side * found.matrix.dtype.itemsize, "its square matrix")
         return Found(squareform(np.ravel(_in_memory(found.matrix)), checks=False))
     if shape not in (None, own):
         raise ValueError(f"its matrix has shape {own}, and not {shape}. Leave shape= out.")
     if side and side > 3 and not shape and not found.labels and not found.notes:
-        found.guesses.append(f"there is only a vector. {condensed_advice(side).rstrip('.')}")
+        found.guesses.append(f"{ONLY_A_VECTOR}. {condensed_advice(side).rstrip('.')}")
     return found
 
 
-def _oriented(found: Found, transpose: bool | str) -> Found:
+def with_samples_in_rows(found: Found, transpose: bool | str) -> Found:
     if not (found.has_samples_in_columns if transpose == "auto" else transpose):
         if found.has_samples_in_columns:
             found.guesses.append("the samples lie in columns (transpose=True puts them in rows)")

@@ -1,6 +1,8 @@
 """What HDF5 and Zarr share: groups of arrays, and what AnnData and xarray lay on top of them."""
 
+import contextlib
 import math
+import posixpath
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,15 +13,19 @@ from dasknys._blocks import arrays
 from dasknys._inputs.axes import named_dims, time_among
 from dasknys._inputs.stored import Compressed, Opener
 from dasknys._readers import limits
-from dasknys._readers.binary import coordinates, cubes
+from dasknys._readers.binary import condensed, coordinates, cubes
 from dasknys._readers.binary.coordinates import with_dates
 from dasknys._readers.binary.on_disk import Window, lazy_array
 from dasknys._readers.binary.packing import Packing, Unpacked
 from dasknys._readers.found import (
+    PLAIN,
+    QUICK_CODEC,
+    SLOW_CODEC,
     Candidate,
     Candidates,
     Found,
     as_labels,
+    condensed_side,
     flattened,
     note_kinds_of_features,
 )
@@ -32,6 +38,12 @@ _READ_NOW = 1 << 15
 _LABELS_AT_A_TIME = 1 << 16
 # Its matrix, and the labels of its rows and of its columns.
 _BIOM = "observation/matrix", "observation/ids", "sample/ids"
+# How vectors of labels are named. pandas has its columns in axis0, and its rows in axis1.
+_SAMPLES = "sample|obs|cell|individual"
+_ROWS, _COLUMNS = f"row|index|axis1|{_SAMPLES}", "col|var|feature|gene|axis0"
+_IDENTIFIERS = r"ids?|names|order|(sample|row)_?ids?"
+# These name the class of each sample, and not the sample.
+_CLASSES = "y", "target", "targets", "classes", "groups"
 _GCTX = "0/DATA/0/matrix", "0/META/COL/id", "0/META/ROW/id"
 
 
@@ -64,9 +76,6 @@ def with_time_first(
 
 def lazily(array: Stored, packing: Packing, name: str, chunks: Any) -> Any:
     read, shape, dtype, stored_chunks = array
-    if len(shape) == 1:
-        limits.require_memory(shape[0] * dtype.itemsize, "its vector")
-        return read(slice(None))
     unpacked_dtype = packing.dtype(dtype)
     if len(shape) > 2:
         read = cubes.Flattened(read, shape)
@@ -108,13 +117,15 @@ def sparse_group(opener: Opener, name: str, group: Any) -> Candidates:
     def sparse() -> Found:
         with opener() as root:
             entries = root[name]["data"].shape[0]
-            is_10x = "barcodes" in root[name]
+            is_10x, decoding = "barcodes" in root[name], decoding_of(root[name]["data"])
         by_rows = "csr" in layout
         limits.require_sides(shape, entries)
         stored = Compressed(opener, name, (shape[0], shape[1]), by_rows)
         array, density = stored.lazy()
         matrix = array if entries > _READ_NOW else stored.block(0, shape[not by_rows])
-        found = Found(matrix, has_samples_in_columns=is_10x or is_biom, density=density)
+        found = Found(
+            matrix, has_samples_in_columns=is_10x or is_biom, density=density, decoding=decoding
+        )
         return labelled(found, opener, name, shape)
 
     return {name: Candidate(shape, sparse, is_main=is_biom)}
@@ -147,6 +158,8 @@ def labelled(
             axes = [genes, f"{name}/barcodes"]
             kinds = _axis(root, f"{name}/features/feature_type", shape[0])
             note_kinds_of_features(found, _as_text(kinds) or ())
+        elif len(shape) == 2 and not any(axes):
+            axes = _beside(root, name, shape)
         places = [*axes, *[None] * len(shape)]
         rows, *others = (
             _axis(root, place, side) for place, side in zip(places, shape, strict=False)
@@ -161,6 +174,49 @@ def labelled(
             found.column_labels = coordinates.crossed(values, shape[1:])
             names = [place and place.rpartition("/")[2] for place in places[1 : len(shape)]]
             found.column_dims = named_dims(names, shape[1:])
+    return found
+
+
+def labelled_vector(opener: Opener, name: str, array: Any, decoding: float) -> Found:
+    """It is a condensed matrix, since no other vector is ever opened."""
+    found, side = condensed.in_a_group(opener, name, array), condensed_side(array.shape) or 0
+    found.decoding = decoding
+    return labelled(found, opener, name, (side, side)) if name else found
+
+
+def decoding_of(array: Any) -> float:
+    if compression := getattr(array, "compression", None):
+        return QUICK_CODEC if compression == "lzf" else SLOW_CODEC
+    return QUICK_CODEC if getattr(array, "compressors", None) else PLAIN
+
+
+def _beside(root: Any, name: str, shape: Sequence[int]) -> list[str | None]:
+    """Find the labels of a matrix that follows no convention, in its own group or at the top.
+
+    A vector's name may say which side it is for. Otherwise it has to be the only one of text.
+    """
+    vectors = {}
+    for folder in dict.fromkeys([posixpath.dirname(name), ""]):
+        # A link may be broken, and a type unknown. The matrix is still good.
+        with contextlib.suppress(ValueError, TypeError, KeyError, OSError):
+            for key in sorted(root[folder] if folder else root):
+                item = root.get(path := posixpath.join(folder, key))
+                if len(getattr(item, "shape", None) or ()) == 1:
+                    vectors[path] = item
+    words = {path: posixpath.basename(path).lower() for path in vectors}
+    found: list[str | None] = []
+    for side, own, other in zip(shape, (_ROWS, _COLUMNS), (_COLUMNS, _ROWS), strict=True):
+        fitting = [path for path in vectors if vectors[path].shape == (side,) and path != name]
+        texts = [path for path in fitting if vectors[path].dtype.kind in "OSUT"]
+        named = [path for path in texts if re.match(own, words[path])]
+        unclaimed = [path for path in texts if not re.match(other, words[path])]
+        general = [path for path in fitting if re.fullmatch(_IDENTIFIERS, words[path])]
+        only = unclaimed if len(unclaimed) == 1 and words[unclaimed[0]] not in _CLASSES else []
+        shared = [
+            path for path in texts if shape[0] == shape[1] and re.match(_SAMPLES, words[path])
+        ]
+        choices = [*named, *general, *shared, *only]
+        found.append(choices[0] if choices and side > 1 else None)
     return found
 
 

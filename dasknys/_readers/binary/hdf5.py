@@ -14,7 +14,9 @@ from dasknys._readers import limits
 from dasknys._readers.binary.coordinates import Variable, with_auxiliaries_marked
 from dasknys._readers.binary.groups import (
     Stored,
+    decoding_of,
     labelled,
+    labelled_vector,
     lazily,
     sparse_group,
     whole,
@@ -43,15 +45,18 @@ def matrices(path: Path, options: Options) -> Candidates:
             packing = Packing.of(
                 item.attrs, item.dtype, is_netcdf=bool(axes), keeps_gaps=options.keeps_gaps
             )
+            decoding = decoding_of(item)
             if item.ndim == 1:
-                return Found(whole(item))
+                return labelled_vector(opener, name, item, decoding)
             shape, chunks = item.shape[::order], item.chunks and item.chunks[::order]
             stored = Stored(
                 Hdf5Dataset(path, name, transposed, opener.stamp), shape, item.dtype, chunks
             )
         stored, names, guesses = with_time_first(stored, axes, options)
         matrix = lazily(stored, packing, f"{name!r} of {path.name}", options.chunks)
-        return labelled(Found(matrix, guesses=guesses), opener, name, stored.shape, names)
+        return labelled(
+            Found(matrix, guesses=guesses, decoding=decoding), opener, name, stored.shape, names
+        )
 
     def from_matlab(name: str, shape: tuple[int, int]) -> Found:
         with opener() as file:

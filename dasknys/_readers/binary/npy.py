@@ -34,10 +34,12 @@ def matrices(path: Path, options: Options) -> Candidates:
     def opened() -> Found:
         size, chunks = flattened(shape) if len(shape) > 1 else (1, shape[0]), options.chunks
         read: Any = RawFile(path, offset, size, dtype, column_major)
-        if len(shape) > 2:
-            chunks = chunks or cubes.default_chunks(shape, None, dtype.itemsize)
-            if column_major:
-                read = cubes.Flattened(cubes.ColumnMajor(path, offset, shape, dtype), shape)
+        if len(shape) <= 2:
+            # A condensed vector's chunks are those of its square.
+            return read.found(chunks if size == (options.shape or size) else -1)
+        chunks = chunks or cubes.default_chunks(shape, None, dtype.itemsize)
+        if column_major:
+            read = cubes.Flattened(cubes.ColumnMajor(path, offset, shape, dtype), shape)
         return Found(lazy_array(Guarded(read, Stamp.of(path)), size, dtype, None, chunks))
 
     return {"": Candidate(shape, opened)}

@@ -1,8 +1,10 @@
 """Arrays that stay on disk. Each block is read by the worker that needs it."""
 
+import contextlib
+import functools
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dasknys._inputs.stamps import Stamp
+from dasknys._inputs.following import attach
+from dasknys._inputs.origin import Origin
+from dasknys._inputs.readable import FilePart, Readable
+from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._inputs.stored import Hdf5File
+from dasknys._planning.boxes import Box
 from dasknys._readers import limits
+from dasknys._readers.found import Found, ReadRun
 
 Window = tuple[slice, slice]
 NUMBERS = "biufc"
@@ -27,22 +34,25 @@ def lazy_array(
     chunks: Any = None,
 ) -> da.Array:
     """By default in enough block rows to share among workers, and in whole stored chunks."""
+    blocks, origin = _Blocks(read, shape, dtype.newbyteorder("=")), Origin()
     if chunks is None:
+        whole = FilePart(Box(*map(range, shape)), blocks.__getitem__)
+        origin = Origin(structure=Readable([whole], stored_chunks or (1, 1)))
         unit_rows, unit_cols = stored_chunks or (1, 1)
         rows = math.ceil(min(4096, max(256, shape[0] / 64)) / unit_rows) * unit_rows
         cols = max(1, BLOCK_BYTES // (rows * dtype.itemsize * unit_cols)) * unit_cols
         chunks = rows, cols
     if isinstance(chunks, tuple) and all(isinstance(side, int) and side > 0 for side in chunks):
         limits.require_few_blocks(shape, chunks)
-    native = dtype.newbyteorder("=")
-    return da.from_array(
-        _Blocks(read, shape, native),
+    array = da.from_array(
+        blocks,
         chunks,
         name=f"read-{uuid.uuid4().hex}",
-        meta=np.empty((0, 0), native),
+        meta=np.empty((0, 0), blocks.dtype),
         fancy=False,
         inline_array=True,
     )
+    return attach(origin, array)
 
 
 @dataclass(frozen=True)
@@ -81,12 +91,42 @@ class RawFile:
         length = self.shape[0 if self.column_major else 1]
         block = np.empty((outer.stop - outer.start, inner.stop - inner.start), self.dtype)
         runs = block.reshape(1, -1) if block.shape[1] == length else block
-        with self.path.open("rb") as file:
+        with self.opened() as read:
             for k, run in enumerate(runs, outer.start):
-                file.seek(self.offset + (k * length + inner.start) * self.dtype.itemsize)
-                if file.readinto(run.view(np.uint8).data) != run.nbytes:
-                    raise ValueError(f"{self.path} has shrunk since it was opened. Open it again.")
+                read(k * length + inner.start, run)
         return block.T if self.column_major else block
+
+    @contextlib.contextmanager
+    def opened(self, stamp: Stamp | None = None) -> Iterator[ReadRun]:
+        """It has no buffer, which would read more than a tile's short runs."""
+
+        def read(start: int, out: np.ndarray) -> None:
+            file.seek(self.offset + start * self.dtype.itemsize)
+            rest = out.view(np.uint8)
+            while (count := file.readinto(rest.data)) < len(rest):
+                if not count:
+                    raise ValueError(f"{self.path} has shrunk since it was opened. Open it again.")
+                rest = rest[count:]
+
+        with (
+            stamp.guarding() if stamp else contextlib.nullcontext(),
+            self.path.open("rb", buffering=0) as file,
+        ):
+            yield read
+
+    def found(self, chunks: Any) -> Found:
+        stamp = Stamp.of(self.path)
+        matrix = lazy_array(Guarded(self, stamp), self.shape, self.dtype, None, chunks)
+        return Found(matrix, vector=functools.partial(self._in_native_order, stamp))
+
+    @contextlib.contextmanager
+    def _in_native_order(self, stamp: Stamp) -> Iterator[ReadRun]:
+        def swapped(start: int, out: np.ndarray) -> None:
+            read(start, out)
+            out.byteswap(inplace=True)
+
+        with self.opened(stamp) as read:
+            yield read if self.dtype.isnative else swapped
 
 
 @dataclass(frozen=True)

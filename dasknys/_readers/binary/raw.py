@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dasknys._inputs.stamps import Guarded, Stamp
-from dasknys._readers.binary.on_disk import RawFile, lazy_array
+from dasknys._readers.binary.on_disk import RawFile
 from dasknys._readers.found import Found, condensed_advice, condensed_side
 from dasknys._readers.options import Options
 
@@ -42,7 +41,7 @@ def read(path: Path, options: Options) -> Found:
             "column. Pass order='C' for rows, or order='F' for columns."
         )
     blocks = RawFile(path, 0, shape, dtype, column_major=options.order != "C")
-    return Found(lazy_array(Guarded(blocks, Stamp.of(path)), shape, dtype, None, options.chunks))
+    return blocks.found(options.chunks if shape == (options.shape or shape) else -1)
 
 
 def _other_type(doubles: np.ndarray) -> str | None:

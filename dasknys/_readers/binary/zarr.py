@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from dasknys._extras import require
-from dasknys._inputs.stored import ZarrArray, ZarrGroup
+from dasknys._inputs.stored import ZarrArray, ZarrGroup, anchored
 from dasknys._readers import limits
 from dasknys._readers.binary.coordinates import Variable, with_auxiliaries_marked
 from dasknys._readers.binary.groups import (
     Stored,
+    decoding_of,
     labelled,
+    labelled_vector,
     lazily,
     sparse_group,
     with_the_main_one,
@@ -37,6 +39,10 @@ def matrices(path: Path, options: Options) -> Candidates:
     def dense(name: str, array: Any) -> Found:
         if array.nbytes > 1 << 30 and not array.nchunks_initialized:
             limits.require_held(array.nbytes, 0)
+        if array.ndim == 1:
+            return labelled_vector(
+                ZarrGroup.of(anchored(root), path / name), name, array, decoding_of(array)
+            )
         attributes = dict(array.attrs)
         if attributes.get("_ARRAY_DIMENSIONS"):
             # For Zarr 2, xarray keeps its mark of a missing value there.
@@ -49,7 +55,7 @@ def matrices(path: Path, options: Options) -> Candidates:
         )
         stored, axes, guesses = with_time_first(stored, _axes_of(name, array), options)
         matrix = lazily(stored, packing, f"{Path(path.name, name)}", options.chunks)
-        found = Found(matrix, guesses=guesses)
+        found = Found(matrix, guesses=guesses, decoding=decoding_of(array))
         return labelled(found, opener, name, stored.shape, axes) if name else found
 
     found: Candidates = {}

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dasknys._readers import limits
-from dasknys._readers.binary import raw
+from dasknys._readers.binary import condensed, raw
+from dasknys._readers.binary.on_disk import RawFile
 from dasknys._readers.fields.side_files import DIAGONALS, people_of
 from dasknys._readers.found import AnotherLayoutError, Found
 from dasknys._readers.options import Options
@@ -30,8 +30,11 @@ def read_packed(path: Path, options: Options) -> Found:
     count = n * (n + 1 if diagonal is None else n - 1) // 2
     for dtype in map(np.dtype, [options.dtype] if options.dtype else ["<f4", "<f8"]):
         if n and size == dtype.itemsize * count:
-            limits.require_memory(3 * size, "its square matrix")
-            square = _mirrored(np.fromfile(path, dtype), n, diagonal)
+            vector = RawFile(path, 0, (1, count), dtype, column_major=False).found(-1).vector
+            assert vector
+            square = condensed.square(
+                vector, n, dtype.newbyteorder("="), options.chunks, upper=False, diagonal=diagonal
+            )
             return Found(square, notes=["a triangle is mirrored"])
         if n and size == dtype.itemsize * n * n:
             return raw.read(path, Options(dtype=dtype.str, order="C", chunks=options.chunks))
@@ -58,11 +61,8 @@ def read_list(text: Text, options: Options) -> Found:
     return Found(_mirrored(values[order], n), notes=["it lists a triangle, which is mirrored"])
 
 
-def _mirrored(values: np.ndarray, n: int, diagonal: float | None = None) -> np.ndarray:
-    """They are the lower triangle, by rows. It lacks its diagonal if that is given."""
-    square, start = np.full((n, n), diagonal or 0, values.dtype), 0
-    for k in range(n):
-        length = k + (diagonal is None)
-        square[k, :length] = square[:length, k] = values[start : start + length]
-        start += length
+def _mirrored(values: np.ndarray, n: int) -> np.ndarray:
+    """They are the lower triangle, by rows."""
+    square = np.zeros((n, n), values.dtype)
+    square[np.tril_indices(n)] = square.T[np.tril_indices(n)] = values
     return square

@@ -7,6 +7,8 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.mirroring import mirrored
 from dasknys._readers import limits, unpacking
 from dasknys._readers.found import Found, note_kinds_of_features
 from dasknys._readers.text.lines import decoded
@@ -69,7 +71,7 @@ def _complete(found: Found, file: Path) -> None:
     if not kind or not isinstance(A, np.ndarray | da.Array):
         return
     if not A[0, 1:].any() and not A[:-1, -1].any() and A[-1, :-1].any() and not np.triu(A, 1).any():
-        found.matrix = A + np.tril(A, -1).T
+        found.matrix = mirrored(matrix_of(A), upper=False)
         found.notes.append("a triangle is mirrored")
     elif isinstance(A, np.ndarray) and kind[1] in DIAGONALS and not A.diagonal().any():
         np.fill_diagonal(A, DIAGONALS[kind[1]])
