@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import dask.array as da
@@ -13,10 +14,13 @@ from dasknys._errors import names_its_options, warn
 from dasknys._inputs.arguments import Chunks
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.following import attach
-from dasknys._inputs.in_memory import InMemory
+from dasknys._inputs.in_memory import as_dask
 from dasknys._inputs.matrices import matrix_of
-from dasknys._inputs.origin import Origin
+from dasknys._inputs.origin import UNKNOWN, Origin, origin_of
 from dasknys._inputs.stamps import local_path
+from dasknys._readers.file_sets import Paths, file_set
+from dasknys._readers.found import Found
+from dasknys._readers.joining import joined
 from dasknys._readers.opening import find_matrix
 from dasknys._readers.options import Options
 
@@ -25,7 +29,7 @@ _SHOWN = 5
 
 @names_its_options
 def read_matrix(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
     format: str | None = None,
     key: str | None = None,
@@ -55,6 +59,9 @@ def read_matrix(
 
     Parameters
     ----------
+    path : a file; or many, to be joined. A list, or a pattern such as "part*.npy", puts them one
+        below another. "d_{i}_{j}.npy" names tiles, from 0 or 1; if only one triangle's exist, the
+        matrix is `symmetric`. The folder of `dask.array.to_npy_stack` opens too.
     format : if the name and the content mislead. "pairs" is a list of two labels and a value, and
         "edges" one in which absent pairs are zeros.
     key : which matrix, sheet or member, in a file that holds several.
@@ -80,32 +87,30 @@ def read_matrix(
            [0., 1.]])
     """
     options = Options.of(locals())
-    file = local_path(path)
-    found = find_matrix(file, options)
+    found, place = _found(path, options)
     if found.guesses:
-        warn(f"In {file}, {'; '.join(found.guesses)}.")
+        warn(f"In {place}, {'; '.join(found.guesses)}.")
     origin = Origin(
         axes=(
             Axis(tuple(found.labels) if found.labels else None, is_firm=True),
             Axis(found.column_labels or None, found.column_dims),
         ),
-        file={"name": file.name, "options": options.given(), "notes": found.notes + found.guesses},
+        file={"name": place.name, "options": options.given(), "notes": found.notes + found.guesses},
         density=found.density,
     )
     A = found.matrix
-    if not isinstance(A, da.Array):
-        matrix = matrix_of(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A)
-        # For a sparse matrix, `size` counts the stored entries.
-        rows, entries = matrix.shape[0], max(1, matrix.array.size)
-        A = matrix.in_row_blocks(max(256, (rows << 24) // entries, rows // 1024))
-        if chunks is None:
-            return attach(replace(origin, structure=InMemory(matrix.array)), A)
-    return attach(origin, A if chunks is None else A.rechunk(chunks, method="tasks"))
+    if isinstance(A, da.Array):
+        A = attach(replace(origin, structure=origin_of(A).structure, decoding=found.decoding), A)
+    else:
+        A = as_dask(matrix_of(scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A), origin)
+    if chunks is None or (cut := A.rechunk(chunks, method="tasks")).name == A.name:
+        return A
+    return attach(replace(origin_of(A), structure=UNKNOWN), cut)
 
 
 @names_its_options
 def read_labels(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
     format: str | None = None,
     key: str | None = None,
@@ -142,14 +147,14 @@ def read_labels(
     options = Options.of(locals())
     if axis not in (0, 1):
         raise ValueError(f"axis is 0 for the rows' labels, or 1 for the columns'; got {axis!r}.")
-    found = find_matrix(local_path(path), options)
+    found = _found(path, options)[0]
     labels = found.column_labels if axis else found.labels
     return list(map(str, labels)) if labels else None
 
 
-def how_it_is_read(path: str | os.PathLike[str], **given: Any) -> dict[str, Any]:
+def how_it_is_read(path: Paths, **given: Any) -> dict[str, Any]:
     """For `dasknys info`, as plain JSON. It takes the options of `read_matrix`."""
-    found = find_matrix(local_path(path), Options(**given).checked())
+    found = _found(path, Options(**given).checked())[0]
     A = found.matrix
     labels, columns = (
         each and list(map(str, each[:_SHOWN])) for each in (found.labels, found.column_labels)
@@ -163,3 +168,11 @@ def how_it_is_read(path: str | os.PathLike[str], **given: Any) -> dict[str, Any]
         "column_labels": columns,
         "notes": found.notes + found.guesses,
     }
+
+
+def _found(path: Paths, options: Options) -> tuple[Found, Path]:
+    """Return what is there, and where that is."""
+    if files := file_set(path):
+        return joined(files, options), next(iter(files.files.values())).parent / files.name
+    assert isinstance(path, str | os.PathLike)
+    return find_matrix(local_path(path), options), local_path(path)
