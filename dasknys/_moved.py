@@ -6,7 +6,7 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# Each released module that a pickle can name and that has moved, and where its classes are now.
+# Each released module that a pickle can name, and where the classes that have left it are now.
 _MOVED = {
     "dasknys._algorithms.components.survey": "dasknys._algorithms.components.column_stats",
     "dasknys._blocks.core": "dasknys._algorithms.approximation.core",
@@ -16,11 +16,12 @@ _MOVED = {
     "dasknys._graphs.packed": "dasknys._algorithms.packed",
     "dasknys._readers.on_disk": "dasknys._readers.binary.on_disk",
     "dasknys._readers.packing": "dasknys._readers.binary.packing",
+    "dasknys._results.decompositions": "dasknys._results.coordinates",
 }
 
 
 def class_of(module: str, name: str) -> type:
-    """As the `__getattr__` of an old module, or of the package that has taken its name."""
+    """As the `__getattr__` of an old module, or of one that still has that name."""
     if not name.lstrip("_")[:1].isupper():
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     return getattr(importlib.import_module(_MOVED[module]), name)

@@ -1,17 +1,24 @@
-"""Checks of the points of a kernel."""
+"""The points of a kernel: their checks, and the lazy array of their pairs."""
 
 import math
+import uuid
 
 import dask
+import dask.array as da
 import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.kernels.functions import Kernel
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._errors import EntryError
 from dasknys._inputs import dask_arrays, diagnosis
+from dasknys._inputs.dask_arrays import blockwise
+from dasknys._inputs.following import attach
+from dasknys._inputs.kernel_structure import KernelStructure
 from dasknys._inputs.matrices import new_samples
 from dasknys._inputs.matrix import Matrix, MatrixLike, working_dtype
+from dasknys._inputs.origin import Origin
 from dasknys._running import launch
 
 
@@ -65,3 +72,30 @@ def finite_norm(points: Matrix, name: str) -> float:
 def _block_norm(block: Block, name: str) -> float:
     block = arrays.plain(block, name)
     return arrays.norm(kind_of(block).stored_values(block))
+
+
+def lazy_kernel(kernel: Kernel, X: Matrix, Y: Matrix | None = None, chunks: int = 2048) -> da.Array:
+    # The array is lazy, so a later change to the points must not reach it.
+    given = [X, Y] if Y else [X]
+    narrow = [as_bytes(each.array) if kernel.function == "rbf" else None for each in given]
+    if any(each is None for each in narrow):
+        own = [each.copied() for each in given]
+    else:
+        own = [each.with_entries(array) for each, array in zip(given, narrow, strict=True)]
+    X, Y, blocks = own[0], own[-1], [each.in_row_blocks(chunks) for each in own]
+    K = blockwise(
+        _tile,
+        "ij",
+        [(blocks[0], "ik"), (blocks[-1], "jl")],
+        kernel=kernel,
+        meta=X.meta(kernel.dtype),
+        name=f"kernel-{uuid.uuid4().hex}",
+    )
+    structure = KernelStructure(
+        kernel, X, Y, range(K.shape[0]), range(K.shape[1]), is_original=True
+    )
+    return attach(Origin((X.rows, Y.rows.softened()), structure, X.origin.file, X.on_gpu), K)
+
+
+def _tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:
+    return kernel(x[0], y[0])

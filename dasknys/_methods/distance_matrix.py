@@ -13,9 +13,8 @@ from dasknys._blocks.kernels.metrics import METRICS, MetricName
 from dasknys._errors import choice, names_its_options, positive
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike
-from dasknys._inputs.points import other_points
+from dasknys._inputs.points import lazy_kernel, other_points
 from dasknys._inputs.samples import require_samples
-from dasknys._methods.kernel_matrix import lazy_kernel
 
 Metric: TypeAlias = MetricName | Callable[[Block, Block], Block]
 

@@ -1,7 +1,6 @@
 """The kernel matrix of a set of points, as a lazy Dask array that the other calls recognise."""
 
 import math
-import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +11,9 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.kernels.functions import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options, positive
 from dasknys._inputs.arguments import real
-from dasknys._inputs.dask_arrays import blockwise
-from dasknys._inputs.following import attach
-from dasknys._inputs.kernel_structure import KernelStructure
 from dasknys._inputs.matrices import matrix_of
-from dasknys._inputs.matrix import Matrix, MatrixLike
-from dasknys._inputs.origin import Origin
-from dasknys._inputs.points import as_bytes, finite_norm, other_points
+from dasknys._inputs.matrix import MatrixLike
+from dasknys._inputs.points import finite_norm, lazy_kernel, other_points
 
 _OPTIONS = {
     "rbf": {"sigma", "gamma"},
@@ -117,30 +112,3 @@ def checked_kernel(kernel: Any, dtype: np.dtype, features: int, **given: Any) ->
         1.0 if coef0 is None else float(coef0),
         float(nu or 1.5),
     )
-
-
-def lazy_kernel(kernel: Kernel, X: Matrix, Y: Matrix | None = None, chunks: int = 2048) -> da.Array:
-    # The array is lazy, so a later change to the points must not reach it.
-    given = [X, Y] if Y else [X]
-    narrow = [as_bytes(each.array) if kernel.function == "rbf" else None for each in given]
-    if any(each is None for each in narrow):
-        own = [each.copied() for each in given]
-    else:
-        own = [each.with_entries(array) for each, array in zip(given, narrow, strict=True)]
-    X, Y, blocks = own[0], own[-1], [each.in_row_blocks(chunks) for each in own]
-    K = blockwise(
-        _tile,
-        "ij",
-        [(blocks[0], "ik"), (blocks[-1], "jl")],
-        kernel=kernel,
-        meta=X.meta(kernel.dtype),
-        name=f"kernel-{uuid.uuid4().hex}",
-    )
-    structure = KernelStructure(
-        kernel, X, Y, range(K.shape[0]), range(K.shape[1]), is_original=True
-    )
-    return attach(Origin((X.rows, Y.rows.softened()), structure, X.origin.file, X.on_gpu), K)
-
-
-def _tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:
-    return kernel(x[0], y[0])

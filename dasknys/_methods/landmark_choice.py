@@ -8,8 +8,8 @@ import numpy as np
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.points import lazy_kernel
 from dasknys._methods import row_passes
-from dasknys._methods.kernel_matrix import lazy_kernel
 from dasknys._methods.landmarks import Landmarks, Probe, Shortfall, Similarity, by_eigenvalues
 from dasknys._methods.nystrom import nystrom
 from dasknys._results.approximation import NystromApproximation, column_weights

@@ -13,12 +13,19 @@ from dasknys._results import decompositions, new_points, store, subject
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
 from dasknys._results.components import PrincipalComponents, treatment_in
-from dasknys._results.decompositions import Eigenpairs, PrincipalCoordinates, SingularTriplets
+from dasknys._results.coordinates import PrincipalCoordinates
+from dasknys._results.decompositions import Eigenpairs, SingularTriplets
 from dasknys._results.factors import Factors
 from dasknys._results.report import KeptReport, from_saved
 from dasknys._results.sketch import Sketch
 from dasknys._results.subject import KernelFunction
 from dasknys._running import launch
+
+_KINDS: dict[str, type[SingularTriplets | Eigenpairs | PrincipalCoordinates]] = {
+    "svd": SingularTriplets,
+    "eigh": Eigenpairs,
+    "pcoa": PrincipalCoordinates,
+}
 
 
 @names_its_options
@@ -64,7 +71,7 @@ def load(
         reached, shape = decompositions.reached_in(description), tuple(description["shape"])
         parts = decompositions.Parts(reached, vectors, shape, omega, report, about)
         if description["kind"] != "pca":
-            return decompositions.KINDS[description["kind"]](parts)
+            return _KINDS[description["kind"]](parts)
         table = matrices["columns"].compute(scheduler="sync")
         return PrincipalComponents(parts, table, treatment_in(description))
 

@@ -11,7 +11,7 @@ from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Wanted, decompose
-from dasknys._results.decompositions import PrincipalCoordinates
+from dasknys._results.coordinates import PrincipalCoordinates
 
 # The most negative eigenvalue, over the largest, from which a picture can mislead.
 _FAR_FROM_EUCLIDEAN = 0.1

@@ -1,4 +1,4 @@
-"""The results of `svd`, `eigh` and `pcoa`."""
+"""The results of `svd` and `eigh`, and what those of `pca` and `pcoa` share with them."""
 
 import math
 import os
@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dasknys import _moved
 from dasknys._algorithms.decompositions.settings import Reached
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._display.views import Summarised
-from dasknys._extras import axes, require
+from dasknys._extras import axes
 from dasknys._inputs.labels import Labels
 from dasknys._results import plots, store
 from dasknys._results.held import HeldMatrix
@@ -21,7 +22,6 @@ from dasknys._results.subject import Subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame
 
 _SHOWN = 6
 
@@ -193,75 +193,6 @@ class Eigenpairs(_Unpacks):
         return self._values()
 
 
-class PrincipalCoordinates(Decomposition):
-    """The result of `pcoa`.
-
-    Use `coordinates` as points, or `to_frame` for a table with their labels.
-
-    Examples
-    --------
-    >>> import dasknys as dn
-    >>> result = dn.pcoa([[0, 3, 4], [3, 0, 5], [4, 5, 0]])
-    >>> result.coordinates.shape, float(result.explained.sum().round(6))
-    ((3, 2), 1.0)
-    """
-
-    _KIND, _TITLE = "pcoa", "Principal coordinates"
-
-    @property
-    def coordinates(self) -> da.Array:
-        """A row for each item. An axis with no positive eigenvalue is all zeros."""
-        return self._parts.vectors[0].array()
-
-    @property
-    def eigenvalues(self) -> np.ndarray:
-        """Each axis's sum of squares, in falling order."""
-        return np.maximum(self._values(), 0)
-
-    @property
-    def explained(self) -> np.ndarray:
-        """Each eigenvalue over the sum of all n, negative ones too, which is ΣD² / 2n."""
-        shares = np.maximum(self._reached.values, 0) / (self._reached.trace or 1)
-        return shares.astype(self._dtype)
-
-    @property
-    def most_negative(self) -> float:
-        """The lowest eigenvalue that showed, or zero. D's lowest may be lower still."""
-        return min(0.0, self._reached.lowest)
-
-    def to_frame(self) -> "DataFrame":
-        """The coordinates in this process, with their labels, in the columns PC1, PC2, …"""
-        pandas = require("pandas", "files", "to_frame")
-        names = [f"PC{axis + 1}" for axis in range(len(self.eigenvalues))]
-        return pandas.DataFrame(self._points(), self.labels, names)
-
-    def plot(self, ax: "Axes | None" = None, **scatter: object) -> "Axes":
-        """Plot the first two axes. `scatter` goes to Matplotlib's, as in `c=groups`."""
-        ax = plots.plot_coordinates(axes(ax), self._points(), self.explained, self.labels, scatter)
-        ax.set_title(self._TITLE)
-        return ax
-
-    def _points(self) -> np.ndarray:
-        return self._parts.vectors[0].gathered()
-
-    def _summary(self) -> tuple[str, dict[str, str]]:
-        title, rows = super()._summary()
-        own = {
-            "eigenvalues": listed(self.eigenvalues, ".6g"),
-            "explained": listed(self.explained, ".1%"),
-        }
-        if -self.most_negative > 1e-6 * self.eigenvalues[0]:
-            own["not Euclidean"] = f"an eigenvalue is {self.most_negative:.3g} or less"
-        return title, own | {name: text for name, text in rows.items() if name not in own}
-
-
-KINDS: dict[str, type[SingularTriplets | Eigenpairs | PrincipalCoordinates]] = {
-    "svd": SingularTriplets,
-    "eigh": Eigenpairs,
-    "pcoa": PrincipalCoordinates,
-}
-
-
 def reached_in(description: Mapping[str, Any]) -> Reached:
     saved = Reached(*(description[name] for name in Reached._fields))
     return saved._replace(values=np.array(saved.values), residuals=np.array(saved.residuals, float))
@@ -270,3 +201,7 @@ def reached_in(description: Mapping[str, Any]) -> Reached:
 def listed(values: np.ndarray, style: str) -> str:
     shown = [format(value, style) for value in values]
     return ", ".join(shown if len(shown) <= _SHOWN else [*shown[: _SHOWN - 1], "…", shown[-1]])
+
+
+def __getattr__(name: str) -> type:
+    return _moved.class_of(__name__, name)
