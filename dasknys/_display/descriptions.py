@@ -25,7 +25,9 @@ def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
     if kernel := description.get("kernel"):
         base = description["formula"]["kernel"] if "formula" in description else kernel["name"]
         used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(base, ())]
-        rows["kernel"] = ", ".join(["a function of " * ("formula" in description) + base, *used])
+        rows["metric" if "is_metric" in kernel else "kernel"] = ", ".join(
+            ["a function of " * ("formula" in description) + base, *used]
+        )
     for key, name in [("labels", "labels"), ("column_labels", "columns")]:
         if labels := description.get(key):
             rows[name] = ", ".join([*labels[:SHOWN_LABELS], *["…"] * (len(labels) > SHOWN_LABELS)])

@@ -136,6 +136,10 @@ def _plain(value: Any, client: Client | None) -> Any:
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, NystromApproximation):
         return f"r = {value.r}, seed {value.seed}"
+    if callable(value):
+        code = getattr(getattr(value, "__code__", None), "co_code", b"")
+        name = getattr(value, "__qualname__", type(value).__name__)
+        return f"the function {name}, {hashlib.sha256(code).hexdigest()[:8]}"
     [computed] = dask.compute(value, scheduler=client, traverse=False)
     is_a_list = isinstance(computed, list | tuple | range)
     return "an array with the hash " + _digest(np.asarray(computed) if is_a_list else computed)

@@ -1,6 +1,7 @@
 """What `svd`, `pca`, `eigh` and `pcoa` share: check, plan, build and run a solver."""
 
 import math
+import numbers
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from dasknys._algorithms import checks
+from dasknys._algorithms.components import scaling
 from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.decompositions.ritz import Which
@@ -44,6 +46,8 @@ from dasknys._running.memory import Room
 from dasknys._running.runner import Outcome, Runner
 
 _MOST_PASSES = 300
+# For a share: the k by which the layout and the route are chosen, and that of a first iteration.
+_TYPICAL, _FIRST = 48, 16
 _LOOPS: dict[str, Callable[[TiledMap, Settings], Decomposed]] = {
     "gram": short_side.triplets,
     "one-sided": short_side.triplets,
@@ -56,7 +60,7 @@ _LOOPS: dict[str, Callable[[TiledMap, Settings], Decomposed]] = {
 class Wanted:
     """A caller's arguments, as they were passed."""
 
-    k: int
+    k: Any
     tol: float | None
     passes: int | None
     seed: int | None
@@ -66,34 +70,47 @@ class Wanted:
 
 
 def decompose(call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool) -> Parts:
-    task = Decomposing(call, wanted, centring, symmetric=symmetric)
+    task = Decomposing(call, wanted, centring, symmetric=symmetric, takes_a_share=centring.squared)
 
     def work(runner: Runner) -> Parts:
         source, choice = task.planned(runner)
-        graph = Graph()
+        graph, choices = Graph(), task.choices(choice)
         members = iterate(
             Pass(graph, source, runner.saves),
             choice.where,
             "decompose",
             _solve,
-            task.settings(choice),
+            list(map(task.settings, choices)),
             symmetric=symmetric,
             stage=stage_of(choice),
         )
-        outcome = runner.run(graph, list(members.values()), [graph.on_root(members, "account")])
-        return task.parts(runner, choice, members, outcome)
+        answers = [graph.on_root(members, name) for name in ("account", "attempt")]
+        outcome = runner.run(graph, list(members.values()), answers)
+        return task.parts(runner, choices[outcome.fetched[1]], members, outcome)
 
     parts = call.run(work)
     task.warn_unless_converged(parts.reached)
+    task.warn_unless_explained(np.maximum(parts.reached.values, 0) / (parts.reached.trace or 1))
     return parts
 
 
 class Decomposing:
     """The steps of a call. The solvers see a tall matrix, of which only the short side travels."""
 
-    def __init__(self, call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool) -> None:
+    def __init__(
+        self,
+        call: Call,
+        wanted: Wanted,
+        centring: Centring,
+        *,
+        symmetric: bool,
+        takes_a_share: bool,
+    ) -> None:
         self._call, self._wanted, self._symmetric = call, wanted, symmetric
-        self.goal = _checked_goal(wanted, call.matrix)
+        fraction = _fraction(wanted.k) if takes_a_share else None
+        if fraction:
+            wanted = replace(wanted, k=min(_TYPICAL, *call.matrix.shape))
+        self.goal = replace(_checked_goal(wanted, call.matrix), fraction=fraction)
         self._seed = checked_omega(wanted.seed, wanted.distribution, self.goal.k).seed
         self.transposed = call.matrix.shape[0] < call.matrix.shape[1]
         self._centring = Centring(centring.rows, centring.columns) if self.transposed else centring
@@ -126,6 +143,11 @@ class Decomposing:
         taken = [(solver.name, "float32" if solver.starts_in_float32 else "float64")]
         plan = choice.plan(costing.tally(solver), passes, taken)
         return self._call.forecast(runner, plan, choice.where, passes, seconds)
+
+    def choices(self, first: RouteChoice) -> list[RouteChoice]:
+        """Return those to try in turn. Only a share has more than one."""
+        most = min(self._call.matrix.shape)
+        return _for_a_fraction(first, most) if self.goal.fraction else [first]
 
     def settings(self, choice: RouteChoice) -> Settings:
         solver = choice.best.solver
@@ -167,6 +189,15 @@ class Decomposing:
         if not reached.converged:
             warn(_obstacle(reached, self.goal), ConvergenceWarning)
 
+    def warn_unless_explained(self, shares: np.ndarray) -> None:
+        has_all = len(shares) == min(self._call.matrix.shape)
+        if self.goal.fraction and not has_all and 0 < shares.sum() < self.goal.fraction - 1e-6:
+            warn(
+                f"{len(shares):,} components explain only {shares.sum():.2%}, and the passes or "
+                "the memory allow no more. Raise passes, or use more workers or memory.",
+                ConvergenceWarning,
+            )
+
 
 def stage_of(choice: RouteChoice) -> str:
     """Return the name under which its state is saved."""
@@ -183,13 +214,16 @@ def _as_saved(choice: RouteChoice, stages: Sequence[str]) -> RouteChoice:
     return choice
 
 
-def with_account(A: TiledMap, result: Decomposed) -> dict[str, Any]:
+def with_account(A: TiledMap, result: Decomposed, attempt: int) -> dict[str, Any]:
     """Name the parts of a member's result, for the caller to fetch or to keep."""
-    return {"U": result.U, "V": result.V, "account": (result.reached, result.taken, A.comm.tally)}
+    account = result.reached, result.taken, A.comm.tally
+    return {"U": result.U, "V": result.V, "account": account, "attempt": attempt}
 
 
-def _solve(A: TiledMap, settings: Settings) -> dict[str, Any]:
-    return with_account(A, _LOOPS[settings.solver.name](A, settings))
+def _solve(A: TiledMap, attempts: Sequence[Settings]) -> dict[str, Any]:
+    if attempts[0].centring.squared:
+        return with_account(A, *scaling.coordinates(A, attempts))
+    return with_account(A, _LOOPS[attempts[0].solver.name](A, attempts[0]), 0)
 
 
 def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts:
@@ -299,3 +333,25 @@ def _obstacle(reached: Reached, goal: Goal) -> str:
             "side does not fit. Lower k, or use more workers or more memory."
         )
     return f"{missed}: after {reached.passes} passes, {found}. {remedy}"
+
+
+def _fraction(k: object) -> float | None:
+    if not isinstance(k, numbers.Real) or isinstance(k, numbers.Integral):
+        return None
+    if not 0 < float(k) < 1:
+        raise ValueError(
+            f"k is a whole number of components, or a share between 0 and 1; got {k!r}. For all "
+            "of them, pass k=min(X.shape)."
+        )
+    return float(k)
+
+
+def _for_a_fraction(typical: RouteChoice, most: int) -> list[RouteChoice]:
+    """The Gram matrix serves any k that fits. An iteration has to start again with a larger one."""
+    is_gram = typical.best.solver.name == "gram"
+    method = "gram" if is_gram else typical.method
+    counts = sorted({min(_FIRST << j, most) for j in range(most.bit_length())})
+    choices = [route_choice.for_another_k(typical, k, method) for k in counts]
+    fitting = [each for each in choices if each] or [typical]
+    grams = [each for each in fitting if each.best.solver.name == "gram"]
+    return [*fitting[: fitting.index(grams[0])], grams[-1]] if grams else fitting

@@ -13,19 +13,13 @@ from dasknys._results import decompositions, new_points, store, subject
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
 from dasknys._results.components import PrincipalComponents, treatment_in
-from dasknys._results.coordinates import PrincipalCoordinates
+from dasknys._results.coordinates import PrincipalCoordinates, require_same_metric
 from dasknys._results.decompositions import Eigenpairs, SingularTriplets
 from dasknys._results.factors import Factors
 from dasknys._results.report import KeptReport, from_saved
 from dasknys._results.sketch import Sketch
 from dasknys._results.subject import KernelFunction
 from dasknys._running import launch
-
-_KINDS: dict[str, type[SingularTriplets | Eigenpairs | PrincipalCoordinates]] = {
-    "svd": SingularTriplets,
-    "eigh": Eigenpairs,
-    "pcoa": PrincipalCoordinates,
-}
 
 
 @names_its_options
@@ -45,7 +39,8 @@ def load(
     """The result that `save` wrote, read into the workers' memory.
 
     Use it to go on with a result later, or on another cluster, without A. If it was made with a
-    kernel function, `transform` needs that again as `kernel`, since no code is saved.
+    kernel or a metric that is a function, `transform` needs that again as `kernel`, since no
+    code is saved.
 
     Examples
     --------
@@ -70,8 +65,13 @@ def load(
         vectors = [hold(matrices[name], None, client) for name in "UV" if name in matrices]
         reached, shape = decompositions.reached_in(description), tuple(description["shape"])
         parts = decompositions.Parts(reached, vectors, shape, omega, report, about)
+        if description["kind"] == "pcoa":
+            result = PrincipalCoordinates(parts, has_a_table=description.get("table", False))
+            if kernel and about.points:
+                require_same_metric(result, parts)
+            return result
         if description["kind"] != "pca":
-            return _KINDS[description["kind"]](parts)
+            return (SingularTriplets if description["kind"] == "svd" else Eigenpairs)(parts)
         table = matrices["columns"].compute(scheduler="sync")
         return PrincipalComponents(parts, table, treatment_in(description))
 

@@ -1,6 +1,5 @@
 """Principal component analysis."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
@@ -15,7 +14,7 @@ from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.gang.iteration import iterate, runs_by_rank
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
-from dasknys._errors import ConvergenceWarning, choice, names_its_options, positive, warn
+from dasknys._errors import choice, names_its_options, positive
 from dasknys._graphs.graph import ByRank, Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.aligning import align, oriented
@@ -26,14 +25,11 @@ from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Decomposing, Wanted, stage_of, with_account
-from dasknys._planning import route_choice, traffic
-from dasknys._planning.route_choice import Method, RouteChoice
+from dasknys._planning import traffic
+from dasknys._planning.route_choice import Method
 from dasknys._results.components import PrincipalComponents
 from dasknys._results.decompositions import Parts
 from dasknys._running.runner import Runner
-
-# For a fraction: the k by which the layout and the route are chosen, and that of a first iteration.
-_TYPICAL, _FIRST = 48, 16
 
 
 @names_its_options
@@ -85,21 +81,16 @@ def pca(
     treatment = Treatment(scale=kind, fills=missing == "mean")
     if treatment.needs_a_pass and passes is not None and positive("passes", passes) < 3:
         raise ValueError("passes must be at least 3, since scale and missing take one of them.")
-    fraction = _fraction(k)
-    count: Any = min(_TYPICAL, m, n) if fraction else k
-    wanted = Wanted(k=count, tol=tol, passes=passes, seed=seed, distribution="auto", method=method)
-    task = Decomposing(call, wanted, Centring(columns=True), symmetric=False)
+    wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution="auto", method=method)
+    task = Decomposing(call, wanted, Centring(columns=True), symmetric=False, takes_a_share=True)
 
     def work(runner: Runner) -> tuple[Parts, np.ndarray]:
         source, first = task.planned(
             runner, spare_passes=treatment.needs_a_pass, line_bytes=LINE_BYTES
         )
-        choices = _for_a_fraction(first, min(m, n)) if fraction else [first]
+        choices = task.choices(first)
         attempts = [replace(task.settings(each), signed_by=None) for each in choices]
-        attempts = [replace(each, goal=replace(each.goal, fraction=fraction)) for each in attempts]
-        analysis = Analysis(
-            treatment=treatment, transposed=task.transposed, fraction=fraction, attempts=attempts
-        )
+        analysis = Analysis(treatment=treatment, transposed=task.transposed, attempts=attempts)
         where, graph = first.where, Graph()
         runs = runs_by_rank(where.B if task.transposed else traffic.column_groups(where))
         own_scales = _sent(graph, scales, runs, list(where.work))
@@ -120,33 +111,13 @@ def pca(
     parts, columns = call.run(work)
     task.warn_unless_converged(parts.reached)
     result = PrincipalComponents(parts, columns, treatment)
-    if (
-        fraction
-        and len(result.explained) < min(m, n)
-        and 0 < result.explained.sum() < fraction - 1e-6
-    ):
-        warn(
-            f"{len(result.explained):,} components explain only {result.explained.sum():.2%}, and "
-            "the passes or the memory allow no more. Raise passes, or use more workers or memory.",
-            ConvergenceWarning,
-        )
+    task.warn_unless_explained(result.explained)
     return result
 
 
 def _member(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
     decomposed, attempt, columns = components(A, analysis, scales)
-    return with_account(A, decomposed) | {"attempt": attempt, "columns": columns}
-
-
-def _fraction(k: object) -> float | None:
-    if not isinstance(k, numbers.Real) or isinstance(k, numbers.Integral):
-        return None
-    if not 0 < float(k) < 1:
-        raise ValueError(
-            f"k is a whole number of components, or a share between 0 and 1; got {k!r}. For all "
-            "of them, pass k=min(X.shape)."
-        )
-    return float(k)
+    return with_account(A, decomposed, attempt) | {"columns": columns}
 
 
 def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
@@ -173,17 +144,6 @@ def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
     # What cannot be followed was as a rule computed from X itself.
     order = None if own.is_lost else align(own, X.columns, "scale", "X's columns", strict=True)
     return "given", scales.ravel().astype(float)[slice(None) if order is None else order]
-
-
-def _for_a_fraction(typical: RouteChoice, most: int) -> list[RouteChoice]:
-    """The Gram matrix serves any k that fits. An iteration has to start again with a larger one."""
-    is_gram = typical.best.solver.name == "gram"
-    method = "gram" if is_gram else typical.method
-    counts = sorted({min(_FIRST << j, most) for j in range(most.bit_length())})
-    choices = [route_choice.for_another_k(typical, k, method) for k in counts]
-    fitting = [each for each in choices if each] or [typical]
-    grams = [each for each in fitting if each.best.solver.name == "gram"]
-    return [*fitting[: fitting.index(grams[0])], grams[-1]] if grams else fitting
 
 
 def _sent(

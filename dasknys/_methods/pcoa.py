@@ -1,5 +1,8 @@
 """Principal coordinates of dissimilarities."""
 
+from dataclasses import replace
+from typing import Literal
+
 import numpy as np
 from distributed import Client
 
@@ -11,6 +14,7 @@ from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Wanted, decompose
+from dasknys._methods.distance_matrix import Metric, distance_matrix
 from dasknys._results.coordinates import PrincipalCoordinates
 
 # The most negative eigenvalue, over the largest, from which a picture can mislead.
@@ -21,8 +25,9 @@ _FAR_FROM_EUCLIDEAN = 0.1
 @with_a_checkpoint
 def pcoa(
     D: MatrixLike,
-    k: int = 2,
+    k: int | float = 2,
     *,
+    metric: Literal["precomputed"] | Metric = "precomputed",
     tol: float | None = None,
     passes: int | None = None,
     seed: int | None = None,
@@ -39,8 +44,11 @@ def pcoa(
 
     Parameters
     ----------
-    D : square, symmetric and not negative, with zeros on its diagonal. Not yet squared.
-    k, tol, passes, seed, distribution, client, progress, checkpoint : as for `svd`.
+    D : square, symmetric and not negative, with zeros on its diagonal. Not yet squared. With a
+        `metric`, it is instead a table with a sample in each row.
+    k : how many axes. Or a share between 0 and 1, for the fewest that explain more than it.
+    metric : as for `distance_matrix`. The matrix is stored only if that pays and it fits.
+    tol, passes, seed, distribution, client, progress, checkpoint : as for `svd`.
 
     Examples
     --------
@@ -49,18 +57,26 @@ def pcoa(
     >>> result.coordinates.compute().round(6).ravel(), result.explained.round(6)
     (array([-2., -1.,  3.]), array([1.]))
     """
-    if _is_a_vector(D):
+    has_a_table = not (isinstance(metric, str) and metric == "precomputed")
+    if has_a_table:
+        D = distance_matrix(D, metric)  # type: ignore[arg-type]
+    elif _is_a_vector(D):
         raise ValueError(
             "D must be 2-D, and is a vector. If it is condensed, as from pdist, pass "
             "scipy.spatial.distance.squareform(D)."
         )
     call = Call("pcoa", matrix_of(D, "D"), client, progress, symmetric=True)
-    call.matrix.require_square("For points, use pca(), or svd() with center=True.")
+    call.matrix.require_square(
+        "For a table of samples, name a metric, as in metric='braycurtis'; or use pca()."
+    )
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"
     )
     centring = Centring(columns=True, rows=True, squared=True)
-    result = PrincipalCoordinates(decompose(call, wanted, centring, symmetric=True))
+    parts, kernel = decompose(call, wanted, centring, symmetric=True), call.matrix.kernel
+    if kernel and kernel.is_metric:
+        parts = parts._replace(subject=replace(parts.subject, points=call.matrix.points))
+    result = PrincipalCoordinates(parts, has_a_table=has_a_table)
     if -result.most_negative > _FAR_FROM_EUCLIDEAN * result.eigenvalues[0]:
         warn(
             f"D is far from Euclidean: it has an eigenvalue of {result.most_negative:.3g} or less, "

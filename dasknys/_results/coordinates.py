@@ -1,13 +1,19 @@
 """The result of `pcoa`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 
+from dasknys._algorithms.components.shares import clear_of_rounding
+from dasknys._blocks.arrays import Block
 from dasknys._extras import axes, require
-from dasknys._results import plots
-from dasknys._results.decompositions import Decomposition, listed
+from dasknys._inputs.matrices import matrix_of, new_samples
+from dasknys._inputs.matrix import Matrix, MatrixLike
+from dasknys._inputs.points import lazy_kernel
+from dasknys._results import new_points, plots, projection
+from dasknys._results.decompositions import Decomposition, Parts, listed
+from dasknys._running import launch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +23,8 @@ if TYPE_CHECKING:
 class PrincipalCoordinates(Decomposition):
     """The result of `pcoa`.
 
-    Use `coordinates` as points, or `to_frame` for a table with their labels.
+    Use `coordinates` as points, `to_frame` for a table with their labels, and `transform` for new
+    samples.
 
     Examples
     --------
@@ -28,6 +35,12 @@ class PrincipalCoordinates(Decomposition):
     """
 
     _KIND, _TITLE = "pcoa", "Principal coordinates"
+    # An older pickle has no value of its own.
+    _has_a_table = False
+
+    def __init__(self, parts: Parts, *, has_a_table: bool = False) -> None:
+        super().__init__(parts)
+        self._has_a_table = has_a_table
 
     @property
     def coordinates(self) -> da.Array:
@@ -50,6 +63,34 @@ class PrincipalCoordinates(Decomposition):
         """The lowest eigenvalue that showed, or zero. D's lowest may be lower still."""
         return min(0.0, self._reached.lowest)
 
+    def transform(self, Y: MatrixLike) -> Block:
+        """Place new samples on these axes (Gower, 1968), lazily for a Dask array.
+
+        After a `metric`, Y has their rows of the table. Otherwise it has a row for each, of its
+        dissimilarities to the fitted samples. Columns are matched by name.
+        """
+        if self._reached.offsets is None:
+            raise ValueError(
+                "This result is from a release that kept too little to place new samples. Run "
+                "pcoa again."
+            )
+        given = matrix_of(Y, "Y")
+        D, order = self._dissimilarities(Y, given)
+        # A point lies at (Uᵀm - Uᵀd²) / (2 √λ), for its dissimilarities d and their fitted means m.
+        values = self._reached.values
+        is_real = clear_of_rounding(values, self._dtype) & (values > 0)
+        roots = np.sqrt(np.where(is_real, values, np.inf))
+        points = self._points().astype(float)
+        weights = (points.mean(axis=0) - points) / roots / roots / 2
+        weights = weights if order is None else weights[np.argsort(order)]
+        dtype = np.result_type(D.dtype, self._dtype)
+        placed = projection.placed(D, weights, self._reached.offsets / roots / 2, dtype)
+        if given.is_dask or not D.is_dask:
+            return placed
+        return placed.compute(
+            scheduler=launch.find_client(None, D.futures) if D.futures else "threads"
+        )
+
     def to_frame(self) -> "DataFrame":
         """The coordinates in this process, with their labels, in the columns PC1, PC2, …"""
         pandas = require("pandas", "files", "to_frame")
@@ -65,6 +106,26 @@ class PrincipalCoordinates(Decomposition):
     def _points(self) -> np.ndarray:
         return self._parts.vectors[0].gathered()
 
+    def _dissimilarities(self, Y: MatrixLike, given: Matrix) -> tuple[Matrix, np.ndarray | None]:
+        """Return those of the new samples, and where each fitted sample is among their columns."""
+        subject, n = self._parts.subject, self._parts.shape[0]
+        has_rows = self._has_a_table or given.shape[1] != n
+        if subject.points and has_rows and not (given.kernel and given.kernel.is_metric):
+            samples = new_points.checked(Y, subject)
+            assert subject.kernel
+            return matrix_of(lazy_kernel(subject.kernel, samples, subject.points), "Y"), None
+        if given.shape[1] != n:
+            raise ValueError(
+                f"Y has {given.shape[1]:,} columns, and needs a dissimilarity to each of the {n:,} "
+                "fitted samples. To pass rows of a table instead, give pcoa a metric."
+            )
+        return new_samples(Y, subject.rows, "Y", strict=True)
+
+    def _description(self) -> dict[str, Any]:
+        offsets = self._reached.offsets
+        own = {} if offsets is None else {"offsets": offsets.tolist()}
+        return super()._description() | own | ({"table": True} if self._has_a_table else {})
+
     def _summary(self) -> tuple[str, dict[str, str]]:
         title, rows = super()._summary()
         own = {
@@ -74,3 +135,18 @@ class PrincipalCoordinates(Decomposition):
         if -self.most_negative > 1e-6 * self.eigenvalues[0]:
             own["not Euclidean"] = f"an eigenvalue is {self.most_negative:.3g} or less"
         return title, own | {name: text for name, text in rows.items() if name not in own}
+
+
+def require_same_metric(result: PrincipalCoordinates, parts: Parts) -> None:
+    """A function that was passed again must put the first sample where it was."""
+    assert parts.subject.points
+    assert parts.subject.kernel
+    table, values = parts.subject.points, parts.reached.values
+    first = table.with_entries(table.taken(np.zeros(1, int)))
+    [found] = np.asarray(result.transform(lazy_kernel(parts.subject.kernel, first, table)))
+    # Beside rounding, a residual moves a point by up to its size over the root of the value.
+    slack = (2 * parts.reached.residuals + 1e-4 / np.sqrt(parts.shape[0])) * abs(values).max()
+    if (abs(found - np.asarray(result.coordinates[0])) * np.sqrt(abs(values)) > slack).any():
+        raise ValueError(
+            "kernel= does not give the saved values. Pass the function that made them."
+        )

@@ -87,7 +87,8 @@ class Decomposition(Summarised):
         store.write(path, self._matrices(), self._description(), client, overwrite=overwrite)
 
     def _matrices(self) -> dict[str, da.Array]:
-        return {name: each.array() for name, each in zip("UV", self._parts.vectors, strict=False)}
+        vectors = zip("UV", self._parts.vectors, strict=False)
+        return {name: each.array() for name, each in vectors} | self._parts.subject.matrices()
 
     def _values(self) -> np.ndarray:
         return self._reached.values.astype(self._dtype)
@@ -102,7 +103,7 @@ class Decomposition(Summarised):
             "dtype": self._dtype.name,
             "seed": omega.seed,
             "distribution": omega.distribution,
-            **reached._asdict(),
+            **{name: value for name, value in reached._asdict().items() if name != "offsets"},
             "values": reached.values.tolist(),
             # JSON has no NaN.
             "residuals": [
@@ -194,7 +195,9 @@ class Eigenpairs(_Unpacks):
 
 
 def reached_in(description: Mapping[str, Any]) -> Reached:
-    saved = Reached(*(description[name] for name in Reached._fields))
+    saved = Reached(*(description[name] for name in Reached._fields if name != "offsets"))
+    if "offsets" in description:
+        saved = saved._replace(offsets=np.array(description["offsets"]))
     return saved._replace(values=np.array(saved.values), residuals=np.array(saved.residuals, float))
 
 

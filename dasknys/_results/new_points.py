@@ -21,6 +21,7 @@ from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.origin import Origin
 from dasknys._inputs.points import other_points
+from dasknys._inputs.samples import require_samples
 from dasknys._results.subject import CUSTOM, Subject
 from dasknys._running import launch
 
@@ -35,8 +36,11 @@ def checked(Y: MatrixLike, subject: Subject) -> Matrix:
             "scales it has no entry for a new point."
         )
     if subject.kernel.function == CUSTOM:
-        raise ValueError("A kernel function is not saved. Pass it again: load(path, kernel=...).")
-    return other_points(Y, subject.points)
+        raise ValueError("A function is not saved. Pass it again: load(path, kernel=...).")
+    others = other_points(Y, subject.points)
+    if subject.kernel.is_metric:
+        require_samples(others, subject.kernel.function)
+    return others
 
 
 def features(Y: Matrix, subject: Subject, omega: Omega, small: Block, dtype: np.dtype) -> Block:

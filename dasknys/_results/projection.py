@@ -1,7 +1,8 @@
-"""From samples to their scores on principal components, and back."""
+"""From samples to their places on principal components or coordinates, and back."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -13,7 +14,7 @@ from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kinds.base import Part, Reading
 from dasknys._blocks.kinds.table import kind_of
-from dasknys._blocks.steps import MarkGaps, Steps, Vector, standardising
+from dasknys._blocks.steps import MarkGaps, Square, Steps, Vector, standardising
 from dasknys._errors import EntryError
 from dasknys._inputs import diagnosis
 from dasknys._inputs.aligning import align
@@ -42,34 +43,43 @@ def scores(
     if_not_finite: str = _NOT_FINITE,
 ) -> Block:
     """`table` has the mean and the weight of each column. They are lazy if Y is."""
-    dtype, k = np.result_type(Y.dtype, V.dtype), V.shape[1]
+    term = functools.partial(_standardised_term, fills=fills, precision=precision)
+    dtype = np.result_type(Y.dtype, V.dtype)
+    finish = functools.partial(_finished, dtype=dtype, if_not_finite=if_not_finite)
+    return _summed_over_columns(Y, [V, table], term, finish, dtype)
+
+
+def placed(D: Matrix, weights: np.ndarray, offsets: np.ndarray, dtype: np.dtype) -> Block:
+    """Return the squares of the dissimilarities D times the weights, plus the offsets."""
+    finish = functools.partial(_with_offsets, offsets=offsets, dtype=dtype)
+    return _summed_over_columns(D, [weights], _squared_term, finish, dtype)
+
+
+def _summed_over_columns(
+    Y: Matrix,
+    tables: Sequence[Block],
+    term: Callable[..., Block],
+    finish: Callable[[Block], Block],
+    dtype: np.dtype,
+) -> Block:
+    """Each table has a row for each of Y's columns. The result is as wide as the first.
+
+    `term` gets a block of Y and its rows of the tables, and `finish` the sum of such terms.
+    """
     if not Y.is_dask:
-        with on_own_threads(0 if Y.on_gpu else Y.array.size):
-            sums = _term(Y.array, V, [table], fills, precision)[:, 0, :]
         try:
-            return _finished(sums, dtype, if_not_finite)
+            with on_own_threads(0 if Y.on_gpu else Y.array.size):
+                return finish(term(Y.array, *tables))
         except EntryError as error:
             raise diagnosis.explained(error, Y, None) from None
-    blocks, loadings = Y.array, _lazy(V)
-    like_Y = blocks.chunks[1], -1
-    operands = [
-        (blocks, "ij"),
-        (loadings.rechunk(like_Y, method="tasks"), "jk"),
-        (da.from_array(table, like_Y, name=False), "jt"),
+    k, like_Y = tables[0].shape[1], (Y.array.chunks[1], -1)
+    operands = [(Y.array, "ij")] + [
+        (_lazy(table).rechunk(like_Y, method="tasks"), f"j{letter}")
+        for table, letter in zip(tables, "klm", strict=False)
     ]
-    meta = meta_from_array(Y.meta(DOUBLE), 3)
-    terms = blockwise(
-        _term,
-        "ijk",
-        operands,
-        fills=fills,
-        precision=precision,
-        adjust_chunks={"j": 1, "k": k + 1},
-        meta=meta,
-    )
-    lazy = terms.sum(axis=1).map_blocks(
-        _finished, dtype, if_not_finite, chunks=(blocks.chunks[0], k), meta=Y.meta(dtype)
-    )
+    meta, sides = meta_from_array(Y.meta(DOUBLE), 3), {"j": 1, "k": k + 1}
+    terms = blockwise(_in_a_cube, "ijk", operands, term=term, adjust_chunks=sides, meta=meta)
+    lazy = terms.sum(axis=1).map_blocks(finish, chunks=(Y.array.chunks[0], k), meta=Y.meta(dtype))
     return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.origin.on_gpu), lazy)
 
 
@@ -108,18 +118,43 @@ def _lazy(V: Block) -> da.Array:
     return V if isinstance(V, da.Array) else da.from_array(V, -1, name=False)
 
 
+def _in_a_cube(
+    block: Block, first: Block, *others: Sequence[Block], term: Callable[..., Block]
+) -> Block:
+    return term(block, first, *(table for [table] in others))[:, None, :]
+
+
 @on_its_device
-def _term(
-    block: Block, V: np.ndarray, table: Sequence[np.ndarray], fills: bool, precision: np.dtype
+def _squared_term(block: Block, weights: np.ndarray) -> Block:
+    block = arrays.plain(block, "Y")
+    values, xp = kind_of(block).stored_values(block), arrays.namespace(block)
+    if 0 not in values.shape and -float(xp.min(values)) > 1e-6 * arrays.largest(values):
+        problem = "Y has negative entries, whose signs squaring would lose. Pass dissimilarities."
+        raise EntryError(problem, "negative")
+    out = arrays.zeros((block.shape[0], weights.shape[1] + 1), DOUBLE, block)
+    _add_product(block, [Square()], arrays.to_device(weights, out), out[:, :-1])
+    out[:, -1] = block.shape[1]
+    return out
+
+
+@on_its_device
+def _with_offsets(sums: Block, offsets: np.ndarray, dtype: np.dtype) -> Block:
+    sums = _finished(sums, DOUBLE, "Y holds NaN or infinity. Replace those values.")
+    return arrays.cast(sums + arrays.to_device(offsets, sums), dtype)
+
+
+@on_its_device
+def _standardised_term(
+    block: Block, V: np.ndarray, table: np.ndarray, fills: bool, precision: np.dtype
 ) -> Block:
     """Return its part of the scores, and in a last column the number of values in each row."""
     block = arrays.plain(arrays.unmasked(block), "Y")
     (m, n), can_shift = block.shape, kind_of(block).can_shift
     out = arrays.zeros((m, V.shape[1] + 1), precision, block)
-    V, own = (arrays.to_device(each, out) for each in (V.astype(precision), table[0]))
+    V, own = (arrays.to_device(each, out) for each in (V.astype(precision), table))
     means, weights = own[:, :1], own[:, 1:]
     steps = standardising(Vector(means, 1), Vector(weights, 1), fills=fills, shifts=can_shift)
-    if not fills and (table[0][:, 1] == 1).all():
+    if not fills and (table[:, 1] == 1).all():
         steps = steps[:-1]
     _add_product(block, steps, V, out[:, :-1])
     if not can_shift:
@@ -127,7 +162,7 @@ def _term(
     out[:, -1] = n
     if fills:
         _add_product(block, [MarkGaps()], arrays.zeros((n, 1), precision, out) - 1.0, out[:, -1:])
-    return out[:, None, :]
+    return out
 
 
 def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:

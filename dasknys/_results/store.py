@@ -27,7 +27,9 @@ from dasknys._inputs.stamps import local_path
 from dasknys._readers.binary.on_disk import Window, lazy_array
 
 # The newest that can be read. A store claims version 1 unless its description needs more.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# The version that brought each of these keys of a kernel.
+_KERNELS_SINCE = {"nu": 3, "is_metric": 4}
 _CHUNK_BYTES = 16 << 20
 
 
@@ -92,8 +94,9 @@ def write(
         dask.compute(*writes, scheduler=client or "threads")
         # Last, so that nothing incomplete is ever taken for a store.
         # An older release should say that it is too old, and not take it for another kernel.
-        newer = {"format_version": 3} if "nu" in description.get("kernel", ()) else {}
-        group.attrs["dasknys"] = {"format_version": 1, "id": identity, **description, **newer}
+        needed = [_KERNELS_SINCE.get(key, 1) for key in description.get("kernel", ())]
+        version = max([description.get("format_version", 1), *needed])
+        group.attrs["dasknys"] = {"id": identity, **description, "format_version": version}
         _move_into_place(staging, check_destination(target, overwrite))
     finally:
         shutil.rmtree(staging, ignore_errors=True)
@@ -227,15 +230,18 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, da.Arr
 def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, ...] | None]:
     """Of the arrays that must be there, where the description tells."""
     n1, n2 = description["shape"]
+    shapes: dict[str, tuple[int, ...] | None] = {}
+    if points := description.get("points"):
+        shapes["points"] = None if points["sparse"] else tuple(points["shape"])
     if k := description.get("k"):
         names = {"svd": ["U", "V"], "pca": ["U", "V", "columns"]}.get(description["kind"], ["U"])
-        return {name: {"U": (n1, k), "V": (n2, k), "columns": (n2, 3)}[name] for name in names}
+        return shapes | {
+            name: {"U": (n1, k), "V": (n2, k), "columns": (n2, 3)}[name] for name in names
+        }
     r = description["r"]
     if description["kind"] == "sketch":
         return {"B": (r, n2) if description["side"] == "left" else (n1, r)}
-    shapes: dict[str, tuple[int, ...] | None] = {"B": (n1, r), "C": (r, r)}
+    shapes |= {"B": (n1, r), "C": (r, r)}
     if columns := description.get("columns"):
         shapes["weights"] = r, max(1, columns["rank"])
-    if points := description.get("points"):
-        shapes["points"] = None if points["sparse"] else tuple(points["shape"])
     return shapes

@@ -53,6 +53,8 @@ class Subject:
             name = self.kernel.function if isinstance(self.kernel.function, str) else CUSTOM
             options = {key: getattr(self.kernel, key) for key in ("gamma", "degree", "coef0")}
             found["kernel"] = {"name": name, **options}
+            if self.kernel.is_metric:
+                found["kernel"] = {"name": name, "is_metric": True}
             if name == "matern":
                 found["kernel"]["nu"] = self.kernel.nu
             if self.kernel.formula:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dasknys._algorithms.components import shares
 from dasknys._algorithms.components.column_stats import ColumnStats, ColumnSummary, Treatment
 from dasknys._algorithms.decompositions import golub_kahan, short_side
-from dasknys._algorithms.decompositions.gram import count_beyond
-from dasknys._algorithms.decompositions.settings import Decomposed, Reached, Settings
+from dasknys._algorithms.decompositions.settings import Decomposed, Settings
 from dasknys._algorithms.gang.journal import Divided, Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
@@ -24,7 +24,6 @@ class Analysis:
     treatment: Treatment
     # Whether A is Xᵀ.
     transposed: bool
-    fraction: float | None
     # For a fraction of the variance: ever larger k, each tried unless it is sure to fall short.
     attempts: Sequence[Settings]
 
@@ -49,14 +48,14 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
         axis, lines = int(not analysis.transposed), columns._asdict()
         own = {"total": lines.pop("total"), "passes": passes, "can_shift": stats.can_shift}
         own |= under("columns", {name: Divided(line, axis) for name, line in lines.items()})
-        return own | {"attempt": _name_of(analysis.attempts[attempt or 0])}
+        return own | {"attempt": shares.name_of(analysis.attempts[attempt or 0])}
 
     journal.keep("analysis", saved)
     if past := journal.recall("analysis"):
         A.tiles.find_device()
         columns = ColumnSummary(**inside("columns", past), total=past["total"])
         passes, stats.can_shift = past["passes"], past["can_shift"]
-        names = list(map(_name_of, analysis.attempts))
+        names = list(map(shares.name_of, analysis.attempts))
         if past["attempt"] in names:
             attempt = names.index(past["attempt"])
         else:
@@ -80,39 +79,19 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
         columns = columns or stats.columns(scales)
         passes += result.reached.passes
         reached = result.reached._replace(passes=passes, trace=columns.total)
-        attempt = _next_attempt(analysis, attempt, reached)
+        attempt = shares.next_attempt(
+            analysis.attempts, attempt, reached.values**2, reached.trace, passes
+        )
         if attempt is not None:
             journal.pass_ended()
 
     assert result is not None and columns is not None  # noqa: PT018
-    if analysis.fraction:
-        k = count_beyond(reached.values**2, analysis.fraction * reached.trace)
-        # Rounding can leave the sum just short of a fraction that is next to one.
-        k = max(1, min(k, int(_has_variance(analysis, reached.values).sum())))
+    if settings.goal.fraction:
+        k = shares.count_for(settings, reached.values**2, reached.trace, reached.values)
         reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
     table = np.column_stack([columns.mean, columns.scale, columns.present])
     result = _as_components(A, analysis, result._replace(reached=reached), columns)
     return Analysed(result, last, table)
-
-
-def _name_of(attempt: Settings) -> str:
-    """Other workers may have had the memory for other attempts."""
-    return f"{attempt.solver.name} at k = {attempt.goal.k}"
-
-
-def _has_variance(analysis: Analysis, values: np.ndarray) -> np.ndarray:
-    return values > 100 * float(np.finfo(analysis.attempts[0].goal.dtype).eps) * values[0]
-
-
-def _next_attempt(analysis: Analysis, attempt: int, reached: Reached) -> int | None:
-    squares, later = reached.values**2, range(attempt + 1, len(analysis.attempts))
-    lacking = (analysis.fraction or 0) * reached.trace - squares.sum()
-    has_passes = reached.passes + short_side.PASSES_TO_GO_ON <= analysis.attempts[0].goal.passes
-    if lacking < 0 or not later or not has_passes or not squares[-1]:
-        return None
-    # No later value is larger than the last, and most are much smaller.
-    fewest = len(squares) + 1.5 * lacking / squares[-1]
-    return next((each for each in later if analysis.attempts[each].goal.k >= fewest), later[-1])
 
 
 def _as_components(
@@ -121,8 +100,9 @@ def _as_components(
     values, k = result.reached.values, len(result.reached.values)
     U, V = _tiles(A, result.U, A.comm.rows, k), _tiles(A, result.V, A.comm.columns, k)
     loadings, scores = (U, V) if analysis.transposed else (V, U)
-    eps = float(np.finfo(analysis.attempts[0].goal.dtype).eps)
-    _clear_idle_columns(A, loadings, columns, has_variance=_has_variance(analysis, values))
+    dtype = analysis.attempts[0].goal.dtype
+    eps = float(np.finfo(dtype).eps)
+    _clear_idle_columns(A, loadings, columns, has_variance=shares.clear_of_rounding(values, dtype))
     # scikit-learn's rule, but that only rounding does not decide a tie.
     orient(A.comm.total, loadings, k, scores, nearly=1 - 10 * eps**0.9)
     for _, block in scores:

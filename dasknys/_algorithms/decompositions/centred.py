@@ -51,14 +51,19 @@ class Centred(LinearMap):
         self.trace = 0.0
         # This member's part of the row or the column that `shift` takes from all the others.
         self._line: Block = None
+        # Its rows of D² times a vector of ones, for dissimilarities. The first pass gives them.
+        self._sums: Block = None
 
     def saved(self) -> Section:
         line = None if self._line is None else Divided(self._line, int(self._centring.columns))
-        return {name.strip("_"): getattr(self, name) for name in _LEARNED} | {"line": line}
+        own = {"line": line, "sums": None if self._sums is None else Divided(self._sums)}
+        return {name.strip("_"): getattr(self, name) for name in _LEARNED} | own
 
     def restore(self, past: Section) -> None:
         if "line" in past:
             self._shift_by(arrays.to_device(past["line"], self._A.like))
+        if "sums" in past:
+            self._sums = arrays.to_device(past["sums"], self._A.like)
         for name in _LEARNED:
             setattr(self, name, past[name.strip("_")])
         if self._dissimilarities:
@@ -69,17 +74,25 @@ class Centred(LinearMap):
             x = self._without_means(x, self.shape[1]) if self._centring.rows else x
             # A basis lies by columns. Each member turns its own part, and not all that it gathers.
             x = arrays.cast(arrays.copy(x) if len(self.comm.peers.ranks) > 1 else x, self.dtype)
-        product = self._A.times(x)
-        if self._dissimilarities:
-            product = -0.5 * product
-            if not self.passes:
-                self.trace = self._dissimilarities.checked_trace()
+        if self._dissimilarities and not self.passes:
+            both = self._A.times(arrays.concatenate([x, self._ones()], 1))
+            product, self._sums = both[:, :-1], arrays.copy(both[:, -1:])
+            self.trace = self._dissimilarities.checked_trace()
+        else:
+            product = self._A.times(x)
+        product = -0.5 * product if self._dissimilarities else product
         return self._finished(product, self.shape[0] * self._centring.columns)
 
     def transposed_times(self, y: Block) -> Block:
         y = self._without_means(y, self.shape[0]) if self._centring.columns else y
         product = self._A.transposed_times(arrays.cast(y, self.dtype))
         return self._finished(product, self.shape[1] * self._centring.rows)
+
+    def mean_squares(self) -> Block:
+        """Return each sample's mean squared dissimilarity, less the mean of those, as a column."""
+        if self._sums is None:
+            self._sums, self.passes = self._A.times(self._ones()), self.passes + 1
+        return self._without_means(self._sums, self.shape[0]) / self.shape[0]
 
     def take_steps(self, steps: Steps) -> None:
         """From now on, multiply A's entries as they are after these steps."""
@@ -129,6 +142,9 @@ class Centred(LinearMap):
     def _without_means(self, x: Block, length: int) -> Block:
         sums = self.comm.total(arrays.to_host(arrays.namespace(x).sum(x, axis=0)))
         return x - arrays.to_device(sums / length, x)
+
+    def _ones(self) -> Block:
+        return arrays.zeros((sum(map(len, self.comm.rows)), 1), self.dtype, self._A.like) + 1.0
 
     def _first_of(self, rows: Sequence[range]) -> Block:
         """A member's part of the first unit vector."""

@@ -20,14 +20,14 @@ from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import blocks_of
 
 
-def eigenpairs(A: TiledMap, settings: Settings) -> Decomposed:
-    goal, search = settings.goal, _Symmetric(A, settings)
+def eigenpairs(A: TiledMap, settings: Settings, products: Centred | None = None) -> Decomposed:
+    """Several searches of one A can share their `products`, and what those have learned."""
+    products = products or Centred(A, settings.centring, can_shift=settings.can_shift)
+    goal, search = settings.goal, _Symmetric(A, settings, products)
     search.run()
     reached = search.reached(search.state.found, search.products)
     [small] = search.coordinates(goal.k)
-    # Principal coordinates are eigenvectors times the roots of their values.
-    lengths = np.sqrt(np.maximum(reached.values, 0)) if settings.centring.squared else 1.0
-    vectors = search.state.V.times(small * lengths, goal.dtype)
+    vectors = search.state.V.times(small, goal.dtype)
     if settings.solver.slack and goal.dtype == DOUBLE:
         gram = A.comm.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
         tall.times_in_place(vectors, 1.5 * np.eye(goal.k) - gram / 2)
@@ -58,10 +58,9 @@ class Lanczos(Search):
 
 
 class _Symmetric(Lanczos):
-    def __init__(self, A: TiledMap, settings: Settings) -> None:
+    def __init__(self, A: TiledMap, settings: Settings, products: Centred) -> None:
         super().__init__(A, settings)
-        self.axes = {"V": 0}
-        self.products = Centred(A, settings.centring, can_shift=settings.can_shift)
+        self.axes, self.products = {"V": 0}, products
 
     @property
     def passes(self) -> int:

@@ -26,7 +26,7 @@ class Goal:
     # With no `tol`, the relative error of each value at which to stop.
     accuracy: float
     dtype: np.dtype
-    # The Gram route then stops short of k, at the first value that takes the squares beyond it.
+    # The share to explain. The Gram route stops short of k, at the first value that exceeds it.
     fraction: float | None = None
 
 
@@ -61,6 +61,8 @@ class Reached(NamedTuple):
     exhausted: bool
     lowest: float
     trace: float
+    # For principal coordinates: what is added to each axis's sum, to place a new sample.
+    offsets: np.ndarray | None = None
 
 
 class Decomposed(NamedTuple):
