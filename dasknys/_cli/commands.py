@@ -21,9 +21,11 @@ from dasknys._cli import clusters, outputs, pictures
 from dasknys._cli.export import table_of
 from dasknys._cli.printing import show, show_forecast, show_input
 from dasknys._display.descriptions import description_of
-from dasknys._display.views import as_text
+from dasknys._display.views import as_text, some
 from dasknys._errors import positive
+from dasknys._inputs.stamps import is_a_pattern
 from dasknys._methods.checkpoints import kept_until_the_end
+from dasknys._readers.read import how_it_is_read, labels_of
 from dasknys._results.store import check_destination, read_description
 from dasknys._running.rehearsal import forecast_of
 
@@ -83,7 +85,29 @@ def eigh(options: Namespace) -> None:
 
 
 def pcoa(options: Namespace) -> None:
-    _decompose(options, dn.pcoa)
+    metric, options.metric = options.metric or "precomputed", None
+    if metric != "precomputed" and options.transpose is None:
+        options.transpose = "auto"
+    _decompose(options, dn.pcoa, metric=metric)
+
+
+def project(options: Namespace) -> None:
+    outputs.check_destination(options.output, options.overwrite)
+    _require_distinct_paths([options.output], options)
+    with (clusters.mpi if options.mpi else clusters.connect)(options):
+        result = dn.load(options.store)
+        if not hasattr(result, "transform"):
+            raise ValueError(
+                f"{options.store} has no axes to place samples on. Save the result of 'dasknys "
+                "pca' or 'dasknys pcoa' with -o NAME.zarr."
+            )
+        if description_of(result).get("missing") == "mean":
+            options.missing = "mean"
+        Y = _read(options)
+        placed = result.transform(dn.to_gpu(Y) if options.gpu else Y)
+        names = "F" if isinstance(result, dn.NystromApproximation) else "PC"
+        outputs.write(options.output, outputs.Table(da.asarray(placed), names, labels_of(Y)))
+    print(f"Placed {placed.shape[0]:,} samples on {placed.shape[1]:,} axes, in {options.output}")
 
 
 def export(options: Namespace) -> None:
@@ -105,12 +129,11 @@ def plan(options: Namespace) -> None:
 
 
 def info(options: Namespace) -> None:
-    if not _is_a_store(options.store):
-        from dasknys._readers.read import how_it_is_read
-
-        show_input(how_it_is_read(options.store, **_reading(options)), options.store, options.json)
+    if len(options.files) > 1 or not _is_a_store(options.files[0]):
+        facts = how_it_is_read(_paths(options), **_reading(options))
+        show_input(facts, some(options.files, 2), options.json)
         return
-    path, description = read_description(options.store)
+    path, description = read_description(options.files[0])
     if description["kind"] == "nystrom" and description["error"] is None:
         approx = dn.load(path)
         assert isinstance(approx, dn.NystromApproximation)
@@ -183,11 +206,11 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         if options.plot:
             pictures.check_destination(options.plot, options.overwrite)
         _warn_of_idle_flags(options)
-        A = dn.read_matrix(options.file, **_reading(options))
+        A = _read(options)
         client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
             A = dn.to_gpu(A)
-        A = _with_its_kernel(A, options)
+        A = _as_asked(A, options)
         stack.enter_context(kept_until_the_end())
         result = compute(A, client=client, checkpoint=options.checkpoint, **_omega(options))
         if to_store:
@@ -202,9 +225,9 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
 
 
 def _rehearse(options: Namespace, compute: Callable[..., Any]) -> None:
-    A, each = dn.read_matrix(options.file, **_reading(options)), options.rehearsal
+    A, each = _read(options), options.rehearsal
     forecast = forecast_of(
-        partial(compute, _with_its_kernel(A, options), **_omega(options)),
+        partial(compute, _as_asked(A, options), **_omega(options)),
         positive("--workers", 1 if options.workers is None else options.workers),
         positive("--threads", each.threads),
         each.memory and parse_bytes(each.memory),
@@ -212,10 +235,22 @@ def _rehearse(options: Namespace, compute: Callable[..., Any]) -> None:
     show_forecast(forecast, options.json)
 
 
-def _with_its_kernel(A: da.Array, options: Namespace) -> da.Array:
+def _as_asked(A: da.Array, options: Namespace) -> da.Array:
+    if options.triangle:
+        return dn.symmetric(A, options.triangle)
+    if options.metric not in (None, "precomputed"):
+        return dn.distance_matrix(A, options.metric)
     if not options.kernel:
         return A
     return dn.kernel_matrix(A, options.kernel, sigma=options.sigma, nu=options.nu)
+
+
+def _paths(options: Namespace) -> str | list[str]:
+    return options.files if len(options.files) > 1 else options.files[0]
+
+
+def _read(options: Namespace) -> da.Array:
+    return dn.read_matrix(_paths(options), **_reading(options))
 
 
 def _omega(options: Namespace) -> dict[str, Any]:
@@ -231,7 +266,8 @@ def _is_a_store(name: str) -> bool:
     """Or what is left of one, whose own errors then say more."""
     path = Path(name).expanduser()
     metadata = path / "zarr.json"
-    return not path.exists() or (metadata.is_file() and b'"dasknys"' in metadata.read_bytes())
+    is_absent = not path.exists() and not is_a_pattern(name)
+    return is_absent or (metadata.is_file() and b'"dasknys"' in metadata.read_bytes())
 
 
 def _warn_of_idle_flags(options: Namespace) -> None:
@@ -253,6 +289,9 @@ def _reading(options: Namespace) -> dict[str, Any]:
     reading = {name: getattr(options, name) for name in _READING}
     reading["delimiter"] = "\t" if options.delimiter == r"\t" else options.delimiter
     reading["chunks"] = options.chunks and tuple(options.chunks)
+    if options.transpose is None:
+        has_samples = options.command in ("pca", "project") or vars(options).get("metric")
+        reading["transpose"] = "auto" if has_samples else False
     reading["missing"] = "keep" if options.missing == "mean" else "error"
     return reading | {"columns": options.table_columns}
 
@@ -283,7 +322,11 @@ def _tables_wanted(options: Namespace) -> list[tuple[str, str | None]]:
     wanted: list[tuple[str, str | None]] = [(path, what) for path, what in flags if path]
     for path, _ in wanted:
         outputs.check_destination(path, options.overwrite)
-    paths = [Path(path).resolve() for path in (*dict(wanted), getattr(options, "file", "."))]
-    if len(set(paths)) <= len(wanted):
-        raise ValueError("One path is given twice. Give each output a name of its own.")
+    _require_distinct_paths([path for path, _ in wanted], options)
     return wanted
+
+
+def _require_distinct_paths(written: list[str], options: Namespace) -> None:
+    inputs = {Path(path).resolve() for path in getattr(options, "files", ())}
+    if len({Path(path).resolve() for path in written} - inputs) < len(written):
+        raise ValueError("One path is given twice. Give each output a name of its own.")

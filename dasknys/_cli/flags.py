@@ -8,10 +8,22 @@ import dasknys
 
 _TABLE = "a .csv, .tsv or .npy file to write"
 _METHODS = "nystrom", "sketch", "pca", "svd", "eigh", "pcoa"
+_METRICS = [
+    "braycurtis",
+    "jaccard",
+    "hamming",
+    "cityblock",
+    "euclidean",
+    "cosine",
+    "correlation",
+    "precomputed",
+]
 
 _EXAMPLES = {
     "pca": "table.csv -k 5 --scale -o scores.csv --plot pca.png",
-    "pcoa": "distances.csv -k 3 -o axes.csv --plot axes.png",
+    "pcoa": "distances.csv -k 3 -o axes.csv --plot axes.png\n"
+    "  dasknys pcoa table.csv --metric euclidean -k 0.9 -o axes.zarr",
+    "project": "axes.zarr table.csv -o placed.csv",
     "svd": "table.csv -k 2 -o left.csv --values values.csv",
     "eigh": "symmetric.npy -k 2 -o vectors.csv",
     "nystrom": "table.csv --kernel rbf -r 20 -o result.zarr",
@@ -92,13 +104,17 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
         "--transpose",
         nargs="?",
         const=True,
-        default="auto" if name == "pca" else False,
+        default=None,
         choices=["auto"],
         help="swap rows and columns; with auto, only if the format has its samples in columns"
-        + " (the default)" * (name == "pca"),
+        + " (the default for pca, and with --metric)",
     )
     group.add_argument(
-        "--no-transpose", dest="transpose", action="store_false", help="take FILE as it is stored"
+        "--no-transpose",
+        dest="transpose",
+        action="store_false",
+        default=None,
+        help="take FILE as it is stored",
     )
 
 
@@ -117,10 +133,19 @@ def _ending_in(name: str) -> dict[str, Any]:
     return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
 
 
+def _add_files(parser: argparse.ArgumentParser, summary: str) -> None:
+    many = "Several files, or 'part*.npy', lie one below another; 'd_{i}_{j}.npy' names tiles"
+    parser.add_argument("files", nargs="+", metavar="FILE", help=f"{summary}. {many}")
+
+
 def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = _add_command(commands, name, summary)
-    rows = "a sample in each row" if name == "pca" else "with --kernel, a point in each row"
-    parser.add_argument("file", metavar="FILE", help=f"the matrix; {rows}")
+    rows = (
+        "a sample in each row"
+        if name == "pca"
+        else "with --kernel or --metric, a sample in each row"
+    )
+    _add_files(parser, f"the matrix; {rows}")
     if name in ("nystrom", "sketch"):
         parser.add_argument(
             "-r", type=int, required=name == "sketch", help="the columns of the sketch"
@@ -137,6 +162,7 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
     parser.set_defaults(what=None, values=None, right=None, columns=None, rehearsal=None)
     parser.set_defaults(loadings=None, plot=None, missing="error", kernel=None, sigma=None, nu=None)
+    parser.set_defaults(metric=None, triangle=None)
     parser.add_argument(
         "--checkpoint", metavar="FOLDER", help="save the progress there, and go on from it"
     )
@@ -149,12 +175,12 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 
 
 def _add_count(parser: argparse.ArgumentParser, name: str) -> None:
-    if name == "pca":
+    if name in ("pca", "pcoa"):
         summary = "how many components, by default 2; or the share of the variance, such as 0.9"
         parser.add_argument("-k", type=_count_or_share, default=2, help=summary)
     else:
         summary = "how many values and vectors"
-        parser.add_argument("-k", type=int, default=2, required=name != "pcoa", help=summary)
+        parser.add_argument("-k", type=int, required=True, help=summary)
 
 
 def _add_omega_and_kernel(parser: argparse.ArgumentParser) -> None:
@@ -163,7 +189,12 @@ def _add_omega_and_kernel(parser: argparse.ArgumentParser) -> None:
         default="auto",
         choices=["auto", "rademacher", "gaussian", "uniform", "sparse"],
     )
-    parser.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial", "matern"])
+    made = parser.add_mutually_exclusive_group()
+    made.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial", "matern"])
+    made.add_argument("--metric", choices=_METRICS, help="the dissimilarity of two rows")
+    made.add_argument(
+        "--triangle", choices=["upper", "lower"], help="mirror this one, and ignore the other"
+    )
     parser.add_argument("--sigma", type=float, help="the kernel's width")
     parser.add_argument("--nu", type=float, help="matern's smoothness: 0.5, 1.5 or 2.5")
 
@@ -257,6 +288,15 @@ def command_line() -> argparse.ArgumentParser:
     for command in (pca, pcoa):
         command.add_argument("--plot", metavar="PICTURE", help="a .png, .svg or .pdf file to draw")
 
+    project = _add_command(commands, "project", "place new samples on the axes of a saved result")
+    project.add_argument("store", metavar="STORE", help="from pca, pcoa, or nystrom with --kernel")
+    _add_files(project, "the new samples, one in each row")
+    project.add_argument("-o", "--output", required=True, metavar="TABLE", help=_TABLE)
+    project.add_argument("--overwrite", action="store_true", help="replace an earlier file there")
+    project.set_defaults(missing="error")
+    _add_reading(project, "project")
+    _add_places(project)
+
     export = _add_command(commands, "export", "write a saved result as a table")
     export.add_argument("store", metavar="STORE")
     export.add_argument("-o", "--output", required=True, metavar="TABLE", help=_TABLE)
@@ -297,7 +337,7 @@ def command_line() -> argparse.ArgumentParser:
         command.add_argument("--algorithm", default="auto", choices=["auto", "no-redist", "redist"])
 
     info = _add_command(commands, "info", "describe a saved result, or how a file would be read")
-    info.add_argument("store", metavar="FILE")
+    _add_files(info, "a store, or a matrix")
     info.add_argument("--missing", choices=["mean", "error"], default="error", help="as for pca")
     _add_reading(info, "info")
     for command in (nystrom, sketch, pca, svd, eigh, pcoa, export, plan, info):

@@ -22,15 +22,20 @@ _TRY_AGAIN = 75
 
 _OPTIONS = (
     "format|key|shape|chunks|dtype|order|columns|delimiter|decimal|header|index|diagonal|skip_rows"
-    "|encoding|overwrite|center|transpose|scale|missing|algorithm"
+    "|encoding|overwrite|center|transpose|scale|missing|algorithm|metric"
 )
-_PATHS = "file", "store", "output", "values", "right", "loadings", "plot", "checkpoint"
+_PATHS = "store", "output", "values", "right", "loadings", "plot", "checkpoint"
 # Those that only Python can follow.
 _REMEDIES = {
     "Use w, U = approx.eigh(), for which": "Export --what vectors, U, with --values, w, for which",
     "Pass (A + A.T) / 2, or": "Save (A + A.T) / 2 in its place, or",
     "pass k=min(X.shape)": "pass the shorter side's length",
     "Replace them, for instance with numpy.nan_to_num,": "Replace them in the file,",
+    **{
+        f"dasknys.symmetric({name}, {side!r})": f"--triangle {side}"
+        for name in "AD"
+        for side in ("upper", "lower")
+    },
     "Lower r,": "Lower -r,",
     "Lower k,": "Lower -k,",
     "Raise passes": "Raise --passes",
@@ -61,7 +66,7 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
     for theirs, ours in _REMEDIES.items():
         message = message.replace(theirs, ours)
     # The user's own paths, and quotations from a file, come first and stay as they are.
-    paths = (getattr(options, name, None) for name in _PATHS)
+    paths = [*getattr(options, "files", ()), *(getattr(options, name, None) for name in _PATHS)]
     parts = {
         part
         for path in paths
@@ -82,11 +87,13 @@ def _as_flags(message: str, options: argparse.Namespace) -> str:
 
 def _require_the_input(options: argparse.Namespace) -> None:
     """At once; but under MPI not every rank need see it, and a fault of the output comes first."""
-    name, output = getattr(options, "file", None), Path(getattr(options, "output", None) or "-")
-    if not name or options.mpi or not output.parent.exists():
+    output = Path(getattr(options, "output", None) or "-")
+    if options.command == "info" or getattr(options, "mpi", True) or not output.parent.exists():
         return
-    if not Path(name).expanduser().exists() and (options.overwrite or not output.exists()):
-        raise FileNotFoundError(f"There is no file {Path(name).absolute()}. Check the path.")
+    for name in getattr(options, "files", ()):
+        is_absent = not Path(name).expanduser().exists() and not re.search(r"[*?[{]", name)
+        if is_absent and (options.overwrite or not output.exists()):
+            raise FileNotFoundError(f"There is no file {Path(name).absolute()}. Check the path.")
 
 
 @contextlib.contextmanager

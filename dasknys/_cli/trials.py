@@ -138,6 +138,11 @@ class _Cases:
                     lambda: cdist(*[_fetched(dn.pcoa(put(self._D), tol=tol).coordinates)] * 2),
                     lambda: cdist(X, X),
                 ),
+                "pcoa, metric": self._of_a_table(tol),
+                "symmetric": (
+                    lambda: dn.eigh(dn.symmetric(put(np.triu(A))), _K, tol=tol).w,
+                    self._eigenvalues,
+                ),
                 "sparse A": (lambda: dn.svd(self._sparse(A), _K, tol=tol).s, self._eigenvalues),
                 "indefinite A": (
                     lambda: dn.nystrom(put(A - 1), _R, seed=0) @ b,
@@ -205,6 +210,17 @@ class _Cases:
             return np.linalg.svd(filled / filled.std(axis=0, ddof=1), compute_uv=False)[:_K]
 
         return ours, numpys
+
+    def _of_a_table(self, tol: float) -> tuple[Callable[[], Any], Callable[[], np.ndarray]]:
+        X = self._X[:300] + 1
+
+        def ours() -> np.ndarray:
+            result = dn.pcoa(self._put(X), metric="braycurtis", tol=tol)
+            return np.sum(_fetched(result.transform(self._put(X))) ** 2, axis=0)
+
+        centring = np.eye(len(X)) - 1 / len(X)
+        squares = centring @ cdist(X, X, "braycurtis") ** 2 @ centring
+        return ours, lambda: np.linalg.eigvalsh(-squares / 2)[:-3:-1]
 
     def _of_kernel(self, **options: Any) -> dn.NystromApproximation:
         return dn.nystrom(dn.kernel_matrix(self._put(self._X), sigma=1), _R, seed=0, **options)

@@ -23,6 +23,12 @@ def local_path(path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser().absolute()
 
 
+def is_a_pattern(path: str | os.PathLike[str]) -> bool:
+    """A file that has such a name is just that file."""
+    text = os.fspath(path)
+    return bool(re.search(r"[*?[]|\{[ij][:}]", text)) and not local_path(path).exists()
+
+
 @dataclass(frozen=True)
 class Stamp:
     """What a file was like when it was opened."""

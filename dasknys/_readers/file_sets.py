@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dasknys._display.views import some
-from dasknys._inputs.stamps import local_path
+from dasknys._inputs.stamps import is_a_pattern, local_path
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 Place: TypeAlias = tuple[int, int]
@@ -28,12 +28,6 @@ class FileSet:
     # "upper" or "lower", if only that triangle's tiles exist.
     triangle: str | None = None
     guesses: list[str] = field(default_factory=list)
-
-
-def is_a_pattern(path: str | os.PathLike[str]) -> bool:
-    """A file that has such a name is just that file."""
-    text = os.fspath(path)
-    return bool(re.search(r"[*?[]", text) or _INDEX.search(text)) and not local_path(path).exists()
 
 
 def file_set(paths: Paths) -> FileSet | None:

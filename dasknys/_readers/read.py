@@ -15,6 +15,7 @@ from dasknys._inputs.arguments import Chunks
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.following import attach
 from dasknys._inputs.in_memory import as_dask
+from dasknys._inputs.labels import Labels
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.origin import UNKNOWN, Origin, origin_of
 from dasknys._inputs.stamps import local_path
@@ -150,6 +151,11 @@ def read_labels(
     found = _found(path, options)[0]
     labels = found.column_labels if axis else found.labels
     return list(map(str, labels)) if labels else None
+
+
+def labels_of(A: da.Array) -> Labels:
+    """Return those of the rows of what `read_matrix` gave, with no second reading."""
+    return origin_of(A).axis(0).labels
 
 
 def how_it_is_read(path: Paths, **given: Any) -> dict[str, Any]:
