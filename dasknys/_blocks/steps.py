@@ -48,6 +48,11 @@ class EntryStep(abc.ABC):
         part.vectors = tuple(vector.within(rows, cols) for vector in self.vectors)
         return part
 
+    def transposed(self) -> Self:
+        turned = copy.copy(self)
+        turned.vectors = tuple(Vector(values, 1 - axis) for values, axis in self.vectors)
+        return turned
+
 
 Steps: TypeAlias = Sequence[EntryStep]
 

@@ -1,6 +1,7 @@
 """The products that one rank makes of its own tiles, with no message."""
 
 import bisect
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,19 +9,25 @@ import numpy as np
 
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.base import Part, Reading, Scratch
 from dasknys._blocks.kinds.table import accumulate, kind_of
-from dasknys._blocks.products import Term
-from dasknys._blocks.steps import Steps, within
-from dasknys._collectives.tiles import Tile, part
+from dasknys._blocks.products import Term, dense_panel
+from dasknys._blocks.steps import ALL, Steps, within
+from dasknys._collectives.tiles import Tile
 from dasknys._planning.boxes import Box
 
 Batches = Iterable[list[Tile]]
 
 
 def add_products(
-    previous: Any, batches: Batches, boxes: Sequence[Box], operand: Any, dtype: np.dtype
+    previous: Any,
+    batches: Batches,
+    boxes: Sequence[Box],
+    operand: Any,
+    dtype: np.dtype,
+    steps: Steps = (),
 ) -> Any:
-    """The sums so far, one for each box; or just the one."""
+    """The sums so far, one for each box; or just the one. The entries first take the steps."""
     if previous is None:
         sums = [None] * len(boxes)
     else:
@@ -35,31 +42,59 @@ def add_products(
             sums[k] = _writable(sums[k], boxes[k], dtype, block)
         return Term(block, box.cols.start, sums[k], box.rows.start - tops[k], len(boxes[k].cols))
 
+    scratch = Scratch()
     for tiles in batches:
-        accumulate([term(*tile) for tile in tiles], operand, dtype)
+        terms = [term(*tile) for tile in tiles]
+        if steps:
+            reading = Reading(dtype, sum(tile.box.size for tile in tiles), scratch=scratch)
+            _accumulate_after(steps, tiles, terms, operand, reading)
+        else:
+            accumulate(terms, operand, dtype)
+        del terms
     return sums[0] if len(boxes) == 1 else sums
 
 
-def add_transposed_products(previous: Any, batches: Batches, *args: Any) -> Any:
+def add_transposed_products(
+    previous: Any,
+    batches: Batches,
+    boxes: Sequence[Box],
+    operand: Any,
+    dtype: np.dtype,
+    steps: Steps = (),
+) -> Any:
     """Do the same for the transposes of the tiles."""
     turned = ([tile.T for tile in tiles] for tiles in batches)
-    return add_products(previous, turned, *args)
+    return add_products(
+        previous, turned, boxes, operand, dtype, [step.transposed() for step in steps]
+    )
 
 
-def after_steps(batches: Batches, steps: Steps, dtype: np.dtype) -> Batches:
-    """Yield a slab for each thread at a time, since a tile can be all of a worker's part of A."""
+def _accumulate_after(
+    steps: Steps, tiles: Sequence[Tile], terms: Sequence[Term], operand: Any, reading: Reading
+) -> None:
+    """Change a panel at a time, and multiply it while it is in the cache."""
+    strips, factors = defaultdict(list), {}
+    for (box, block), term in zip(tiles, terms, strict=True):
+        strips[box.rows].append((box.cols, block, term))
+        if box.cols not in factors:
+            factors[box.cols] = dense_panel(operand, box.cols, ALL, reading.dtype, term.out)
 
-    def changed(slab: tuple[Tile, tuple[slice, slice]]) -> Tile:
-        box, block = part(*slab)
-        return Tile(box, kind_of(block).applied(block, within(steps, *box.slices), dtype))
+    def add(share: tuple[range, slice]) -> None:
+        rows, own = share
+        for cols, block, (_, _, out, top, _) in strips[rows]:
+            there = within(steps, *Box(rows[own], cols).slices)
+            with arrays.quietly():
+                panel = kind_of(block).panel(
+                    [Part(slice(0, len(cols)), block)], own, there, reading
+                )
+                out[top + own.start : top + own.stop, :] += panel.times(factors[cols])
 
-    for tiles in batches:
-        slabs = [
-            (tile, at) for tile in tiles for at in kind_of(tile.block).slabs(tile.block, steps)
-        ]
-        for run in arrays.runs(len(slabs), task_context.current().threads):
-            yield task_context.each(changed, slabs[run])
-        del slabs
+    shares, threads = [], task_context.current().threads
+    for rows, parts in strips.items():
+        cols, widest, _ = max(parts, key=lambda part: len(part[0]))
+        runs = kind_of(widest).panel_rows([Part(slice(0, len(cols)), widest)], steps, threads)
+        shares += [(rows, own) for own in runs]
+    task_context.each(add, shares)
 
 
 def add_transposed(

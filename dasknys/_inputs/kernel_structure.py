@@ -72,8 +72,7 @@ class KernelStructure(Structure):
         return UNKNOWN if is_lazy else self._changed(is_stored=True)
 
     def transposed(self) -> Structure:
-        vectors = (Vector(values, 1 - axis) for values, axis in self.formula.vectors)
-        formula, kernel = Formula(self.formula.program, *vectors), self.kernel.swapped()
+        formula, kernel = self.formula.transposed(), self.kernel.swapped()
         return self._changed(
             kernel=kernel, X=self.Y, Y=self.X, rows=self.cols, cols=self.rows, formula=formula
         )

@@ -77,7 +77,9 @@ class Centred(LinearMap):
         if self._dissimilarities and not self.passes:
             both = self._A.times(arrays.concatenate([x, self._ones()], 1))
             product, self._sums = both[:, :-1], arrays.copy(both[:, -1:])
-            self.trace = self._dissimilarities.checked_trace()
+            with arrays.quietly():
+                squares = float(arrays.namespace(both).sum(self._sums))
+            self.trace = self._dissimilarities.checked_trace(squares)
         else:
             product = self._A.times(x)
         product = -0.5 * product if self._dissimilarities else product

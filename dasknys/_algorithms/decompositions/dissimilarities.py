@@ -6,7 +6,6 @@ import numpy as np
 
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
-from dasknys._blocks.arrays import DOUBLE
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._collectives.tiles import Tile, part
 from dasknys._errors import EntryError
@@ -16,13 +15,16 @@ from dasknys._planning.boxes import Box, overlap
 class Dissimilarities:
     def __init__(self, A: TiledMap) -> None:
         self._A, A.tiles.observer = A, self._add
-        self._summaries: list[tuple[float, ...]] = [(0.0,) * 5]
+        self._summaries: list[tuple[float, ...]] = [(0.0,) * 4]
 
-    def checked_trace(self) -> float:
-        """After the pass, return the sum of the eigenvalues, or say what is wrong with D."""
+    def checked_trace(self, squares: float) -> float:
+        """After the pass, return the sum of the eigenvalues, or say what is wrong with D.
+
+        `squares` is this member's term of the sum of all the squared entries.
+        """
         A, found = self._A, np.array(self._summaries)
-        total, diagonal = A.comm.total(found[:, :2].sum(axis=0))
-        largest, negative, on_diagonal = A.comm.total(found[:, 2:].max(axis=0), np.maximum)
+        total, diagonal = A.comm.total(np.array([squares, found[:, 0].sum()]))
+        largest, negative, on_diagonal = A.comm.total(found[:, 1:].max(axis=0), np.maximum)
         if 0 < largest < 1e-140:
             raise ValueError(
                 f"D's largest entry is {largest:.3g}, so its squares vanish in floating point. "
@@ -49,14 +51,14 @@ class Dissimilarities:
 
 
 def _summary(tile: Tile) -> tuple[float, ...]:
-    """Return the sums of squares, of all and of the diagonal; the extremes; the diagonal's."""
-    box, block = tile.box, arrays.cast(tile.block, DOUBLE)
+    """Return the diagonal's sum of squares; the extremes of all; and the diagonal's largest."""
+    box, block = tile
     values, xp = kind_of(block).stored_values(block), arrays.namespace(block)
     both, diagonal = overlap(*box), np.zeros(1)
     if not values.size:
-        return (0.0,) * 5
+        return (0.0,) * 4
     if both:
-        diagonal = arrays.to_host(arrays.diagonal(block[Box(both, both).within(box)]))
+        diagonal = arrays.to_host(arrays.diagonal(block[Box(both, both).within(box)])).astype(float)
     with arrays.quietly():
-        squares = xp.sum(arrays.squared_lengths(values)), diagonal @ diagonal
-    return tuple(map(float, (*squares, xp.max(values), -xp.min(values), abs(diagonal).max())))
+        squares = float(diagonal @ diagonal)
+    return squares, float(xp.max(values)), -float(xp.min(values)), float(abs(diagonal).max())

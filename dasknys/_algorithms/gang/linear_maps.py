@@ -86,10 +86,8 @@ class TiledMap(LinearMap):
 
     def _fold(self, function: Callable[..., Any], *args: Any) -> Any:
         with task_context.thread_pool(), task_context.timed(FIRST):
-            batches: local.Batches = self.tiles.batches()
-            if self.steps:
-                batches = local.after_steps(batches, self.steps, self.dtype)
-            return function(None, batches, *args, self.dtype)
+            steps = {"steps": self.steps} if self.steps else {}
+            return function(None, self.tiles.batches(), *args, self.dtype, **steps)
 
 
 @dataclass(kw_only=True)

@@ -10,7 +10,7 @@ from dasknys._blocks.kinds import base
 from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
 from dasknys._blocks.moments import Measured, Moments
 from dasknys._blocks.products import OmegaColumns, Term
-from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Steps, within
+from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Square, Steps, within
 
 # A part that is measured is gone through three times, and should stay in the cache meanwhile.
 _HOST_MEASURED, _DEVICE_MEASURED, _FEWEST_MEASURED_ROWS = 1 << 18, 1 << 24, 256
@@ -118,7 +118,9 @@ class DenseKind(BlockKind):
             if shifting.can_take(block, panel):
                 shifting.subtract(block, shift, lines.get(Scale), lines.get(Fill), panel, cols)
                 return
-        if order in ([], [Shift]) or (order == [Shift, Scale] and exact == panel.dtype):
+        if order == [Square]:
+            np.square(block, out=panel[:, cols], dtype=exact, casting="same_kind")
+        elif order in ([], [Shift]) or (order == [Shift, Scale] and exact == panel.dtype):
             np.subtract(block, shift, out=panel[:, cols], dtype=exact, casting="same_kind")
             if Scale in lines:
                 panel[:, cols] *= lines[Scale].astype(exact)
