@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,10 +15,9 @@ BOUNDS = ("_bnds", "_bounds")
 ONLY_A_VECTOR = "there is only a vector"
 # Seconds to decode a byte: with no compression, with a quick one such as Zarr's, and with gzip.
 PLAIN, QUICK_CODEC, SLOW_CODEC = 2.5e-10, 1.5e-9, 5e-9
-# It fills an array with a file's entries, from the given one on.
-ReadRun: TypeAlias = Callable[[int, np.ndarray], None]
-# It gives that function, for as long as the file is open.
-VectorFile: TypeAlias = Callable[[], AbstractContextManager[ReadRun]]
+# It copies runs of a file's entries into a contiguous array. A run is a row of three numbers: where
+# it starts in the file, where in the array, and its length.
+ReadRuns: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
 
 
 class AnotherLayoutError(ValueError):
@@ -43,7 +41,7 @@ class Found:
     column_dims: Dims = ()
     # For a Dask array: what its bytes cost, and a way to them in their stored order.
     decoding: float = PLAIN
-    vector: VectorFile | None = None
+    read_runs: ReadRuns | None = None
 
 
 class Candidate(NamedTuple):

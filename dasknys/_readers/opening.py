@@ -89,8 +89,8 @@ def _found(file: Path, named: Format | None, options: Options) -> Found:
         copy = Path(folder, "unpacked")
         copy.write_bytes(inner.data)
         found = _from_disk(copy, kind, options)
-        found = _in_its_shape(found, options) if found.vector and options.shape else found
-        return replace(found, matrix=_in_memory(found.matrix), vector=None)
+        found = _in_its_shape(found, options) if found.read_runs and options.shape else found
+        return replace(found, matrix=_in_memory(found.matrix), read_runs=None)
 
 
 def _recognised(name: str, start: bytes, options: Options) -> Format:
@@ -147,10 +147,12 @@ def _in_its_shape(found: Found, options: Options) -> Found:
     own, side = found.matrix.shape, condensed_side(found.matrix.shape)
     if not all(own):
         raise ValueError(f"its matrix is empty, with shape {own}.")
-    if side and shape == (side, side) and found.vector:
+    if side and shape == (side, side) and found.read_runs:
         dtype = found.matrix.dtype
-        square = condensed.square(found.vector, side, dtype, options.chunks, upper=True, diagonal=0)
-        return replace(found, matrix=square, vector=None)
+        square = condensed.square(
+            found.read_runs, side, dtype, options.chunks, upper=True, diagonal=0
+        )
+        return replace(found, matrix=square, read_runs=None)
     if side and shape == (side, side):
         limits.require_memory(2 * side * side * found.matrix.dtype.itemsize, "its square matrix")
         return Found(squareform(np.ravel(_in_memory(found.matrix)), checks=False))

@@ -47,20 +47,13 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def entries_read(monkeypatch):
-    counts, opened = [], on_disk.RawFile.opened
+    counts, read = [], on_disk.RawFile.read_runs
 
-    class Counting:
-        def __init__(self, *args):
-            self._inner = opened(*args)
+    def counted(file, runs, out):
+        counts.append(runs[:, 2].sum())
+        read(file, runs, out)
 
-        def __enter__(self):
-            read = self._inner.__enter__()
-            return lambda start, out: counts.append(len(out)) or read(start, out)
-
-        def __exit__(self, *error):
-            return self._inner.__exit__(*error)
-
-    monkeypatch.setattr(on_disk.RawFile, "opened", lambda *args: Counting(*args))
+    monkeypatch.setattr(on_disk.RawFile, "read_runs", counted)
     return counts
 
 

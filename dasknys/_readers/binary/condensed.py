@@ -1,7 +1,5 @@
 """A triangle that is stored as one long vector, row after row. The workers read it by tiles."""
 
-import contextlib
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +10,14 @@ from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.mirroring import mirrored
 from dasknys._inputs.stored import Opener
 from dasknys._readers.binary.on_disk import Window, lazy_array
-from dasknys._readers.found import Found, ReadRun, VectorFile
+from dasknys._readers.found import Found, ReadRuns
 
 
 def square(
-    vector: VectorFile, n: int, dtype: np.dtype, chunks: Any, *, upper: bool, diagonal: float | None
+    read: ReadRuns, n: int, dtype: np.dtype, chunks: Any, *, upper: bool, diagonal: float | None
 ) -> da.Array:
     """The vector lacks the diagonal if that is given. SciPy's `pdist` is `upper`, with zeros."""
-    half = lazy_array(_PackedRows(vector, n, dtype, upper, diagonal), (n, n), dtype, None, chunks)
+    half = lazy_array(_PackedRows(read, n, dtype, upper, diagonal), (n, n), dtype, None, chunks)
     return mirrored(matrix_of(half), upper=upper)
 
 
@@ -27,12 +25,12 @@ def in_a_group(opener: Opener, name: str, array: Any) -> Found:
     """Open a vector of HDF5 or Zarr as one row, which `shape=` then makes square."""
     vector = _GroupVector(opener, name, array.chunks[0] if array.chunks else 1)
     dtype = array.dtype.newbyteorder("=")
-    return Found(da.empty((1, array.shape[0]), dtype=dtype, chunks=-1), vector=vector)
+    return Found(da.empty((1, array.shape[0]), dtype=dtype, chunks=-1), read_runs=vector)
 
 
 @dataclass(frozen=True)
 class _PackedRows:
-    vector: VectorFile
+    read: ReadRuns
     n: int
     dtype: np.dtype
     upper: bool
@@ -40,20 +38,21 @@ class _PackedRows:
 
     def __call__(self, window: Window) -> np.ndarray:
         """What lies outside the triangle is zero."""
-        (rows, cols), lacks = window, self.diagonal is not None
+        (rows, cols), lacks = window, int(self.diagonal is not None)
         block = np.zeros((rows.stop - rows.start, cols.stop - cols.start), self.dtype)
-        with self.vector() as read:
-            for row, out in enumerate(block, rows.start):
-                if self.upper:
-                    first, stop = max(cols.start, row + lacks), cols.stop
-                    origin = row * self.n - row * (row + 1) // 2 - lacks * (row + 1)
-                else:
-                    first, stop = cols.start, min(cols.stop, row + 1 - lacks)
-                    origin = row * (row + 1) // 2 - lacks * row
-                if first < stop:
-                    read(origin + first, out[first - cols.start : stop - cols.start])
-                if self.diagonal and cols.start <= row < cols.stop:
-                    out[row - cols.start] = self.diagonal
+        row = np.arange(rows.start, rows.stop)
+        # Each row's first and last column in the window, and where its column 0 would lie.
+        if self.upper:
+            first, stop = np.maximum(cols.start, row + lacks), np.full(len(row), cols.stop)
+            origin = row * self.n - row * (row + 1) // 2 - lacks * (row + 1)
+        else:
+            first, stop = np.full(len(row), cols.start), np.minimum(cols.stop, row + 1 - lacks)
+            origin = row * (row + 1) // 2 - lacks * row
+        places = (row - rows.start) * block.shape[1] + first - cols.start
+        self.read(np.column_stack([origin + first, places, stop - first])[first < stop], block)
+        if self.diagonal:
+            own = row[(cols.start <= row) & (row < cols.stop)]
+            block[own - rows.start, own - cols.start] = self.diagonal
         return block
 
 
@@ -64,21 +63,13 @@ class _GroupVector:
     # The entries that are stored together.
     unit: int
 
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[ReadRun]:
+    def __call__(self, runs: np.ndarray, out: np.ndarray) -> None:
+        """A stored chunk often has parts of many runs, and is decoded only once for them."""
+        first, held, room = 0, np.empty(0), out.ravel()
         with self.opener() as root:
-            yield _buffered(root[self.name] if self.name else root, self.unit)
-
-
-def _buffered(array: Any, unit: int) -> Callable[[int, np.ndarray], None]:
-    """A stored chunk often has parts of many rows, and should be decoded only once for them."""
-    first, held = 0, np.empty(0)
-
-    def read(start: int, out: np.ndarray) -> None:
-        nonlocal first, held
-        if not first <= start <= first + len(held) - len(out):
-            first = start - start % unit
-            held = array[first : -(-(start + len(out)) // unit) * unit]
-        out[:] = held[start - first :][: len(out)]
-
-    return read
+            array = root[self.name] if self.name else root
+            for start, place, length in runs.tolist():
+                if start + length > first + len(held):
+                    first = start - start % self.unit
+                    held = array[first : -(-(start + length) // self.unit) * self.unit]
+                room[place : place + length] = held[start - first :][:length]

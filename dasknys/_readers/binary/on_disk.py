@@ -1,10 +1,10 @@
 """Arrays that stay on disk. Each block is read by the worker that needs it."""
 
-import contextlib
 import functools
 import math
+import os
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dasknys._blocks import compiling
 from dasknys._inputs.following import attach
 from dasknys._inputs.origin import Origin
 from dasknys._inputs.readable import FilePart, Readable
@@ -19,7 +20,7 @@ from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._inputs.stored import Hdf5File
 from dasknys._planning.boxes import Box
 from dasknys._readers import limits
-from dasknys._readers.found import Found, ReadRun
+from dasknys._readers.found import Found
 
 Window = tuple[slice, slice]
 NUMBERS = "biufc"
@@ -90,43 +91,38 @@ class RawFile:
         outer, inner = window[::-1] if self.column_major else window
         length = self.shape[0 if self.column_major else 1]
         block = np.empty((outer.stop - outer.start, inner.stop - inner.start), self.dtype)
-        runs = block.reshape(1, -1) if block.shape[1] == length else block
-        with self.opened() as read:
-            for k, run in enumerate(runs, outer.start):
-                read(k * length + inner.start, run)
+        lines = np.arange(1 if block.shape[1] == length else len(block))
+        size = block.size // len(lines)
+        starts = (outer.start + lines) * length + inner.start
+        self.read_runs(np.column_stack([starts, lines * size, lines * 0 + size]), block)
         return block.T if self.column_major else block
 
-    @contextlib.contextmanager
-    def opened(self, stamp: Stamp | None = None) -> Iterator[ReadRun]:
-        """It has no buffer, which would read more than a tile's short runs."""
+    def read_runs(self, runs: np.ndarray, out: np.ndarray) -> None:
+        """The file has no buffer, which would read more than a tile's short runs."""
+        runs, room = runs * self.dtype.itemsize + (self.offset, 0, 0), out.ravel().view(np.uint8)
+        with self.path.open("rb", buffering=0) as file:
+            if len(runs) > 16 and hasattr(os, "pread") and compiling.pays():
+                from dasknys._blocks.simd import pread
 
-        def read(start: int, out: np.ndarray) -> None:
-            file.seek(self.offset + start * self.dtype.itemsize)
-            rest = out.view(np.uint8)
-            while (count := file.readinto(rest.data)) < len(rest):
-                if not count:
+                runs = runs[pread.read_runs(file.fileno(), runs, room) :]
+            for start, place, length in runs.tolist():
+                file.seek(start)
+                rest = room[place : place + length].data
+                while rest and (count := file.readinto(rest)):
+                    rest = rest[count:]
+                if rest:
                     raise ValueError(f"{self.path} has shrunk since it was opened. Open it again.")
-                rest = rest[count:]
-
-        with (
-            stamp.guarding() if stamp else contextlib.nullcontext(),
-            self.path.open("rb", buffering=0) as file,
-        ):
-            yield read
 
     def found(self, chunks: Any) -> Found:
         stamp = Stamp.of(self.path)
         matrix = lazy_array(Guarded(self, stamp), self.shape, self.dtype, None, chunks)
-        return Found(matrix, vector=functools.partial(self._in_native_order, stamp))
+        return Found(matrix, read_runs=functools.partial(self._in_native_order, stamp))
 
-    @contextlib.contextmanager
-    def _in_native_order(self, stamp: Stamp) -> Iterator[ReadRun]:
-        def swapped(start: int, out: np.ndarray) -> None:
-            read(start, out)
+    def _in_native_order(self, stamp: Stamp, runs: np.ndarray, out: np.ndarray) -> None:
+        with stamp.guarding():
+            self.read_runs(runs, out)
+        if not self.dtype.isnative:
             out.byteswap(inplace=True)
-
-        with self.opened(stamp) as read:
-            yield read if self.dtype.isnative else swapped
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,10 @@ def read_packed(path: Path, options: Options) -> Found:
     count = n * (n + 1 if diagonal is None else n - 1) // 2
     for dtype in map(np.dtype, [options.dtype] if options.dtype else ["<f4", "<f8"]):
         if n and size == dtype.itemsize * count:
-            vector = RawFile(path, 0, (1, count), dtype, column_major=False).found(-1).vector
-            assert vector
+            read = RawFile(path, 0, (1, count), dtype, column_major=False).found(-1).read_runs
+            assert read
             square = condensed.square(
-                vector, n, dtype.newbyteorder("="), options.chunks, upper=False, diagonal=diagonal
+                read, n, dtype.newbyteorder("="), options.chunks, upper=False, diagonal=diagonal
             )
             return Found(square, notes=["a triangle is mirrored"])
         if n and size == dtype.itemsize * n * n:
