@@ -89,7 +89,9 @@ def _accumulate_after(
                 )
                 out[top + own.start : top + own.stop, :] += panel.times(factors[cols])
 
+    # Where there are several strips, each thread can have whole ones.
     shares, threads = [], task_context.current().threads
+    threads = 1 if len(strips) >= 4 * threads else threads
     for rows, parts in strips.items():
         cols, widest, _ = max(parts, key=lambda part: len(part[0]))
         runs = kind_of(widest).panel_rows([Part(slice(0, len(cols)), widest)], steps, threads)

@@ -86,6 +86,23 @@ def test_what_a_kind_says_of_its_storage_is_true(form):
     assert kind_of(kind.empty(block, VALUES.dtype)) is kind
 
 
+def test_extremes_and_mirror_images(form):
+    kind, square = kind_of(form(VALUES)), np.tile(VALUES - 1, (2, 4))[:70, :70]
+    assert np.array_equal(kind.row_extremes(form(square)), [square.min(1), square.max(1)])
+    for upper, own in ((True, square), (False, square.T)):
+        whole = np.triu(own) + np.triu(own, 1).T
+        assert np.array_equal(host(kind.mirrored(form(square), upper=upper)), whole)
+
+
+@pytest.mark.parametrize("width", [1, 17, 70])
+def test_the_squares_of_one_block(form, width):
+    block, X = form(VALUES), RANDOM.normal(size=(N, width))
+    reading, back = Reading(arrays.DOUBLE, M * N), arrays.zeros(X.shape, arrays.DOUBLE, block)
+    panel = kind_of(block).panel([Part(slice(0, N), block)], slice(0, M), [Square()], reading)
+    panel.add_transposed_times(panel.times(arrays.to_device(X, block)), back)
+    assert np.allclose(host(back), (VALUES**2).T @ VALUES**2 @ X)
+
+
 def test_slabs_cover_a_block_and_take_any_steps(form):
     for values, steps, expected in cases(form(VALUES)):
         block, found = form(values.copy()), np.zeros((M, N))

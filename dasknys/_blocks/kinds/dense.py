@@ -10,11 +10,15 @@ from dasknys._blocks.kinds import base
 from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
 from dasknys._blocks.moments import Measured, Moments
 from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._blocks.simd.alignment import aligned_vectors
+from dasknys._blocks.sparse import windows
 from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Square, Steps, within
 
 # A part that is measured is gone through three times, and should stay in the cache meanwhile.
 _HOST_MEASURED, _DEVICE_MEASURED, _FEWEST_MEASURED_ROWS = 1 << 18, 1 << 24, 256
 _WORTH_COMPILING = 1 << 24
+# Beyond this many vectors in a row of the operand, BLAS repays a copy of the squares.
+_MOST_VECTORS, _SQUARED_ENTRIES = 4, 1 << 22
 # The lists of steps that compiled code takes in one sweep.
 _FUSED = [[], [Shift], [Shift, Scale], [Fill, Shift, Scale]]
 
@@ -45,11 +49,17 @@ class DenseKind(BlockKind):
         return arrays.to_host(xp.min(block, axis=1)), arrays.to_host(xp.max(block, axis=1))
 
     def mirrored(self, square: Block, *, upper: bool) -> Block:
-        square, index = (
-            square if upper else square.T,
-            arrays.to_device(np.arange(square.shape[0]), square),
-        )
-        return arrays.namespace(square).where(index[:, None] <= index[None, :], square, square.T)
+        square, n = square if upper else square.T, square.shape[0]
+        if not arrays.on_host(square) or n <= 64:
+            index = arrays.to_device(np.arange(n), square)
+            return arrays.namespace(square).where(index[:, None] <= index, square, square.T)
+        # In strips, whose transposes stay in the cache.
+        whole = np.empty_like(square)
+        for rows in arrays.runs(n, 64):
+            whole[rows, rows] = self.mirrored(square[rows, rows], upper=True)
+            whole[rows, rows.stop :] = strip = square[rows, rows.stop :]
+            whole[rows.stop :, rows] = strip.T
+        return whole
 
     def empty(self, like: Block, dtype: np.dtype) -> Block:
         return arrays.zeros((0, 0), dtype, like if arrays.is_cupy(like) else None)
@@ -83,10 +93,15 @@ class DenseKind(BlockKind):
 
     def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
         entries = base.HOST_ENTRIES if arrays.on_host(parts[0].block) else base.DEVICE_ENTRIES
+        if [type(step) for step in steps] == [Square]:
+            # As a rule such a panel is no copy, and each has to pack the operand anew.
+            entries = max(entries, _SQUARED_ENTRIES)
         return max(entries // parts[-1].cols.stop, base.GRAM_ROWS if for_gram else base.FEWEST_ROWS)
 
     def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
         own = [Part(cols, arrays.dense(block[rows, :])) for cols, block in parts]
+        if len(own) == 1 and _has_a_loop_for(own[0].block, steps, reading):
+            return _SquaredPanel(own[0].block, reading.dtype)
         if arrays.on_host(own[0].block):
             entries = reading.scratch.like(own[0].block, own[-1].cols.stop, reading.dtype)
             for part in own:
@@ -147,6 +162,45 @@ class _DensePanel(Panel):
 
     def add_gram(self, total: Block) -> None:
         total += self._entries.T @ self._entries
+
+
+class _SquaredPanel(_DensePanel):
+    """Its entries are squared as they are multiplied by a few columns."""
+
+    def times(self, X: Block) -> Block:
+        from dasknys._blocks.simd import squares
+
+        entries, runs = self._entries, windows.column_runs(X.shape[1], X.dtype)
+        if len(runs) > _MOST_VECTORS:
+            return self._squared().times(X)
+        product, by_rows = (
+            np.empty((len(entries), X.shape[1]), X.dtype),
+            entries.strides[1] <= entries.strides[0],
+        )
+        for cols in runs:
+            vectors, sums = (aligned_vectors(rows, X.dtype) for rows in (len(X), len(entries) + 2))
+            vectors[:, : cols.stop - cols.start] = X[:, cols]
+            if by_rows:
+                squares.add_by_rows(entries, vectors, sums)
+            else:
+                squares.add_by_columns(entries.T, vectors, sums)
+            product[:, cols] = sums[:-2, : cols.stop - cols.start]
+        return product
+
+    def add_transposed_times(self, Y: Block, total: Block) -> None:
+        total += _SquaredPanel(self._entries.T, self._dtype).times(Y)
+
+    def add_gram(self, total: Block) -> None:
+        self._squared().add_gram(total)
+
+    def _squared(self) -> Panel:
+        return _DensePanel(np.square(self._entries, dtype=self._dtype), self._dtype)
+
+
+def _has_a_loop_for(block: Block, steps: Steps, reading: Reading) -> bool:
+    is_plain = isinstance(block, np.ndarray) and block.dtype in ("f4", "f8") and block.flags.aligned
+    only_squares = [type(step) for step in steps] == [Square] and reading.unit == 1
+    return is_plain and only_squares and compiling.pays(reading.entries)
 
 
 def _with_gaps(part: Block, scratch: Scratch) -> Measured:

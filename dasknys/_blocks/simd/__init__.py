@@ -1,1 +1,1 @@
-"""Compiled code that works on vector registers, by Numba."""
+"""Compiled code, by Numba. Most of it works on vector registers."""
