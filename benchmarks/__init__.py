@@ -1,1 +1,9 @@
 """Measurements that write their figures into docs/. Run them all with `make bench`."""
+
+import os
+from pathlib import Path
+
+# OpenBLAS falls back to its AVX2 kernels on a processor that it does not know, which flatters our
+# own loops. This has to come before NumPy is imported.
+if Path("/proc/cpuinfo").exists() and "avx512vl" in Path("/proc/cpuinfo").read_text():
+    os.environ.setdefault("OPENBLAS_CORETYPE", "SkylakeX")

@@ -10,6 +10,7 @@ MODULES = (
     "shapes",
     "components",
     "cells",
+    "ordination",
     "estimators",
     "communication",
     "network",

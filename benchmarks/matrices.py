@@ -64,3 +64,16 @@ def graph(nodes=100_000, communities=20):
     edges += edges.T
     weights = scipy.sparse.diags_array(edges.sum(axis=0) ** -0.5)
     return (weights @ edges @ weights).tocsr()
+
+
+def abundances(samples, taxa, density):
+    """Counts of taxa in samples from 8 habitats. `density` is about the share that is not zero."""
+    rng = _random()
+    baseline, habitats = rng.normal(size=taxa), []
+    for _ in range(8):
+        rates = np.exp(baseline + rng.normal(size=taxa))
+        is_present = rng.random((samples // 8, taxa), np.float32) < density * rates / rates.mean()
+        habitat = scipy.sparse.csr_array(is_present, dtype=float)
+        habitat.data[:] = rng.geometric(0.05, habitat.nnz)
+        habitats.append(habitat)
+    return scipy.sparse.vstack(habitats, "csr")

@@ -120,6 +120,11 @@ def test_the_scaling_example(tmp_path):
     assert (tmp_path / "mds.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_ordination_example(tmp_path):
+    assert "braycurtis" in script(ROOT / "examples/ordination.py", tmp_path / "axes.png")
+    assert (tmp_path / "axes.png").stat().st_size > 10_000
+
+
 def test_the_wine_example(tmp_path):
     printed = script(ROOT / "examples/wine.py", tmp_path / "wine.png")
     assert "36.2%, 19.2%, 11.1%, 7.1%, 6.6%" in printed

@@ -25,7 +25,7 @@ from dasknys._planning.boxes import Box
 from dasknys.estimators import PCA, TruncatedSVD
 from tests.algorithms.components.reference import by_numpy, table, with_gaps
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
-from tests.helpers import assert_product, cluster, rbf, reference_omega
+from tests.helpers import abundances, assert_product, cluster, rbf, reference_omega
 from tests.running.slow import cut_short_after
 
 
@@ -166,6 +166,23 @@ def test_vectors_and_points_come_back_as_they_went(kind, tmp_path):
             assert np.allclose(F @ F.T, A, atol=1e-3)
     assert np.allclose((A + np.eye(300)) @ host(dn.solve(lazily(A), kind(X), 1).x), X, atol=1e-6)
     assert np.array_equal(gathered(approx.omega, cupy.ndarray), np.eye(300)[:, approx.columns])
+
+
+@pytest.mark.parametrize("metric", ["jaccard", "hamming", "cityblock", "cosine", "correlation"])
+@pytest.mark.parametrize("kind", [cupy.asarray, csr_matrix])
+def test_dissimilarities(metric, kind):
+    table = abundances(90, 12, 0.6).astype(float)
+    D = block_of(
+        dn.distance_matrix(
+            kind(table if kind is not csr_matrix else scipy.sparse.csr_matrix(table)), metric
+        )
+    )
+    assert np.allclose(D.get(), cdist(*[table != 0 if metric == "jaccard" else table] * 2, metric))
+
+
+def test_a_sparse_triangle():
+    half = csr_matrix(scipy.sparse.csr_matrix(np.triu(A)))
+    assert np.allclose(dn.eigh(dn.symmetric(half), 2).w, np.linalg.eigvalsh(A)[:-3:-1])
 
 
 def test_sparse_blocks():

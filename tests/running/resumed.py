@@ -48,8 +48,11 @@ def has_components(scale):
 def has_coordinates(result, _):
     J = np.eye(N) - 1 / N
     exact = np.linalg.eigvalsh(-J @ D**2 @ J / 2)
-    assert np.allclose(result.eigenvalues, exact[:-4:-1], 1e-4)
-    assert np.allclose(result.explained, exact[:-4:-1] / exact.sum(), 1e-4)
+    leading = exact[::-1][: len(result.eigenvalues)]
+    assert np.allclose(result.eigenvalues, leading, 1e-4)
+    assert np.allclose(result.explained, leading / exact.sum(), 1e-4)
+    rows = POINTS if "metric" in repr(result) else D
+    assert np.allclose(result.transform(rows), result.coordinates, atol=0.1)
 
 
 def solves(result, _):
@@ -76,6 +79,7 @@ CALLS = {
     "pivoted": (dn.nystrom, STEEP, {"r": 90, "columns": "pivoted"}, has_columns),
     "eigh": (dn.eigh, A, {"k": 3}, has_values(A, name="w")),
     "pcoa": (dn.pcoa, D, {"k": 3}, has_coordinates),
+    "pcoa, share": (dn.pcoa, POINTS, {"k": 0.6, "metric": "cityblock"}, has_coordinates),
     "gram": (dn.svd, X, {"k": 3, "method": "gram"}, has_values(X)),
     "krylov": (
         dn.svd,

@@ -47,3 +47,15 @@ def assert_same(result, expected, rtol=1e-6):
     for name, values in vars(expected).items():
         size = np.nanmax(abs(values))
         np.testing.assert_allclose(getattr(result, name), values, 0, rtol * size, err_msg=name)
+
+
+def by_gower(D, across, k):
+    """Return all the eigenvalues, the coordinates, and those of the new samples."""
+    squares = -(D**2) / 2
+    means = squares.mean(axis=0)
+    values, U = np.linalg.eigh(squares - means - means[:, None] + means.mean())
+    values, U = values[::-1], U[:, : -k - 1 : -1]
+    U = U * np.sign(U[abs(U).argmax(axis=0), range(k)])
+    new = -(across**2) / 2 - means
+    new -= new.mean(axis=1, keepdims=True)
+    return values, U * values[:k] ** 0.5, new @ U / values[:k] ** 0.5

@@ -4,10 +4,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.spatial.distance import cdist, squareform
 
 import dasknys as dn
-from tests.algorithms.components.reference import assert_same, by_numpy, table, with_gaps
-from tests.helpers import bytes_off_the_wire
+from tests.algorithms.components.reference import assert_same, by_gower, by_numpy, table, with_gaps
+from tests.helpers import abundances, bytes_off_the_wire
 
 LAYOUTS = {
     "sent": lambda X: X,
@@ -64,3 +65,26 @@ def test_saved_and_loaded_by_the_workers(client, tmp_path):
     assert_same(loaded, by_numpy(X, 3, True))
     back = loaded.inverse_transform(loaded.scores).compute()
     assert np.allclose(back, loaded.inverse_transform(loaded.transform(X)), equal_nan=True)
+
+
+def test_ordination_of_a_table_and_of_triangles(client, tmp_path):
+    X = abundances(700, 300, 0.1)
+    D = cdist(X, X, "braycurtis")
+    values, points, _ = by_gower(D, D[:1], 3)
+    np.save(tmp_path / "d.npy", squareform(D))
+    for i, j in zip(*np.triu_indices(2), strict=True):
+        np.save(tmp_path / f"d_{i}_{j}.npy", D[350 * i :, 350 * j :][:350, :350])
+    cases = [
+        (scipy.sparse.csr_array(X), "braycurtis"),
+        (dn.distribute(X), "braycurtis"),
+        (dn.symmetric(np.tril(D), "lower"), "precomputed"),
+        (dn.symmetric(dn.distribute(np.triu(D))), "precomputed"),
+        (dn.read_matrix(tmp_path / "d.npy", shape=D.shape), "precomputed"),
+        (dn.read_matrix(tmp_path / "d_{i}_{j}.npy"), "precomputed"),
+    ]
+    for given, metric in cases:
+        result = dn.pcoa(given, 3, metric=metric, tol=1e-7)
+        assert np.allclose(result.eigenvalues, values[:3])
+        assert np.allclose(result.transform(given[:9]), points[:9], atol=1e-6)
+        if metric == "precomputed":
+            assert result.report.words == result.report.plan.words

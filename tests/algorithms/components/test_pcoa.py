@@ -14,25 +14,14 @@ from scipy.spatial.distance import cdist
 import dasknys as dn
 from dasknys._cli.main import main
 from dasknys._running import threads
-from tests.helpers import abundances
+from tests.algorithms.components.reference import by_gower
+from tests.helpers import ROOT, abundances
 
 TABLE = abundances(330, 300, 0.1)
 X, NEW = TABLE[:300], TABLE[300:]
 NAMES, TAXA = [f"s{k}" for k in range(330)], [f"t{k}" for k in range(300)]
 FRAME = pd.DataFrame(TABLE, NAMES, TAXA)
 D, ACROSS = cdist(X, X, "braycurtis"), cdist(NEW, X, "braycurtis")
-
-
-def by_gower(D, across, k):
-    """Return all the eigenvalues, the coordinates, and those of the new samples."""
-    squares = -(D**2) / 2
-    means = squares.mean(axis=0)
-    values, U = np.linalg.eigh(squares - means - means[:, None] + means.mean())
-    values, U = values[::-1], U[:, : -k - 1 : -1]
-    U = U * np.sign(U[abs(U).argmax(axis=0), range(k)])
-    new = -(across**2) / 2 - means
-    new -= new.mean(axis=1, keepdims=True)
-    return values, U * values[:k] ** 0.5, new @ U / values[:k] ** 0.5
 
 
 VALUES, POINTS, PLACED = by_gower(D, ACROSS, 3)
@@ -68,6 +57,20 @@ def test_a_table_and_its_new_samples(form):
         assert np.allclose(placed, PLACED, atol=1e-4)
     assert np.allclose(result.transform(X[:1]), POINTS[:1], atol=1e-4)
     assert version_of("axes.zarr") == 4
+
+
+def test_a_store_of_version_4_opens():
+    result = dn.load(ROOT / "tests/fixtures/version-4.zarr")
+    table = np.arange(1, 61).reshape(12, 5) % 7
+    _, points, placed = by_gower(*np.split(bray_curtis(table, table[:9]), [9]), 2)
+    assert np.allclose(result.coordinates, points)
+    assert np.allclose(result.transform(table[9:]), placed)
+
+
+def test_an_older_result_says_why_it_cannot_place_samples():
+    old = pickle.loads((ROOT / "tests/fixtures/version-3-results.pickle").read_bytes())
+    with pytest.raises(ValueError, match="Run pcoa again"):
+        old["pcoa"].transform(ACROSS)
 
 
 def version_of(store):
