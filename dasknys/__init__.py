@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from dasknys._readers.read import read_labels, read_matrix
     from dasknys._results.approximation import NystromApproximation
     from dasknys._results.components import PrincipalComponents
-    from dasknys._results.coordinates import PrincipalCoordinates
     from dasknys._results.decompositions import Eigenpairs, SingularTriplets
+    from dasknys._results.ordination import PrincipalCoordinates
     from dasknys._results.report import Report
     from dasknys._results.sketch import Sketch
     from dasknys._results.solution import Solution
@@ -85,7 +85,7 @@ _MODULES = {
     "NystromApproximation": "_results.approximation",
     "Plan": "_planning.plan",
     "PrincipalComponents": "_results.components",
-    "PrincipalCoordinates": "_results.coordinates",
+    "PrincipalCoordinates": "_results.ordination",
     "Report": "_results.report",
     "SingularTriplets": "_results.decompositions",
     "Sketch": "_results.sketch",

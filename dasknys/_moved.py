@@ -16,7 +16,7 @@ _MOVED = {
     "dasknys._graphs.packed": "dasknys._algorithms.packed",
     "dasknys._readers.on_disk": "dasknys._readers.binary.on_disk",
     "dasknys._readers.packing": "dasknys._readers.binary.packing",
-    "dasknys._results.decompositions": "dasknys._results.coordinates",
+    "dasknys._results.decompositions": "dasknys._results.ordination",
 }
 
 

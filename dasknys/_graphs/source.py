@@ -42,6 +42,8 @@ class SharedTask:
     inputs: tuple[Key, ...]
     make: Callable[..., Sequence[Any]]
     literal: bool
+    # Whether it only names its input, or takes a part out of it.
+    is_an_alias: bool = False
 
 
 @dataclass
@@ -116,6 +118,10 @@ class Source:
             candidates[key] = found.holders if found.home is None else (found.home,)
             if isinstance(node, Held):
                 data[key] = Held(node.key, found.owner)
+        for key, task in self.shared.items():
+            # A job that is cut from a block in memory may reach it by way of an alias.
+            if len(task.inputs) == 1 and task.inputs[0] in inputs and task.is_an_alias:
+                inputs[key], candidates[key] = inputs[task.inputs[0]], candidates[task.inputs[0]]
         jobs = []
         loads: Counter[int] = Counter()
         for job in self.jobs:

@@ -84,7 +84,7 @@ def lazy_kernel(kernel: Kernel, X: Matrix, Y: Matrix | None = None, chunks: int 
         own = [each.with_entries(array) for each, array in zip(given, narrow, strict=True)]
     X, Y, blocks = own[0], own[-1], [each.in_row_blocks(chunks) for each in own]
     K = blockwise(
-        _tile,
+        kernel_tile,
         "ij",
         [(blocks[0], "ik"), (blocks[-1], "jl")],
         kernel=kernel,
@@ -97,5 +97,5 @@ def lazy_kernel(kernel: Kernel, X: Matrix, Y: Matrix | None = None, chunks: int 
     return attach(Origin((X.rows, Y.rows.softened()), structure, X.origin.file, X.on_gpu), K)
 
 
-def _tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:
+def kernel_tile(x: list[Block], y: list[Block], kernel: Kernel) -> Block:
     return kernel(x[0], y[0])

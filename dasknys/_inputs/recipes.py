@@ -16,7 +16,7 @@ from dask._task_spec import convert_legacy_graph
 from dask.task_spec import Alias, DataNode, GraphNode
 from dask.typing import Key
 
-from dasknys._graphs.graph import Held, Node
+from dasknys._graphs.graph import Held, Node, follow
 from dasknys._graphs.source import SharedTask, Source
 from dasknys._planning.boxes import Box, spans
 from dasknys._planning.jobs import Job
@@ -73,7 +73,12 @@ def from_dask(A: da.Array, dtype: np.dtype) -> Source:
     for key in _in_running_order(tasks, (key for job in jobs for key in job.keys)):
         if key in tasks:
             recipe = _recipe(tasks, {key}, [key])
-            shared[key] = SharedTask(recipe.inputs, recipe, isinstance(tasks[key], DataNode))
+            is_an_alias = (
+                isinstance(tasks[key], Alias) or getattr(tasks[key], "func", None) is follow
+            )
+            shared[key] = SharedTask(
+                recipe.inputs, recipe, isinstance(tasks[key], DataNode), is_an_alias
+            )
         else:
             data[key] = Held(key, None)
     return Source(A.shape, dtype, jobs, data, shared)

@@ -13,7 +13,7 @@ from dasknys._errors import choice, names_its_options, positive
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike
-from dasknys._inputs.points import finite_norm, lazy_kernel, other_points
+from dasknys._inputs.points import finite_norm, kernel_tile, lazy_kernel, other_points
 
 _OPTIONS = {
     "rbf": {"sigma", "gamma"},
@@ -112,3 +112,7 @@ def checked_kernel(kernel: Any, dtype: np.dtype, features: int, **given: Any) ->
         1.0 if coef0 is None else float(coef0),
         float(nu or 1.5),
     )
+
+
+# Released pickles of a lazy kernel have it under this name.
+_tile = kernel_tile

@@ -13,9 +13,9 @@ from dasknys._results import decompositions, new_points, store, subject
 from dasknys._results.approximation import NystromApproximation
 from dasknys._results.column_factors import Choice, ColumnFactors
 from dasknys._results.components import PrincipalComponents, treatment_in
-from dasknys._results.coordinates import PrincipalCoordinates, require_same_metric
 from dasknys._results.decompositions import Eigenpairs, SingularTriplets
 from dasknys._results.factors import Factors
+from dasknys._results.ordination import PrincipalCoordinates, require_same_metric
 from dasknys._results.report import KeptReport, from_saved
 from dasknys._results.sketch import Sketch
 from dasknys._results.subject import KernelFunction

@@ -15,7 +15,7 @@ from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Wanted, decompose
 from dasknys._methods.distance_matrix import Metric, distance_matrix
-from dasknys._results.coordinates import PrincipalCoordinates
+from dasknys._results.ordination import PrincipalCoordinates
 
 # The most negative eigenvalue, over the largest, from which a picture can mislead.
 _FAR_FROM_EUCLIDEAN = 0.1
@@ -67,7 +67,8 @@ def pcoa(
         )
     call = Call("pcoa", matrix_of(D, "D"), client, progress, symmetric=True)
     call.matrix.require_square(
-        "For a table of samples, name a metric, as in metric='braycurtis'; or use pca()."
+        "For a table of samples, pass metric='braycurtis' or another; or use pca(), or svd() "
+        "with center=True."
     )
     wanted = Wanted(
         k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which="largest"

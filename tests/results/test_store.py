@@ -122,9 +122,9 @@ def test_a_damaged_store_never_loads(saved, damage):
 
 def test_a_newer_version_is_a_clear_error(saved):
     metadata = json.loads((saved / "zarr.json").read_text())
-    metadata["attributes"]["dasknys"] = {"format_version": 4}
+    metadata["attributes"]["dasknys"] = {"format_version": 5}
     (saved / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         dn.load(saved)
 
 

@@ -118,6 +118,8 @@ def sparse_group(opener: Opener, name: str, group: Any) -> Candidates:
         with opener() as root:
             entries = root[name]["data"].shape[0]
             is_10x, decoding = "barcodes" in root[name], decoding_of(root[name]["data"])
+        # A sparse file is streamed to spare memory, and a quick codec is no reason to give that up.
+        decoding = PLAIN if decoding == QUICK_CODEC else decoding
         by_rows = "csr" in layout
         limits.require_sides(shape, entries)
         stored = Compressed(opener, name, (shape[0], shape[1]), by_rows)
