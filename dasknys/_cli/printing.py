@@ -1,13 +1,14 @@
 """What a command prints of a result, from its description."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from dasknys._display.descriptions import rows_of_saved, treatment_of
+from dasknys._display.descriptions import noise_row, rows_of_saved, treatment_of
 from dasknys._display.progress import format_seconds
 from dasknys._display.views import as_text, format_bytes
 
@@ -35,6 +36,7 @@ _FACTS = (
     "residuals",
     "passes",
     "converged",
+    "noise",
     "input",
     "kernel",
     "scale",
@@ -122,7 +124,16 @@ def _values(facts: Mapping[str, Any]) -> dict[str, str]:
     if facts["kind"] == "pca":
         rows["explained"] += f"; together {sum(facts['explained']):.1%}"
         rows["treatment"] = treatment_of(facts["scale"], facts["filled"], facts["empty_columns"])
+    if noise := facts.get("noise"):
+        rows |= {
+            name: re.sub(r"\b(k|tol)=", _as_flag, text)
+            for name, text in noise_row(facts["k"], **noise).items()
+        }
     return rows | {
         "converged": f"{outcome}, after {facts['passes']} passes; largest residual {worst:.2g}",
         "seed": str(facts["seed"]),
     }
+
+
+def _as_flag(option: re.Match[str]) -> str:
+    return "-k " if option[1] == "k" else "--tol "

@@ -40,3 +40,13 @@ def treatment_of(scale: str, filled: int, empty_columns: int) -> str:
     steps = ["centred", *[f"divided by {by.get(scale)}"] * (scale in by)]
     steps += [f"{filled:,} missing value(s) counted as the mean"] * bool(filled)
     return "; ".join(steps + [f"{empty_columns:,} column(s) with no value"] * bool(empty_columns))
+
+
+def noise_row(
+    asked: int, k: int, passes_for_k: int, tol: float, passes_for_tol: int
+) -> dict[str, str]:
+    """Say what would spare the passes that values in the noise have taken."""
+    which = f"the last {asked - k:,}" if k else "all the"
+    remedy = f"tol={tol:g} would take about {passes_for_tol} passes"
+    remedy += f", and k={k} about {passes_for_k}" * bool(k)
+    return {"noise": f"{which} values lie in the noise, and are slow to tell apart; {remedy}"}

@@ -21,11 +21,16 @@ Name = Literal["gram", "one-sided", "two-sided", "lanczos"]
 _READ, _MAKE = 4e-10, 8e-9
 # to multiply it by one vector; and for a pair of entries in a row, to add it to AᵀA.
 _PRODUCT, _DENSE_PAIR, _SPARSE_PAIR = 1e-10, 6e-11, 2e-9
-# For n³ of an eigenproblem; for a basis's row, by the square of its block's width; and for a step.
-_EIGEN, _ORTHOGONAL, _STEP = 6e-11, 1.2e-9, 3e-3
+# For n³ of an eigenproblem; for a basis's row, by a pair of its columns; and for a step.
+_EIGEN, _ORTHOGONAL, _STEP = 6e-11, 2e-10, 3e-3
 _GPU_IN_CORES = 50
+# What reading and multiplying an entry cost if it is packed, beside those prices.
+_PACKED_SHARE = 1 / 4
 # Work that takes less than this gains too little from float32, or from slack, to give up digits.
 _WORTH_A_SHORTCUT, _SLACK = 0.1, 1e-11
+_NARROWEST = 16
+# The share by which the passes grow, for each further block that the k values fill.
+_STEPS_FOR_K = 0.37
 # What a typical spectrum needs.
 _PASSES = {"one-sided": 8, "two-sided": 16, "lanczos": 12}
 
@@ -39,6 +44,8 @@ class Facts:
     most_passes: int
     # Whether the accuracy asked for leaves room for float32, and for slack in a basis.
     allows_shortcuts: bool
+    # Whether the caller has left the number of passes open.
+    may_take_more_passes: bool = False
     threads: int
     on_gpu: bool
     entry: EntryCost
@@ -57,6 +64,8 @@ class Solver:
     starts_in_float32: bool = False
     # How far from orthonormal a basis may get.
     slack: float = 0.0
+    # If its blocks are narrow: the same solver with blocks that hold all k values, to fall back on.
+    wide: "Solver | None" = None
 
 
 def width_for(k: int) -> int:
@@ -73,6 +82,11 @@ class Costing:
         self._arriving = layouts.arriving(where, facts.entry.nbytes, problem.itemsize)
         self._load = max(sum(job.size for job in own) for own in where.work.values())
         self._is_made = any(job.transient for own in where.work.values() for job in own)
+        # Such a product is by a loop that takes whole vectors, of 128 bytes or if packed of 64.
+        self._is_packed = not facts.on_gpu and (
+            where.packs_tiles or (facts.entry.can_be_packed and facts.entry.nbytes < 1)
+        )
+        self._has_loops = self._is_packed or (bool(facts.entry.density) and not facts.on_gpu)
         made = layouts.kept_bytes(where, facts.entry)
         self.kept_bytes = made if where.keeps_tiles else 0
         # The system caches a file that fits.
@@ -83,22 +97,47 @@ class Costing:
         self._long, self._short = max(rows.values()), math.ceil(self._n / self._ranks)
 
     def solver(self, name: Name) -> Solver:
-        """With the width of block that takes least time. A dear pass pays for a wider one."""
+        """With the width of block that takes least time.
+
+        A dear pass pays for a wider one. Narrow ones take more passes but fewer columns in all,
+        and a basis costs the square of its columns.
+        """
         usual = self._of_width(name, self._usual_width(name))
-        is_dear = self._facts.entry.is_dear(from_disk=self._is_from_disk)
-        if name == "gram" or not is_dear or self._reads(usual) <= 1:
+        if name == "gram" or usual.width == self._n:
             return usual
-        widths = (usual.width << j for j in range(1, 6) if usual.width << j < self._n / 4)
-        wider = (self._of_width(name, width) for width in widths)
-        room = costs.SHARE_TO_KEEP * self._facts.problem.available
-        return min(
-            [usual, *(each for each in wider if self.memory(each) <= room)], key=self.seconds
+        others = []
+        if self._facts.entry.is_dear(from_disk=self._is_from_disk) and self._reads(usual) > 1:
+            widths = (usual.width << j for j in range(1, 6) if usual.width << j < self._n / 4)
+            room = costs.SHARE_TO_KEEP * self._facts.problem.available
+            wider = (self._of_width(name, width) for width in widths)
+            others += [each for each in wider if self.memory(each) <= room]
+        if name != "two-sided" and self._facts.may_take_more_passes:
+            # Fewer than a tenth of k would mean hundreds of steps.
+            widths = (_NARROWEST << j for j in range(self._k.bit_length()))
+            fewest = max(self._k / 10, self._lanes(usual))
+            others += [self._narrowed(usual, b) for b in widths if fewest <= b < usual.width]
+        best = min([usual, *others], key=self.seconds)
+        return best if costs.clearly_faster(self.seconds(best), self.seconds(usual)) else usual
+
+    def _lanes(self, solver: Solver) -> int:
+        """Return the fewest columns that a product takes the time of."""
+        return (
+            1
+            if not self._has_loops
+            else 32
+            if solver.starts_in_float32 and not self._is_packed
+            else 16
         )
+
+    def _narrowed(self, wide: Solver, width: int) -> Solver:
+        """Its basis has room for what a restart keeps, twice over."""
+        reach = width_for(self._k) + width
+        capacity = max(2 * reach, min(width * math.ceil(3.5 * reach / width), wide.capacity), 240)
+        return replace(wide, width=width, capacity=min(capacity, wide.capacity), wide=wide)
 
     def _usual_width(self, name: Name) -> int:
         k, width = self._k, width_for(self._k)
-        if name == "one-sided" and self._facts.entry.density and not self._facts.on_gpu:
-            # The sparse product takes whole vectors of 32 in any case.
+        if name == "one-sided" and self._has_loops:
             width = 32 * math.ceil((k + max(10, k // 5)) / 32)
         return self._n if self._n <= 2 * width else width
 
@@ -130,6 +169,9 @@ class Costing:
     def passes(self, solver: Solver) -> int:
         if solver.width == self._n or solver.name == "gram":
             return min(2, self._facts.most_passes)
+        if solver.wide:
+            more = _STEPS_FOR_K * self._k * (1 / solver.width - 1 / solver.wide.width)
+            return round(_PASSES[solver.name] * (1 + more))
         # The first pass and the last are needed whatever the width.
         faster = self._rate(solver.width) / self._rate(self._usual_width(solver.name))
         return min(2 + round((_PASSES[solver.name] - 2) / faster), self._facts.most_passes)
@@ -157,9 +199,11 @@ class Costing:
         messages = passes * (self.traffic.messages + 8 * rounds(self._ranks))
         messages += self._ranks * any(self._arriving.values()) * bool(self.where.A)
         known = self._load * self._facts.entry.making(from_disk=self._is_from_disk)
-        making = max(known, self._entries * _MAKE)
+        making = max(known, self._entries * _MAKE * (_PACKED_SHARE if self._is_packed else 1))
         reads = self._reads(solver)
-        reading = (reads * making + (passes - reads) * self._entries * _READ) / self._facts.threads
+        finding = self._entries * _READ * (_PACKED_SHARE if self._is_packed else 1)
+        packing = self._entries * _READ * self.where.packs_tiles * (self._facts.entry.nbytes >= 1)
+        reading = (reads * making + (passes - reads) * finding + packing) / self._facts.threads
         products = self._products(solver) / (2 if solver.starts_in_float32 else 1)
         return (
             reading
@@ -170,6 +214,8 @@ class Costing:
 
     def memory(self, solver: Solver) -> int:
         """The most bytes on one worker, beside A."""
+        if solver.wide:
+            return self.memory(solver.wide)
         n, width, facts = self._n, solver.width, self._facts
         # A share that is moved may have been cut out, as a copy, by its sender.
         copies = bool(self.where.A) + leaves_home(self.where.work)
@@ -207,6 +253,7 @@ class Costing:
         """Seconds in float64."""
         each = self._entries * _PRODUCT / self._speed
         if solver.name != "gram":
+            each *= _PACKED_SHARE if self._is_packed else 1
             return (
                 each * solver.width * self.passes(solver) * (2 if solver.name == "one-sided" else 1)
             )
@@ -221,8 +268,12 @@ class Costing:
             return _EIGEN * n**3 * (1 if 5 * self._k < n else 3)
         both = (self._long + self._short) / 2
         rows = {"one-sided": self._short, "lanczos": self._long}.get(solver.name, both)
-        small = 3 * _EIGEN * min(4 * width, n) ** 3 + _STEP
-        return self.passes(solver) * (_ORTHOGONAL * rows * width**2 / self._speed + small)
+        # A block is made orthogonal to half of the last basis on average, and to two blocks again.
+        passes = self.passes(solver)
+        size = min(max(passes * width / 2, 4 * width) if solver.wide else 4 * width, n)
+        bases = _ORTHOGONAL * rows * width * (size + 2 * width) / self._speed
+        small = 3 * _EIGEN * size**3 + _STEP
+        return passes * (bases / (2 if solver.starts_in_float32 else 1) + small)
 
     def _capacity(self, rows: int, width: int, blocks: int = 8) -> int:
         """So many blocks, or as few as four if memory is short."""

@@ -9,9 +9,11 @@ import dask.array as da
 import numpy as np
 
 from dasknys import _moved
+from dasknys._algorithms.decompositions.ritz import NoiseHint
 from dasknys._algorithms.decompositions.settings import Reached
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
+from dasknys._display.descriptions import noise_row
 from dasknys._display.views import Summarised
 from dasknys._extras import axes
 from dasknys._inputs.labels import Labels
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN = 6
+_ALWAYS_SAVED = [name for name in Reached._fields if name not in Reached._field_defaults]
 
 
 class Parts(NamedTuple):
@@ -103,7 +106,8 @@ class Decomposition(Summarised):
             "dtype": self._dtype.name,
             "seed": omega.seed,
             "distribution": omega.distribution,
-            **{name: value for name, value in reached._asdict().items() if name != "offsets"},
+            **{name: getattr(reached, name) for name in _ALWAYS_SAVED},
+            **({"noise": reached.noise._asdict()} if reached.noise else {}),
             "values": reached.values.tolist(),
             # JSON has no NaN.
             "residuals": [
@@ -119,6 +123,7 @@ class Decomposition(Summarised):
         rows = {
             f"{self._VALUE}s": listed(values, ".6g"),
             "passes": f"{self.passes}, {outcome}; largest residual {self.residuals.max():.2g}",
+            **(noise_row(len(values), *self._reached.noise) if self._reached.noise else {}),
             "run": f"seed {self.seed}, on {report.plan.workers} worker(s)",
         }
         title = f"{self._TITLE} of a {m:,} x {n:,} {self._dtype} matrix, k = {len(values):,}"
@@ -195,7 +200,9 @@ class Eigenpairs(_Unpacks):
 
 
 def reached_in(description: Mapping[str, Any]) -> Reached:
-    saved = Reached(*(description[name] for name in Reached._fields if name != "offsets"))
+    saved = Reached(*(description[name] for name in _ALWAYS_SAVED))
+    if "noise" in description:
+        saved = saved._replace(noise=NoiseHint(**description["noise"]))
     if "offsets" in description:
         saved = saved._replace(offsets=np.array(description["offsets"]))
     return saved._replace(values=np.array(saved.values), residuals=np.array(saved.residuals, float))

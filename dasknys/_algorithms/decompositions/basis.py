@@ -1,20 +1,19 @@
-"""Orthonormal columns whose rows are divided among a gang's members, in float64 on A's device."""
+"""Orthonormal columns whose rows are divided among a gang's members, on A's device."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dasknys._algorithms.decompositions.centred import unit_for
 from dasknys._algorithms.gang.journal import Divided, Section
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.algebra.tall import over_slabs
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.omega.generator import Omega
 
-_EPS = float(np.finfo(float).eps)
-# A Gram matrix cannot tell a direction this short, beside the longest, from none.
-_TOO_SHORT = 1e-7
-# Each round improves the condition by 1e8, so three or four are enough.
+# Each round improves the condition by the root of eps, so three or four are enough.
 _MOST_ROUNDS = 12
 # Changes a slab of rows, just before it is used: it is then read only once.
 Update = Callable[[slice], None]
@@ -32,12 +31,17 @@ class Basis:
         seed: int,
         *,
         slack: float = 0.0,
+        dtype: np.dtype = DOUBLE,
     ) -> None:
         """`slack` is how far from orthonormal the columns may get, if that saves work."""
         self._A, self.rows, self.dimension = A, rows, dimension
+        self._dtype, self._eps = dtype, float(np.finfo(dtype).eps)
+        # A Gram matrix cannot tell a direction this short, beside the longest, from none.
+        self._too_short = 7 * self._eps**0.5
+        self._is_exact = dtype == DOUBLE and not slack
         # By columns, so that those in use lie together and the others take no memory.
         shape = min(capacity, dimension), sum(map(len, rows))
-        self._Q = arrays.zeros(shape, DOUBLE, A.like).T
+        self._Q = arrays.zeros(shape, dtype, A.like).T
         self.done = self.size = 0
         # Where the last two blocks begin.
         self._recent = 0, 0
@@ -60,14 +64,16 @@ class Basis:
         self._recent = recent[0], recent[1]
         if self.size > self._Q.shape[1]:
             # Workers with more memory had a larger one.
-            self._Q = arrays.zeros(past["Q"].shape[::-1], DOUBLE, self._Q).T
-        self._Q[:, : self.size] = arrays.to_device(past["Q"], self._Q)
+            self._Q = arrays.zeros(past["Q"].shape[::-1], self._dtype, self._Q).T
+        self._Q[:, : self.size] = arrays.to_device(
+            past["Q"].astype(self._dtype, copy=False), self._Q
+        )
 
     def has_room_for(self, width: int) -> bool:
         return min(self.size + width, self.dimension) <= self._Q.shape[1]
 
     def own_rows(self, omega: Omega, cols: range) -> Block:
-        blocks = [omega.block(rows, cols, DOUBLE, self._Q) for rows in self.rows]
+        blocks = [omega.block(rows, cols, self._dtype, self._Q) for rows in self.rows]
         return arrays.concatenate(blocks or [self._zeros(len(cols))])
 
     def extend(self, Y: Block) -> np.ndarray:
@@ -75,6 +81,13 @@ class Basis:
 
         Where Y brings nothing new, random directions take its place. Y is overwritten.
         """
+        if self._dtype == DOUBLE:
+            return self._extend(arrays.cast(Y, DOUBLE))
+        # A product with AᵀA fits in float32, and its squares may not.
+        unit = unit_for(self._A.comm.total(np.array([arrays.largest(Y)]), np.maximum)[0])
+        return unit * self._extend(arrays.cast(Y if unit == 1 else Y / unit, self._dtype))
+
+    def _extend(self, Y: Block) -> np.ndarray:
         size, width = self.size, Y.shape[1]
         count = min(width, self.dimension - size)
         # But for rounding, a product has nothing of the blocks before the last two.
@@ -113,6 +126,16 @@ class Basis:
         over_slabs(multiply, out, brief=True)
         return out
 
+    def vectors(self, small: np.ndarray, dtype: np.dtype = DOUBLE) -> Block:
+        """Return these orthonormal combinations, orthonormal to the full precision of `dtype`."""
+        vectors = self.times(small, dtype)
+        if dtype == DOUBLE and not self._is_exact:
+            gram = self._A.comm.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
+            # This is the series of gram to the power -1/2, which moves the vectors least.
+            excess = gram - np.eye(len(gram))
+            tall.times_in_place(vectors, np.eye(len(gram)) - excess / 2 + 3 / 8 * excess @ excess)
+        return vectors
+
     def keep(self, small: np.ndarray) -> None:
         """Replace the columns that are done by these combinations of them."""
         Q, done, size, factor = self._Q, self.done, self.size, self._there(small)
@@ -136,8 +159,8 @@ class Basis:
             return arrays.concatenate([X[rows, :].T @ Y[rows, :] for X in (recent, Y)])
 
         along, gram = np.vsplit(self._summed(products, size - first + width, Y), [size - first])
-        W, lengths = self._A.comm.agreed(_whitening, gram - along.T @ along)
-        if not _EPS * np.diag(gram).max() < self._slack * lengths[0] ** 2:
+        W, lengths = self._A.comm.agreed(self._whitening, gram - along.T @ along)
+        if not self._eps * np.diag(gram).max() < self._slack * lengths[0] ** 2:
             return None
         update, added = self._update(Y, W, along @ W, first), self._there(weights[size:])
 
@@ -161,26 +184,26 @@ class Basis:
         """
         size, count = self.size, Z.shape[1]
         old, new = self._Q[:, :size], self._Q[:, size : size + count]
-        W, lengths = self._A.comm.agreed(_whitening, gram)
+        W, lengths = self._A.comm.agreed(self._whitening, gram)
         is_zero, scale = not lengths[-1], max(removed, lengths[-1]) or 1.0
-        if lengths[0] <= _TOO_SHORT * scale:
+        if lengths[0] <= self._too_short * scale:
             # No more than rounding adds, but sure to point every way.
-            Z = Z + self._noise(count, _EPS * scale)
-            W, lengths = self._A.comm.agreed(_whitening, self._inner(Z, Z))
+            Z = Z + self._noise(count, self._eps * scale)
+            W, lengths = self._A.comm.agreed(self._whitening, self._inner(Z, Z))
         update, missed = self._update(Z, W, np.zeros((0, count))), np.zeros((size, count))
         for attempt in range(_MOST_ROUNDS):
             along, gram = np.vsplit(self._inner(self._Q[:, : size + count], new, update), [size])
             if not attempt and not is_zero:
                 missed = along @ (W * lengths**2).T
-            W, lengths = self._A.comm.agreed(_whitening, gram - along.T @ along)
+            W, lengths = self._A.comm.agreed(self._whitening, gram - along.T @ along)
             if lengths[0] > 0.5 and np.trace(gram) < 4 * count and lengths[-1] < 2:
                 return missed, self._update(new, W, along @ W)
-            if lengths[0] > _TOO_SHORT * np.trace(gram) ** 0.5:
+            if lengths[0] > self._too_short * np.trace(gram) ** 0.5:
                 update = self._update(new, W, along @ W)
             else:
                 # Those lengths are lost in the subtraction, so make it, and measure again.
-                Z = new - old @ self._there(along) + self._noise(count, _EPS)
-                W, _ = self._A.comm.agreed(_whitening, self._inner(Z, Z))
+                Z = new - old @ self._there(along) + self._noise(count, self._eps)
+                W, _ = self._A.comm.agreed(self._whitening, self._inner(Z, Z))
                 update = self._update(Z, W, np.zeros((0, count)))
         raise RuntimeError("The basis could not be made orthonormal. Try another seed.")
 
@@ -222,14 +245,13 @@ class Basis:
         return uniform * float(length / self.dimension**0.5)
 
     def _zeros(self, width: int) -> Block:
-        return arrays.zeros((self._Q.shape[0], width), DOUBLE, self._Q)
+        return arrays.zeros((self._Q.shape[0], width), self._dtype, self._Q)
 
     def _there(self, small: np.ndarray) -> Block:
-        return arrays.to_device(np.ascontiguousarray(small), self._Q)
+        return arrays.to_device(np.ascontiguousarray(small, self._dtype), self._Q)
 
-
-def _whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The W that makes Z W orthonormal (SVQB), and Z's singular values, the least first."""
-    values, vectors = np.linalg.eigh(gram)
-    lengths = np.sqrt(np.maximum(values, _EPS * max(0, values[-1])))
-    return vectors / np.where(lengths > 0, lengths, 1), lengths
+    def _whitening(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The W that makes Z W orthonormal (SVQB), and Z's singular values, the least first."""
+        values, vectors = np.linalg.eigh(gram)
+        lengths = np.sqrt(np.maximum(values, self._eps * max(0, values[-1])))
+        return vectors / np.where(lengths > 0, lengths, 1), lengths

@@ -1,5 +1,7 @@
 """Block Golub-Kahan, for any A. Where the bases are done, A V = U F and Aᵀ U = V G."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dasknys._algorithms.decompositions import ritz
@@ -37,6 +39,7 @@ def signed_blocks(
 
 class _GolubKahan(Search):
     def __init__(self, A: TiledMap, settings: Settings, earlier_passes: int) -> None:
+        settings = replace(settings, solver=settings.solver.wide or settings.solver)
         super().__init__(A, settings, settings.solver.long_capacity)
         self.axes = {"V": 1, "U": 0}
         self.products = Centred(A, settings.centring, can_shift=settings.can_shift)

@@ -14,9 +14,7 @@ from dasknys._algorithms.decompositions.settings import Decomposed, Settings
 from dasknys._algorithms.gang.journal import Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.orientation import orient
-from dasknys._blocks import arrays
-from dasknys._blocks.algebra import tall
-from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import blocks_of
 
 
@@ -27,11 +25,7 @@ def eigenpairs(A: TiledMap, settings: Settings, products: Centred | None = None)
     search.run()
     reached = search.reached(search.state.found, search.products)
     [small] = search.coordinates(goal.k)
-    vectors = search.state.V.times(small, goal.dtype)
-    if settings.solver.slack and goal.dtype == DOUBLE:
-        gram = A.comm.total(arrays.small_to_host(tall.gram(vectors, brief=True)))
-        tall.times_in_place(vectors, 1.5 * np.eye(goal.k) - gram / 2)
-    U = A.comm.tiles(vectors)
+    U = A.comm.tiles(search.state.V.vectors(small, goal.dtype))
     orient(A.comm.total, U, goal.k)
     return Decomposed(reached, [("lanczos", A.dtype.name)], blocks_of(U), [])
 

@@ -22,10 +22,15 @@ def right_vectors(
     search = _OneSided(rows, replace(settings, goal=replace(goal, passes=goal.passes - 1)), dtype)
     search.run(start)
     [coordinates] = search.coordinates(goal.k)
-    V = A.comm.from_columns(search.state.V.times(coordinates))[:, :]
+    V = A.comm.from_columns(search.state.V.vectors(coordinates))[:, :]
     found = search.state.found
     return RightVectors(
-        found.values, V, search.noise, found.rounding, search.shortfall(ACCURACY) <= 1
+        found.values,
+        V,
+        search.noise,
+        found.rounding,
+        search.shortfall(ACCURACY) <= 1,
+        search.noise_hint(),
     )
 
 
@@ -33,6 +38,8 @@ class _OneSided(Lanczos):
     def __init__(self, rows: WholeRows, settings: Settings, dtype: np.dtype) -> None:
         super().__init__(rows.A, settings)
         self._rows, self._dtype, self.axes = rows, dtype, {"V": 1}
+        # More digits in the basis than in the products would buy nothing.
+        self.basis_dtype = dtype
 
     @property
     def passes(self) -> int:

@@ -5,12 +5,15 @@ that have been multiplied, so a residual follows from F and G as the products re
 rounding and all. For a symmetric A, U is V and G is F.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 Which = Literal["magnitude", "largest"]
+# Fewer passes are not worth sparing; and values within this factor of the last are alike.
+_WORTH_A_HINT, _ALIKE = 10, 1.05
 
 
 class Ritz(NamedTuple):
@@ -29,6 +32,38 @@ class Ritz(NamedTuple):
     @property
     def residuals(self) -> np.ndarray:
         return np.hypot(self.remaining, self.rounding)
+
+
+class Milestone(NamedTuple):
+    """After so many passes, the first `good` values were accurate, and all would have met `tol`."""
+
+    passes: int
+    good: int
+    tol: float
+
+
+class NoiseHint(NamedTuple):
+    """The values beyond the first `k` lie in the noise. That k, or this `tol`, spares them."""
+
+    k: int
+    passes_for_k: int
+    tol: float
+    passes_for_tol: int
+
+    def after(self, passes: int) -> "NoiseHint":
+        """Count in the passes that the call takes beside the search."""
+        return NoiseHint(self.k, self.passes_for_k + passes, self.tol, self.passes_for_tol + passes)
+
+
+def hint_from(milestones: Sequence[Milestone], sizes: np.ndarray) -> NoiseHint | None:
+    """Return None unless values that are all much alike have taken most of the passes."""
+    passes, k = milestones[-1].passes if milestones else 0, int(np.sum(sizes > _ALIKE * sizes[-1]))
+    early = [each for each in milestones if 2 * each.passes <= passes and each.good >= k]
+    if passes < _WORTH_A_HINT or not early or not sizes[-1] or not early[-1].tol < 1:
+        return None
+    digit = 10.0 ** math.floor(math.log10(max(early[-1].tol, 1e-16)))
+    tol = float(f"{math.ceil(early[-1].tol / digit) * digit:.1g}")
+    return NoiseHint(k, early[0].passes, tol, early[-1].passes)
 
 
 def padded(F: np.ndarray, rows: int) -> np.ndarray:
@@ -83,18 +118,22 @@ def restarted(F: np.ndarray, outputs: np.ndarray, inputs: np.ndarray) -> np.ndar
     return np.vstack([outputs.T @ F[: len(outputs)], F[len(outputs) :]]) @ inputs
 
 
-def value_errors(ritz: Ritz, width: int, which: Which) -> np.ndarray:
+def value_errors(ritz: Ritz, gaps: np.ndarray) -> np.ndarray:
     """A value is within its residual of one of A's, and within its square over the gap to the
-    values that make up the residual. Those lie beyond the first `width`.
+    values that make up the residual.
     """
-    wider = np.maximum(gaps(ritz, width, which), ritz.remaining)
+    wider = np.maximum(gaps, ritz.remaining)
     return ritz.remaining**2 / np.maximum(wider, np.finfo(float).tiny)
 
 
-def gaps(ritz: Ritz, width: int, which: Which) -> np.ndarray:
-    """From each wanted value to the last of the first `width`."""
-    ranked = abs(ritz.values) if which == "magnitude" else ritz.values
-    return ranked[: len(ritz.remaining)] - ranked[:width][-1]
+def gaps(ritz: Ritz, width: int, reach: int, which: Which) -> np.ndarray:
+    """From each wanted value to the last of the `width` from it on, or of the first `reach`.
+
+    A block tells apart as many values as it is wide, so a residual is made of those beyond.
+    """
+    ranked = (abs(ritz.values) if which == "magnitude" else ritz.values)[:reach]
+    wanted = np.arange(len(ritz.remaining))
+    return ranked[wanted] - ranked[np.minimum(wanted + width, len(ranked)) - 1]
 
 
 def _residuals(

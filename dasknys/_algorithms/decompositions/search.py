@@ -15,14 +15,15 @@ import numpy as np
 from dasknys._algorithms.decompositions import ritz
 from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._algorithms.decompositions.centred import Centred
-from dasknys._algorithms.decompositions.ritz import Ritz
+from dasknys._algorithms.decompositions.ritz import Milestone, NoiseHint, Ritz, hint_from
 from dasknys._algorithms.decompositions.settings import ACCURACY, Reached, Settings
 from dasknys._algorithms.gang.driver import Iteration, drive
 from dasknys._algorithms.gang.journal import Divided, Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
-from dasknys._blocks.arrays import Block
+from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.products import OmegaColumns
+from dasknys._planning.solvers import width_for
 
 # Values closer than this share of their size are a cluster.
 _CLUSTER = 2 * ACCURACY
@@ -54,11 +55,15 @@ class Search(Iteration[SearchState]):
 
     # Whether each basis has a row for each of A's rows, 0, or for each of its columns.
     axes: Mapping[str, int]
+    basis_dtype = DOUBLE
 
     def __init__(self, A: TiledMap, settings: Settings, capacity: int) -> None:
         self.A, self.comm, self.settings, self.goal = A, A.comm, settings, settings.goal
         self._capacity = capacity
         self._eps = float(np.finfo(A.dtype).eps)
+        # Whether `state.found` is from the bases as they are; and the step of the next that is.
+        self._is_solved, self._next_solve = False, 0
+        self._milestones: list[Milestone] = []
 
     @property
     @abc.abstractmethod
@@ -86,10 +91,12 @@ class Search(Iteration[SearchState]):
         return False
 
     def value_errors(self) -> np.ndarray:
-        return ritz.value_errors(self.state.found, self.settings.width, self.goal.which)
+        return ritz.value_errors(self.state.found, self._gaps())
 
     def run(self, vectors: Block = None) -> SearchState:
         self.state = SearchState(vectors)
+        if vectors is not None:
+            self._widen()
         if past := self.comm.journal.recall("search"):
             self.restore(past)
         return drive(self, "search")
@@ -97,6 +104,7 @@ class Search(Iteration[SearchState]):
     def saved(self) -> Section:
         state = self.state
         own = {name: getattr(state, name) for name in ("steps", "lowest", "F", "G")}
+        own["width"] = self.settings.width
         own["start"] = None if state.start is None else Divided(state.start, self.axes["V"])
         own |= under("history", dict(zip("ab", state.history[-2:], strict=False)))
         for name, axis in self.axes.items() if state.steps else ():
@@ -108,20 +116,13 @@ class Search(Iteration[SearchState]):
         history = [sizes for _, sizes in sorted(inside("history", past).items())]
         state = SearchState(start, past["steps"], past["lowest"], history, past["F"], past["G"])
         self.state = state
-        bases = {name: inside(name, past) for name in self.axes if state.steps}
-        widths = (each["Q"].shape[1] - each["counts"][0] for each in bases.values())
-        if (width := int(max(widths, default=0))) >= self.goal.k:
-            # Workers with more memory, or less, may have chosen another width.
-            self.settings = replace(
-                self.settings, solver=replace(self.settings.solver, width=width)
-            )
-            self._capacity = max(self._capacity, 4 * width)
+        self._take_width(past.get("width", self.settings.width))
         for name, axis in self.axes.items() if state.steps else ():
             basis = self.new_basis((self.comm.rows, self.comm.columns)[axis], self.A.shape[axis])
-            basis.restore(bases[name])
+            basis.restore(inside(name, past))
             setattr(state, name, basis)
         if history and (found := self.solve()):
-            state.found = found
+            state.found, self._is_solved = found, True
 
     def detail(self) -> str:
         if not self.state.history:
@@ -135,15 +136,17 @@ class Search(Iteration[SearchState]):
             self.extend()
         else:
             self.start(state.start)
-        state.steps += 1
+        state.steps, self._is_solved = state.steps + 1, False
         if self.starts_again():
             self.state = SearchState(state.start)
-        elif found := self.solve():
+        elif self._is_worth_solving() and (found := self.solve()):
             state.found, state.lowest = found, min(state.lowest, float(found.values.min()))
             state.history.append(abs(found.values[: self.goal.k]))
+            self._is_solved = True
+            self._look_ahead()
 
     def is_done(self) -> bool:
-        if not self.state.history:
+        if not self._is_solved:
             return False
         is_accurate = self.shortfall(self.goal.accuracy) <= 1 and self._has_settled()
         return self.passes >= self.goal.passes or self.has_ended() or is_accurate
@@ -174,25 +177,90 @@ class Search(Iteration[SearchState]):
             exhausted=exhausted,
             lowest=self.state.lowest * products.unit,
             trace=products.trace,
+            noise=self.noise_hint(),
         )
+
+    def noise_hint(self) -> NoiseHint | None:
+        return hint_from(self._milestones, abs(self.state.found.values[: self.goal.k]))
 
     def shortfall(self, accuracy: float) -> float:
         """The factor by which the worst vector has yet to improve; or 1."""
-        found, goal = self.state.found, self.goal
-        sizes, noise = abs(found.values[: goal.k]), self._eps * found.scale
+        return max(1.0, float(self._shortfalls(accuracy, self.goal.tol).max()))
+
+    def _shortfalls(self, accuracy: float, tol: float | None) -> np.ndarray:
+        found = self.state.found
+        sizes, noise = abs(found.values[: self.goal.k]), self._eps * found.scale
         if not noise:
-            return math.inf if found.remaining.any() else 1.0
-        if goal.tol:
+            return np.where(found.remaining, math.inf, 0)
+        if tol:
             # A little is left for rounding.
-            of_residuals = found.remaining / np.maximum(0.8 * goal.tol * sizes, noise)
-            ratios = np.maximum(of_residuals, self._of_hidden_values(goal.tol, noise))
-        else:
-            of_values = self.value_errors() / np.maximum(accuracy / 2 * sizes, noise)
-            of_vectors = found.remaining / max(10 * accuracy * found.scale, noise)
-            ratios = np.max(
-                [of_values, of_vectors, self._of_hidden_values(accuracy, noise)], axis=0
-            )
-        return max(1.0, float(ratios.max()))
+            of_residuals = found.remaining / np.maximum(0.8 * tol * sizes, noise)
+            return np.maximum(of_residuals, self._of_hidden_values(tol, noise))
+        of_values = self.value_errors() / np.maximum(accuracy / 2 * sizes, noise)
+        of_vectors = found.remaining / max(10 * accuracy * found.scale, noise)
+        return np.max([of_values, of_vectors, self._of_hidden_values(accuracy, noise)], axis=0)
+
+    @property
+    def _reach(self) -> int:
+        """How many of the values found take part in judging the k that are wanted."""
+        solver, k = self.settings.solver, self.goal.k
+        return (
+            max(solver.width, min(width_for(k), k + solver.width)) if solver.wide else solver.width
+        )
+
+    def _gaps(self) -> np.ndarray:
+        return ritz.gaps(self.state.found, self.settings.width, self._reach, self.goal.which)
+
+    def _is_worth_solving(self) -> bool:
+        """Narrow blocks take many steps, and the small eigenproblem can cost as much as one."""
+        V, width = self.state.V, self.settings.width
+        if not self.settings.solver.wide or not V.has_room_for(width) or V.done == V.size:
+            return True
+        return V.done >= self._reach and self.state.steps >= self._next_solve
+
+    def _look_ahead(self) -> None:
+        """Note how far it has come, and decide how a narrow search goes on."""
+        shortfalls = self._shortfalls(self.goal.accuracy, self.goal.tol)
+        good = int(np.argmax(np.r_[shortfalls > 1, True]))
+        self._milestones.append(Milestone(self.passes, good, float(self._shortfalls(1, 1).max())))
+        if not self.settings.solver.wide:
+            return
+        # A step gains less than a digit.
+        self._next_solve = self.state.steps + int(math.log10(min(max(1, shortfalls.max()), 1e9)))
+        if self._may_lack_copies() or 2 * self.passes >= self.goal.passes:
+            self.goal = replace(self.goal, passes=self.goal.passes + self.passes)
+            self.state, self._is_solved, self._milestones = SearchState(), False, []
+            self._widen()
+
+    def _may_lack_copies(self) -> bool:
+        """A block finds no more copies of a value than it is wide. If it has found so many, more of
+        them may belong among the first k, in the place of smaller values.
+        """
+        found, width = self.state.found, self.settings.width
+        sizes = abs(found.values[: self.goal.k])
+        to_the_last = ritz.gaps(found, len(found.values), self.goal.k, self.goal.which)
+        would_matter = to_the_last > ACCURACY / 2 * sizes + 100 * self._eps * found.scale
+        has_a_full_block = np.arange(len(sizes)) + width <= self._reach
+        return bool((would_matter & has_a_full_block & (self._gaps() <= _CLUSTER * sizes)).any())
+
+    def _widen(self) -> None:
+        if wide := self.settings.solver.wide:
+            self.settings, self._capacity = replace(self.settings, solver=wide), wide.capacity
+
+    def _take_width(self, width: int) -> None:
+        """That of a saved search. Workers with more memory, or less, may have chosen another."""
+        if width == self.settings.width:
+            return
+        self._widen()
+        wide = (
+            self.settings.solver
+            if width < min(self.settings.width, width_for(self.goal.k))
+            else None
+        )
+        self.settings = replace(
+            self.settings, solver=replace(self.settings.solver, width=width, wide=wide)
+        )
+        self._capacity = max(self._capacity, 4 * width)
 
     def _of_hidden_values(self, accuracy: float, noise: float) -> np.ndarray:
         """A cluster that fills the block can hide a value just above it. That one's vector has
@@ -200,11 +268,11 @@ class Search(Iteration[SearchState]):
         """
         found, width = self.state.found, self.settings.width
         sizes = abs(found.values[: self.goal.k])
-        gaps = ritz.gaps(found, width, self.goal.which)
+        gaps = self._gaps()
         # A block that has yet to tell its values apart has residuals as large as its gaps.
         is_crowded = (gaps <= _CLUSTER * sizes) | (gaps <= _APART * found.remaining)
         # Within the first block, a few low values would pass for a gap below such a cluster.
-        is_crowded |= len(found.values) <= width
+        is_crowded |= len(found.values) <= self._reach
         allowed = 1.5 * accuracy * sizes * math.sqrt(width / self.A.shape[1])
         return is_crowded * found.remaining / np.maximum(allowed, 10 * noise)
 
@@ -217,6 +285,7 @@ class Search(Iteration[SearchState]):
             min(self._capacity, 2 * self.A.shape[1]),
             self.settings.omega.seed,
             slack=self.settings.solver.slack,
+            dtype=self.basis_dtype,
         )
 
     def begin_with(self, V: Basis, vectors: Block) -> np.ndarray:
@@ -256,7 +325,7 @@ class Search(Iteration[SearchState]):
 
     def worth_keeping(self) -> Sequence[np.ndarray]:
         """The coordinates of the vectors that a restart keeps."""
-        return self.coordinates(max(self.settings.width, self._capacity // 2 - self.settings.width))
+        return self.coordinates(max(self._reach, self._capacity // 2 - self.settings.width))
 
     def _has_settled(self) -> bool:
         """A value just above a large cluster shows in no residual before the next pass finds it."""
@@ -264,7 +333,8 @@ class Search(Iteration[SearchState]):
             return False
         before, sizes = self.state.history[-2:]
         noise = self._eps * self.state.found.scale
-        return bool((abs(sizes - before) <= 20 * ACCURACY * sizes + 100 * noise).all())
+        allowed = max(20 * ACCURACY, self.goal.tol or 0)
+        return bool((abs(sizes - before) <= allowed * sizes + 100 * noise).all())
 
 
 def _inverse_if_well_conditioned(R: np.ndarray) -> list[np.ndarray]:

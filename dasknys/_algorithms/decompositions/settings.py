@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dasknys._algorithms.decompositions.centred import Centring, Standardised
-from dasknys._algorithms.decompositions.ritz import Which
+from dasknys._algorithms.decompositions.ritz import NoiseHint, Which
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._planning.solvers import Solver, width_for
@@ -63,6 +63,7 @@ class Reached(NamedTuple):
     trace: float
     # For principal coordinates: what is added to each axis's sum, to place a new sample.
     offsets: np.ndarray | None = None
+    noise: NoiseHint | None = None
 
 
 class Decomposed(NamedTuple):

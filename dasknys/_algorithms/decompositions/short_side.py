@@ -43,7 +43,7 @@ class _Trials:
             "k": self.k,
         }
         own["start"] = None if self.start is None else Divided(self.start, 1)
-        return own | under("found", vars(self.found) if self.found else {})
+        return own | under("found", vars(self.found) | {"hint": None} if self.found else {})
 
     @classmethod
     def restored(cls, past: Section, like: Block) -> "_Trials":
