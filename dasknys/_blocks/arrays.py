@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dasknys._blocks.gpus import is_cupy, on_its_device
+from dasknys._blocks.gpus import is_cupy, on_its_device, storage_of
 
 # A NumPy, CuPy, SciPy sparse or array API array. They share no type that a checker knows.
 Block: TypeAlias = Any
@@ -22,6 +22,7 @@ def is_sparse(x: Block) -> bool:
 
 
 def on_host(x: Block) -> bool:
+    x = storage_of(x)
     return x is None or isinstance(x, np.ndarray | np.generic) or (is_sparse(x) and not is_cupy(x))
 
 
@@ -34,6 +35,8 @@ def namespace(x: Block) -> Any:
 def known(x: Any) -> Block:
     """Return the array of a library that this layer knows. It keeps a mask."""
     library = type(x).__module__.partition(".")[0]
+    if storage_of(x) is not x:
+        return x
     if hasattr(x, "to_scipy_sparse"):
         return x.to_scipy_sparse()
     if hasattr(x, "detach") and hasattr(x, "layout"):
@@ -97,7 +100,7 @@ def unmasked(x: Block) -> Block:
 
 @on_its_device
 def dense(x: Block) -> Block:
-    return x.toarray() if is_sparse(x) else x
+    return x.toarray() if is_sparse(x) or storage_of(x) is not x else x
 
 
 def itemsize(x: Block) -> int:

@@ -31,6 +31,12 @@ def pays(entries: float = 0, *, in_any_call: bool = False) -> bool:
     return bool(decided) or ((decided is None or in_any_call) and entries > _LARGE_PIECE)
 
 
+def serves(entries: float) -> bool:
+    """Return what `pays` will, inside a call whose matrix has so many entries."""
+    with decided(entries >= LARGE_CALL):
+        return pays()
+
+
 @contextlib.contextmanager
 def decided(compiles: bool | None) -> Iterator[None]:
     token = for_this_call.set(compiles)

@@ -13,8 +13,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 _thread = threading.local()
 
 
+def storage_of(x: Any) -> Any:
+    """Return the array inside a block of packed calls; or any other block itself."""
+    return x.words if hasattr(type(x), "lines") and hasattr(x, "words") else x
+
+
 def is_cupy(x: Any) -> bool:
-    return type(x).__module__.partition(".")[0] in ("cupy", "cupyx")
+    return type(storage_of(x)).__module__.partition(".")[0] in ("cupy", "cupyx")
 
 
 @contextlib.contextmanager
@@ -36,7 +41,7 @@ def use_device_of(x: Any) -> None:
 
 def _device_of(x: Any) -> Any:
     """A sparse matrix's own `device` raises."""
-    return x.data.device if hasattr(x, "tocsc") else x.device
+    return x.data.device if hasattr(x, "tocsc") else storage_of(x).device
 
 
 def first_on_a_gpu(values: Any) -> Any:

@@ -109,6 +109,16 @@ class BlockKind(abc.ABC):
         """Return a few of those, from all over the block."""
         return self.stored_values(block[:: max(1, block.shape[0] // 32), :])
 
+    def value_range(self, block: Block) -> tuple[float, float]:
+        """Return bounds on its values and zero, leaving out NaN. A block with zeros meets them."""
+        values = self.stored_values(block)
+        if not isinstance(values, np.ndarray):
+            xp, known = arrays.namespace(values), arrays.cast(values, arrays.DOUBLE)
+            known = xp.where(xp.isnan(known), 0.0, known)
+            values = np.array([float(each(known)) for each in (xp.min, xp.max) if known.size])
+        low, high = (each.reduce(values, axis=None, initial=0) for each in (np.fmin, np.fmax))
+        return float(low), float(high)
+
     @abc.abstractmethod
     def nonzeros(self, slab: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the rows, the columns and the values of its nonzero entries, on the host."""
@@ -162,10 +172,17 @@ class BlockKind(abc.ABC):
         return 0
 
     def panel_rows(
-        self, parts: Sequence[Part], steps: Steps, threads: int, *, for_gram: bool = False
+        self,
+        parts: Sequence[Part],
+        steps: Steps,
+        threads: int,
+        *,
+        for_gram: bool = False,
+        tallest: int = 0,
     ) -> list[slice]:
         """Cut whole rows into panels: as many for each thread, unless there are few."""
         rows = parts[0].block.shape[0]
-        count = math.ceil(rows / self.panel_height(parts, steps, for_gram=for_gram))
+        height = self.panel_height(parts, steps, for_gram=for_gram)
+        count = math.ceil(rows / min(height, tallest or height))
         count = count if count == 1 else threads * math.ceil(count / threads)
         return arrays.runs(rows, math.ceil(rows / count))

@@ -11,8 +11,9 @@ def aligned_scratch(vectors: int, dtype: np.dtype) -> np.ndarray:
     return raw[start : start + vectors * VECTOR_BYTES].view(dtype)
 
 
-def aligned_vectors(count: int, dtype: np.dtype) -> np.ndarray:
-    """Return zeros, with one vector in each row."""
-    vectors = aligned_scratch(count, dtype).reshape(count, VECTOR_BYTES // dtype.itemsize)
+def aligned_vectors(count: int, dtype: np.dtype, halves: int = 2) -> np.ndarray:
+    """Return zeros, with one vector in each row, or half of one."""
+    lanes = halves * VECTOR_BYTES // 2 // dtype.itemsize
+    vectors = aligned_scratch(-(-count * halves // 2), dtype)[: count * lanes].reshape(count, lanes)
     vectors[:] = 0
     return vectors

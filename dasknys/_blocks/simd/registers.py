@@ -20,10 +20,10 @@ _INDEX = ir.IntType(32)
 
 
 class Register(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
-        super().__init__(f"Register({dtype})")
+    def __init__(self, dtype: Any, nbytes: int = VECTOR_BYTES) -> None:
+        self.dtype, self.nbytes = dtype, nbytes
+        self.lanes = nbytes * 8 // dtype.bitwidth
+        super().__init__(f"Register({dtype}, {nbytes})")
 
 
 @register_model(Register)
@@ -54,12 +54,13 @@ def lanes_of(_: Any, like: Any) -> Any:
 
 @intrinsic
 def load(_: Any, like: Any, address: Any) -> Any:
-    """The vector at `address`, with the element type of the array `like`."""
+    """The vector at `address`, like that vector, or with the element type of that array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _read(builder, args[1], context.get_value_type(signature.return_type))
 
-    return Register(like.dtype)(like, types.intp), emit
+    vector = like if isinstance(like, Register) else Register(like.dtype)
+    return vector(like, types.intp), emit
 
 
 @intrinsic
@@ -105,17 +106,23 @@ def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
     return types.UniTuple(vector, 4)(like, types.intp, types.intp), emit
 
 
+def _broadcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = signature.return_type
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(empty, args[0], _INDEX(0))
+    return _shuffle(builder, first, first, [0] * vector.lanes)
+
+
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
     """The vector with this value in every lane."""
-    vector = Register(value)
+    return Register(value)(value), _broadcast
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-        first = builder.insert_element(empty, args[0], _INDEX(0))
-        return _shuffle(builder, first, first, [0] * vector.lanes)
 
-    return vector(value), emit
+@intrinsic
+def filled_halves(_: Any, value: Any, halves: Any) -> Any:
+    """The same, or only half of it. The length of the tuple `halves` is known when compiling."""
+    return Register(value, len(halves) * VECTOR_BYTES // 2)(value, halves), _broadcast
 
 
 @intrinsic

@@ -74,6 +74,9 @@ class ndarray:
     def copy(self, order="C"):
         return _wrap(_inside(self).copy(order))
 
+    def view(self, dtype=None, type=None):
+        return self._view(self._data.view(dtype))
+
     def reshape(self, *shape, order="C"):
         return self._view(self._data.reshape(*shape))
 

@@ -1,0 +1,1 @@
+"""Allele counts, packed sixteen to a word."""

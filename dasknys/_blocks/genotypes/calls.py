@@ -1,0 +1,74 @@
+"""A block of genotype calls in PLINK's two-bit codes, which takes a sixteenth of float32's room."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.arrays import Block
+
+PER_WORD = 16
+# The allele count that each code stands for. Code 1 is a missing call.
+COUNTS = np.array([2, np.nan, 1, 0], np.float32)
+# For each byte, the counts of its four calls, from its lowest bits.
+_IN_A_BYTE = COUNTS[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3]
+
+
+@dataclass(frozen=True, eq=False)
+class Calls:
+    """Its calls lie in lines, such as a variant's, and each line is cut into words.
+
+    `words[g, v]` is the g-th word of line v, so that a loop over the lines reads memory in order.
+    """
+
+    words: Block
+    # The positions along each line that belong to this block.
+    span: range
+    lines_are_rows: bool
+    # That of the unpacked block: a float if it may have missing calls.
+    dtype: np.dtype
+    ndim = 2
+
+    @classmethod
+    def of_bytes(cls, lines: np.ndarray, span: range, dtype: np.dtype) -> "Calls":
+        """`lines` has a row of bytes for each column of the block, as a `.bed` file does."""
+        if spare := -lines.shape[1] % 4:
+            lines = np.pad(lines, [(0, 0), (0, spare)])
+        return cls(np.ascontiguousarray(lines.view("<u4").T), span, False, dtype)
+
+    @property
+    def lines(self) -> int:
+        return self.words.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.lines, len(self.span)) if self.lines_are_rows else (len(self.span), self.lines)
+
+    @property
+    def nbytes(self) -> int:
+        return self.words.nbytes
+
+    @property
+    def T(self) -> "Calls":
+        return replace(self, lines_are_rows=not self.lines_are_rows)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> "Calls":
+        """Take runs of rows and of columns, with no copy."""
+        lines, along = index if self.lines_are_rows else index[::-1]
+        span = self.span[along]
+        first, stop = span.start // PER_WORD, -(-span.stop // PER_WORD)
+        shifted = range(span.start - first * PER_WORD, span.stop - first * PER_WORD)
+        return replace(self, words=self.words[first:stop, lines], span=shifted)
+
+    def copy(self) -> "Calls":
+        return replace(self, words=self.words.copy())
+
+    def toarray(self) -> Block:
+        """Unpack it, on its own device."""
+        xp, table = arrays.namespace(self.words), np.nan_to_num(_IN_A_BYTE, nan=0)
+        table = _IN_A_BYTE if self.dtype.kind == "f" else table
+        as_bytes: Any = self.words.T.copy().view(np.uint8)
+        counts = xp.take(arrays.to_device(table.astype(self.dtype), as_bytes), as_bytes, axis=0)
+        lines = counts.reshape(self.lines, -1)[:, self.span.start : self.span.stop]
+        return lines if self.lines_are_rows else lines.T

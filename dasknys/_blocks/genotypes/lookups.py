@@ -1,0 +1,166 @@
+"""The compiled loops over packed calls. They use each byte whole, and never unpack it.
+
+To multiply along the lines, tabulate the 256 ways in which four rows of the operand can combine.
+A byte then costs one look-up and one addition, in place of four multiply-adds. To multiply across
+the lines, add each line's vector to the bucket that its byte names, and unfold the buckets
+afterwards. Missing calls count as zero in both, and are then visited one by one.
+
+A row of an operand or of a result is one vector, or half of one: `halves` has an item for each
+half. Those along the lines have whole words' rows.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from dasknys._blocks.genotypes.calls import PER_WORD
+from dasknys._blocks.simd.jit import compiled_on_demand, inlined, intrinsic
+from dasknys._blocks.simd.registers import VECTOR_BYTES, filled_halves, load, store
+
+# The vectors that the four bytes of a word need, as tables or as buckets.
+# They lie a little further apart than they need, so that their busiest entries share no cache set.
+_APART = 256 + 5
+TABLE_VECTORS = 4 * _APART
+_LOW_BITS = 0x55555555
+
+
+@intrinsic
+def _lowest_bit(_: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], context.get_constant(types.boolean, True))
+
+    return word(word), emit
+
+
+@intrinsic
+def _bits_set(_: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@inlined
+def _gaps(word: Any) -> Any:
+    """Return the low bit of each missing call."""
+    return word & ~(word >> 1) & _LOW_BITS
+
+
+@inlined
+def _slot(word: Any, byte: int) -> Any:
+    return byte * _APART + (word >> 8 * byte & 255)
+
+
+@inlined
+def _tabulate(zero: Any, size: int, rows: int, table: int) -> None:
+    """Each further row multiplies the number of entries by four. Code 3 adds nothing."""
+    store(table, zero)
+    for k in range(4):
+        once, known = load(zero, rows + k * size), size << 2 * k
+        for at in range(table, table + known, size):
+            before = load(zero, at)
+            store(at + known, before)
+            store(at + 2 * known, before + once)
+            store(at + 3 * known, before)
+            store(at, before + once + once)
+
+
+@inlined
+def _unfold(zero: Any, size: int, buckets: int, rows: int) -> None:
+    """This is the reverse of `_tabulate`. It leaves the buckets empty."""
+    for k in range(3, -1, -1):
+        total, left = zero, size << 2 * k
+        for at in range(buckets, buckets + left, size):
+            twice, once = load(zero, at), load(zero, at + 2 * left)
+            total = total + (twice + twice + once)
+            store(at, (twice + once) + (load(zero, at + left) + load(zero, at + 3 * left)))
+            for code in range(1, 4):
+                store(at + code * left, zero)
+        store(rows + k * size, total)
+    store(buckets, zero)
+
+
+@compiled_on_demand
+def add_along(words: Any, X: Any, fills: Any, tables: Any, Y: Any, halves: Any) -> None:
+    """Y[line] += Σ call * X[position]. A missing call is the sum of its two `fills`."""
+    X_at, T, Y_at = np.intp(X.ctypes.data), np.intp(tables.ctypes.data), np.intp(Y.ctypes.data)
+    zero, size = filled_halves(X.dtype.type(0), halves), len(halves) * VECTOR_BYTES // 2
+    of_lines, of_positions = fills
+    for g in range(len(words)):
+        rows, own = X_at + g * PER_WORD * size, words[g]
+        for byte in range(4):
+            _tabulate(zero, size, rows + 4 * byte * size, T + _APART * byte * size)
+        for v in range(len(own)):
+            word = np.intp(own[v])
+            low = load(zero, T + _slot(word, 0) * size) + load(zero, T + _slot(word, 1) * size)
+            high = load(zero, T + _slot(word, 2) * size) + load(zero, T + _slot(word, 3) * size)
+            total, gaps = low + high, _gaps(word)
+            while gaps:
+                k = _lowest_bit(gaps) >> 1
+                fill = filled_halves(of_lines[v] + of_positions[g * PER_WORD + k], halves)
+                total = total + fill * load(zero, rows + k * size)
+                gaps &= gaps - 1
+            store(Y_at + v * size, load(zero, Y_at + v * size) + total)
+
+
+@compiled_on_demand
+def write_across(words: Any, Y: Any, fills: Any, buckets: Any, Z: Any, halves: Any) -> None:
+    """Z[position] = Σ call * Y[line]. The buckets are zeros, and have a word's rows to spare."""
+    Y_at, T, Z_at = np.intp(Y.ctypes.data), np.intp(buckets.ctypes.data), np.intp(Z.ctypes.data)
+    zero, size = filled_halves(Y.dtype.type(0), halves), len(halves) * VECTOR_BYTES // 2
+    (of_lines, of_positions), spare = fills, T + TABLE_VECTORS * size
+    for g in range(len(words)):
+        rows, own = Z_at + g * PER_WORD * size, words[g]
+        for v in range(len(own)):
+            word, y = np.intp(own[v]), load(zero, Y_at + v * size)
+            for byte in range(4):
+                at = T + _slot(word, byte) * size
+                store(at, load(zero, at) + y)
+            gaps = _gaps(word)
+            while gaps:
+                k = _lowest_bit(gaps) >> 1
+                fill = filled_halves(of_lines[v] + of_positions[g * PER_WORD + k], halves)
+                store(spare + k * size, load(zero, spare + k * size) + fill * y)
+                gaps &= gaps - 1
+        for byte in range(4):
+            _unfold(zero, size, T + _APART * byte * size, rows + 4 * byte * size)
+        for at in range(0, PER_WORD * size, size):
+            store(rows + at, load(zero, rows + at) + load(zero, spare + at))
+            store(spare + at, zero)
+
+
+@compiled_on_demand
+def count_codes(words: Any, masks: Any, in_lines: Any, bytes_seen: Any) -> None:
+    """Count each line's ones, twos and missing calls; and how often each byte is at each place.
+
+    `masks` has the low bit of each call of a word that belongs to the block.
+    """
+    ones, twos, gaps = in_lines[0], in_lines[1], in_lines[2]
+    for g in range(len(words)):
+        own, mask, seen = words[g], masks[g], bytes_seen[g]
+        for v in range(len(own)):
+            low, high = np.uint32(own[v]), np.uint32(own[v] >> 1)
+            ones[v] += _bits_set(np.uint32(high & ~low & mask))
+            twos[v] += _bits_set(np.uint32(~high & ~low & mask))
+            gaps[v] += _bits_set(np.uint32(~high & low & mask))
+        for v in range(len(own)):
+            for byte in range(4):
+                seen[byte, np.uint32(own[v] >> 8 * byte & 255)] += 1
+
+
+@compiled_on_demand
+def pack(counts: Any, words: Any) -> bool:
+    """`counts` has a column for each line. Return whether all are 0, 1, 2 or NaN."""
+    are_valid = True
+    for position in range(len(counts)):
+        row, own, shift = (
+            counts[position],
+            words[position // PER_WORD],
+            np.uint32(position % PER_WORD * 2),
+        )
+        for v in range(len(row)):
+            count = row[v]
+            are_valid &= (count == 0) | (count == 1) | (count == 2) | (count != count)
+            code = 3 if count == 0 else 2 if count == 1 else 0 if count == 2 else 1
+            own[v] |= np.uint32(np.uint32(code) << shift)
+        if not are_valid:
+            break
+    return are_valid

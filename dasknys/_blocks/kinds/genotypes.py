@@ -1,0 +1,232 @@
+"""Blocks of allele counts that stay packed. On a GPU, a panel at a time is unpacked."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dasknys._blocks import arrays, compiling, products, task_context
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.genotypes.calls import COUNTS, PER_WORD, Calls
+from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
+from dasknys._blocks.kinds.dense import DENSE
+from dasknys._blocks.moments import Measured, Moments
+from dasknys._blocks.products import OmegaColumns, Term
+from dasknys._blocks.simd.alignment import VECTOR_BYTES, aligned_vectors
+from dasknys._blocks.sparse.windows import column_runs
+from dasknys._blocks.steps import ALL, Fill, Scale, Steps
+
+# So many lines repay the tables of a word, and their vectors still stay in the cache.
+LINES = 4096
+
+
+class GenotypeKind(BlockKind):
+    can_shift = has_views = is_worth_moving = False
+    usual_density = None
+
+    def owns(self, block: Block) -> bool:
+        return isinstance(block, Calls)
+
+    def density(self, block: Block) -> None:
+        return None
+
+    def entry_bytes(self, itemsize: int, density: float | None) -> float:
+        return 1 / 4
+
+    def stored_values(self, block: Block) -> Block:
+        return block.toarray()
+
+    def some_values(self, block: Block) -> Block:
+        return block[:32, :].toarray() if block.shape[1] < LINES else block[:32, :LINES].toarray()
+
+    def value_range(self, block: Block) -> tuple[float, float]:
+        return 0, 2
+
+    def nonzeros(self, slab: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return DENSE.nonzeros(slab.toarray())
+
+    def row_extremes(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        return DENSE.row_extremes(block.toarray())
+
+    def mirrored(self, square: Block, *, upper: bool) -> Block:
+        return DENSE.mirrored(square.toarray(), upper=upper)
+
+    def empty(self, like: Block, dtype: np.dtype) -> Block:
+        return like[:0, :0]
+
+    def by_rows(self, block: Block) -> Block:
+        return block
+
+    def slabs(self, block: Block, steps: Steps) -> list[tuple[slice, slice]]:
+        return DENSE.slabs(block, steps)
+
+    def applied(self, slab: Block, steps: Steps, dtype: np.dtype) -> Block:
+        return DENSE.applied(slab, steps, dtype)
+
+    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
+        if not _has_loops(block):
+            return DENSE.parts_to_measure(block)
+        along = slice(0, len(block.span))
+        return [(run, along) if block.lines_are_rows else (along, run) for run in _runs(block)]
+
+    def measure(self, part: Block, scratch: Scratch) -> Measured:
+        if not _has_loops(part):
+            return DENSE.measure(part.toarray(), scratch)
+        in_lines, at_positions = code_counts(part)
+        of_rows, (ones, twos, gaps) = (in_lines, at_positions)[:: 1 if part.lines_are_rows else -1]
+        count, sums = part.shape[0] - gaps, ones + 2 * twos
+        mean = sums / np.maximum(count, 1)
+        moments = Moments(count, mean, ones + 4 * twos - sums * mean)
+        return Measured(moments, of_rows[2].astype(int) if gaps.any() else None)
+
+    def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
+        if for_gram or not _has_loops(parts[0].block, steps):
+            return DENSE.panel_height(parts, steps, for_gram=for_gram)
+        return LINES
+
+    def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
+        if not _has_loops(parts[0].block, steps):
+            return DENSE.panel(parts, rows, steps, reading)
+        return _PackedPanel([Part(cols, block[rows, :]) for cols, block in parts], steps, reading)
+
+    def accumulate(
+        self, terms: Sequence[Term], operand: OmegaColumns | Block, dtype: np.dtype
+    ) -> None:
+        for block, inner, out, top, width in terms:
+            parts, rows = (
+                [Part(slice(0, block.shape[1]), block)],
+                range(inner, inner + block.shape[1]),
+            )
+            X = products.dense_panel(operand, rows, slice(0, width), dtype, out)
+            reading, target = (
+                Reading(dtype, math.prod(block.shape)),
+                out[top : top + block.shape[0], :width],
+            )
+
+            def add(
+                own: slice,
+                parts: list[Part] = parts,
+                X: Block = X,
+                reading: Reading = reading,
+                target: Block = target,
+            ) -> None:
+                target[own, :] += self.panel(parts, own, (), reading).times(X)
+
+            task_context.each(add, self.panel_rows(parts, (), task_context.current().threads))
+
+
+GENOTYPES = GenotypeKind()
+
+
+def packed(block: Block) -> Block:
+    """Return it as `Calls`; or as it is, unless it is a NumPy array of allele counts."""
+    if not isinstance(block, np.ndarray) or block.dtype.char not in "bBfd" or not block.size:
+        return block
+    from dasknys._blocks.genotypes import lookups
+
+    # The lines lie side by side in memory, so that the loop over them is vectorised.
+    lines_are_rows = abs(block.strides[0]) < abs(block.strides[1])
+    counts = block.T if lines_are_rows else block
+    words = np.zeros((math.ceil(len(counts) / PER_WORD), counts.shape[1]), np.uint32)
+
+    def pack(g: int) -> bool:
+        return lookups.pack(
+            np.ascontiguousarray(counts[g * PER_WORD :][:PER_WORD]), words[g : g + 1]
+        )
+
+    if not pack(0) or not all(task_context.each(pack, range(1, len(words)))):
+        return block
+    return Calls(words, range(len(counts)), lines_are_rows, block.dtype)
+
+
+def code_counts(calls: Calls) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many ones, twos and missing calls each line has, and each position."""
+    from dasknys._blocks.genotypes import lookups
+
+    groups, span = len(calls.words), calls.span
+    is_inside = np.isin(np.arange(groups * PER_WORD), span).reshape(groups, PER_WORD)
+    masks = (is_inside @ 4 ** np.arange(PER_WORD)).astype(np.uint32)
+    in_lines, seen = np.zeros((3, calls.lines), np.uint32), np.zeros((groups, 4, 256), np.uint32)
+    lookups.count_codes(np.ascontiguousarray(calls.words), masks, in_lines, seen)
+    codes = np.arange(256)[:, None] >> [0, 2, 4, 6] & 3
+    at_positions = [(seen.reshape(-1, 256) @ (1.0 * (codes == code))).ravel() for code in (2, 0, 1)]
+    return in_lines.astype(float), np.array(at_positions)[:, span.start : span.stop]
+
+
+class _PackedPanel(Panel):
+    """Its entries stay as they are, so the scales and the unit go to the vectors."""
+
+    def __init__(self, parts: Sequence[Part], steps: Steps, reading: Reading) -> None:
+        super().__init__((parts[0].block.shape[0], parts[-1].cols.stop), reading.dtype)
+        self._parts, self._steps, self._reading = parts, steps, reading
+        # For the rows and for the columns. With no step to fill it, a missing call is NaN.
+        self._fills = [np.zeros(side, self._dtype) for side in self.shape]
+        self._scales = [np.ones((side, 1), self._dtype) for side in self.shape]
+        self._scales[0] /= reading.unit
+        if not any(isinstance(step, Fill) for step in steps):
+            self._fills[0] += COUNTS[1]
+        for step in steps:
+            [(values, axis)] = step.vectors
+            if isinstance(step, Fill):
+                self._fills[axis][:] = values[:, :][:, 0]
+            else:
+                self._scales[axis] *= values[:, :]
+
+    def times(self, X: Block) -> Block:
+        X, Y = X * self._scales[1], np.zeros((self.shape[0], X.shape[1]), self._dtype)
+        for cols, calls in self._parts:
+            Y += _product(calls, X[cols], self._fills[0], self._fills[1][cols])
+        return Y * self._scales[0]
+
+    def add_transposed_times(self, Y: Block, total: Block) -> None:
+        Y = Y * self._scales[0]
+        for cols, calls in self._parts:
+            total[cols] += (
+                _product(calls.T, Y, self._fills[1][cols], self._fills[0]) * self._scales[1][cols]
+            )
+
+    def add_gram(self, total: Block) -> None:
+        DENSE.panel(self._parts, ALL, self._steps, self._reading).add_gram(total)
+
+
+def _product(
+    calls: Calls, X: np.ndarray, of_rows: np.ndarray, of_columns: np.ndarray
+) -> np.ndarray:
+    """Return `calls @ X`, where a missing call is its row's fill plus its column's."""
+    from dasknys._blocks.genotypes import lookups
+
+    inside, dtype = slice(calls.span.start, calls.span.stop), X.dtype
+    of_lines, of_positions = (of_rows, of_columns)[:: 1 if calls.lines_are_rows else -1]
+    padded = np.zeros(len(calls.words) * PER_WORD, dtype)
+    padded[inside] = of_positions
+    product = np.zeros((calls.shape[0], X.shape[1]), dtype)
+    for cols in column_runs(X.shape[1], dtype):
+        width = cols.stop - cols.start
+        halves = (0,) * math.ceil(2 * width * dtype.itemsize / VECTOR_BYTES)
+        vectors = functools.partial(aligned_vectors, dtype=dtype, halves=len(halves))
+        tables, along = vectors(lookups.TABLE_VECTORS + PER_WORD), vectors(len(padded))
+        if calls.lines_are_rows:
+            along[inside, :width] = X[:, cols]
+        for lines in _runs(calls):
+            words, fills = calls.words[:, lines], (of_lines[lines], padded)
+            across = vectors(lines.stop - lines.start)
+            if calls.lines_are_rows:
+                lookups.add_along(words, along, fills, tables, across, halves)
+                product[lines, cols] = across[:, :width]
+            else:
+                across[:, :width] = X[lines, cols]
+                lookups.write_across(words, across, fills, tables, along, halves)
+                product[:, cols] += along[inside, :width]
+    return product
+
+
+def _runs(calls: Calls) -> list[slice]:
+    return arrays.runs(calls.lines, math.ceil(calls.lines / math.ceil(calls.lines / LINES)))
+
+
+def _has_loops(calls: Calls, steps: Steps = ()) -> bool:
+    """They take scales, after at most one step that fills the gaps."""
+    rest = steps[1:] if steps and isinstance(steps[0], Fill) else steps
+    are_simple = all(isinstance(step, Scale) for step in rest)
+    return are_simple and arrays.on_host(calls) and compiling.pays(math.prod(calls.shape))
