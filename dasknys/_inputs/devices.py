@@ -12,7 +12,7 @@ from dasknys._extras import require
 from dasknys._inputs.following import FollowedArray, attach
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike
-from dasknys._inputs.origin import UNKNOWN, origin_of
+from dasknys._inputs.origin import origin_of
 
 _BLOCK_ENTRIES = 1 << 25
 
@@ -36,7 +36,8 @@ def to_gpu(A: MatrixLike) -> da.Array:
     has_masks = np.ma.isMaskedArray(matrix.like)
     dtype = np.result_type(blocks.dtype, np.float32) if has_masks else blocks.dtype
     moved = blocks.map_blocks(_to_gpu, meta=np.empty((0, 0), dtype))
-    return attach(replace(matrix.origin, structure=UNKNOWN, density=None, on_gpu=True), moved)
+    structure = matrix.origin.structure.on_a_gpu()
+    return attach(replace(matrix.origin, structure=structure, density=None, on_gpu=True), moved)
 
 
 @names_its_options

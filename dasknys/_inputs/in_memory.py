@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,6 +65,9 @@ class MemoryMatrix(Matrix):
 
     def gathered(self) -> Block:
         return self.array
+
+    def _of_the_first_block(self, look: Callable[[Block], bool]) -> bool:
+        return look(self.array)
 
     def open_in_rows(self, runner: Runner, rows: Sequence[range]) -> Opened:
         cols, workers = range(self.shape[1]), len(runner.workers)

@@ -1,7 +1,7 @@
 """A matrix that is a Dask array, lazy or persisted."""
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask
@@ -74,6 +74,11 @@ class LazyMatrix(Matrix):
         blocks = dask_arrays.classic(self.in_row_blocks(self.shape[0])).to_delayed()
         # This process may have no GPU.
         return dask.delayed(arrays.to_host)(blocks[0, 0]).compute(scheduler=client)
+
+    def _of_the_first_block(self, look: Callable[[Block], bool]) -> bool:
+        client = next((future.client for future in self.futures), None)
+        first = dask_arrays.classic(self.array).to_delayed()[0, 0]
+        return dask.delayed(look)(first).compute(scheduler=client)
 
     def open_in_rows(self, runner: Runner, rows: Sequence[range]) -> Opened:
         return _from_dask(_in_rows(self.array, rows), self.dtype, runner)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dasknys._inputs.aligning import align, oriented
+from dasknys._inputs.allele_counts import GenotypeMatrix
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.containers import contents
 from dasknys._inputs.conversion import plain_array
@@ -16,11 +17,13 @@ from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.mirroring import MirroredMatrix
 
 # The first that recognises an array is its kind.
-KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, MirroredMatrix, LazyMatrix]
+KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, MirroredMatrix, GenotypeMatrix, LazyMatrix]
 
 
-def matrix_of(A: MatrixLike, name: str = "A", *, masked: bool = False) -> Matrix:
+def matrix_of(A: MatrixLike | Matrix, name: str = "A", *, masked: bool = False) -> Matrix:
     """With `masked`, masked entries are taken for NaN, and not refused."""
+    if isinstance(A, Matrix):
+        return A
     array, origin = contents(A, name)
     array = plain_array(array, name, masked=masked)
     kind = next(kind for kind in KINDS if kind.recognises(array, origin))

@@ -3,7 +3,8 @@
 import abc
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, Self, TypeAlias
 
 import dask.array as da
@@ -98,6 +99,9 @@ class Matrix:
     @abc.abstractmethod
     def _opened(self, runner: Runner, grid: Grid | None, *, iterated: bool) -> Opened: ...
 
+    @abc.abstractmethod
+    def _of_the_first_block(self, look: Callable[[Block], bool]) -> bool: ...
+
     def open(self, runner: Runner, grid: Grid | None = None, *, iterated: bool = False) -> Source:
         """A matrix in this process is sent to the workers in the layout of `grid`."""
         source, handles = self._opened(runner, grid, iterated=iterated)
@@ -148,6 +152,17 @@ class Matrix:
         )
 
     @property
+    def iterated_entry_cost(self) -> EntryCost:
+        """This is for a call of many passes, which packs bytes if they are allele counts.
+
+        A corner decides the plan. Should other blocks hold more, they are used as they are.
+        """
+        are_bytes = type(self.like) is np.ndarray and self.stored_dtype.char in "bB"
+        if not are_bytes or self.on_gpu or not compiling.serves(self.weight):
+            return self.entry_cost
+        return replace(self.entry_cost, can_be_packed=self._of_the_first_block(_has_allele_counts))
+
+    @property
     def weight(self) -> float:
         """The size of a pass over it, in dense entries, which decides whether to compile."""
         return math.prod(self.shape) * min(1, compiling.SPARSE_WEIGHT * (self.density or 1))
@@ -191,6 +206,13 @@ class Matrix:
     def own_meta(self) -> Any:
         """Return an empty block of this matrix's own kind and dtype."""
         return self.kind.empty(self.like, self.stored_dtype)
+
+
+def _has_allele_counts(block: Block) -> bool:
+    corner = block[:64, :256]
+    return type(corner) is np.ndarray and bool(
+        corner.size and 0 <= corner.min() <= corner.max() <= 2
+    )
 
 
 def located(runner: Runner, source: Source, handles: dict[Any, Any]) -> Source:

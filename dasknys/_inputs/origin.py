@@ -34,6 +34,9 @@ class Structure:
     def indexed(self, rows: Any, cols: Any) -> "Structure":
         return self.lost()
 
+    def on_a_gpu(self) -> "Structure":
+        return UNKNOWN
+
     def entrywise(self, function: Callable[..., Any], operands: Sequence[Any]) -> "Structure":
         """Each operand of the result's own shape is given as its structure."""
         return self.lost()

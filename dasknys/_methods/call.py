@@ -14,6 +14,7 @@ from dasknys._inputs import diagnosis
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._methods import checkpoints
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.forecast import Forecast
 from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
@@ -39,7 +40,7 @@ class Call:
         """`symmetric` says that the method takes A to be."""
         self._started = time.perf_counter()
         self._name, self._progress, self._symmetric = name, progress, symmetric
-        self.matrix = A if isinstance(A, Matrix) else matrix_of(A)
+        self.matrix = matrix_of(A)
         self.client = launch.find_client(client, self.matrix.futures)
 
     def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:
@@ -66,6 +67,7 @@ class Call:
         where: Placement,
         passes: int = 1,
         work: float | None = None,
+        entry: EntryCost | None = None,
     ) -> Forecast:
         matrix = self.matrix
         return Forecast.of(
@@ -74,7 +76,7 @@ class Call:
             passes=passes,
             threads=runner.workers[0].threads,
             itemsize=matrix.dtype.itemsize,
-            entry=matrix.entry_cost,
+            entry=entry or matrix.entry_cost,
             work=work,
         )
 

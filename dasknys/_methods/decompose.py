@@ -142,7 +142,7 @@ class Decomposing:
         passes = costing.passes(solver) + spare_passes
         taken = [(solver.name, "float32" if solver.starts_in_float32 else "float64")]
         plan = choice.plan(costing.tally(solver), passes, taken)
-        return self._call.forecast(runner, plan, choice.where, passes, seconds)
+        return self._call.forecast(runner, plan, choice.where, passes, seconds, choice.facts.entry)
 
     def choices(self, first: RouteChoice) -> list[RouteChoice]:
         """Return those to try in turn. Only a share has more than one."""
@@ -151,11 +151,12 @@ class Decomposing:
 
     def settings(self, choice: RouteChoice) -> Settings:
         solver = choice.best.solver
-        omega = checked_omega(self._seed, self._wanted.distribution, solver.width)
+        widest = (solver.wide or solver).width
+        omega = checked_omega(self._seed, self._wanted.distribution, widest)
         return Settings(
             goal=replace(self.goal, k=len(choice.facts.problem.cols)),
             centring=self._centring,
-            omega=omega.widened(solver.width),
+            omega=omega.widened(widest),
             solver=solver,
             can_shift=self._can_shift,
             signed_by="V" if self.transposed else "U",
@@ -242,9 +243,10 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
         most_passes=goal.passes,
         # Whoever names the passes, or a fine tolerance, has none to lose to a second try.
         allows_shortcuts=goal.accuracy == ACCURACY and (goal.tol or 1) >= ACCURACY,
+        may_take_more_passes=goal.accuracy == ACCURACY,
         threads=min(worker.threads for worker in runner.workers),
         on_gpu=matrix.on_gpu,
-        entry=matrix.entry_cost,
+        entry=matrix.entry_cost if symmetric else matrix.iterated_entry_cost,
     )
 
 
@@ -271,6 +273,7 @@ def _planned(
         None,
         0,
         as_tiles=centring.squared or not facts.symmetric,
+        entry=facts.entry,
         sent_on=(across, down, 1) if transposed else (down, across, 1),
     )
     if transposed:

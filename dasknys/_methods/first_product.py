@@ -10,6 +10,7 @@ from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.matrix import Matrix
 from dasknys._planning import placement
 from dasknys._planning.boxes import Grid, groups_by_rank
+from dasknys._planning.costs import EntryCost
 from dasknys._planning.placement import Placement
 from dasknys._planning.plan import Plan
 from dasknys._planning.planner import Problem
@@ -28,11 +29,13 @@ class FirstProduct:
         as_points: bool = False,
         as_tiles: bool = False,
         sent_on: Grid | None = None,
+        entry: EntryCost | None = None,
     ) -> None:
         """The source of a kernel matrix is its points with `as_points`, and its entries with
         `as_tiles`. Otherwise only a linear kernel's is its points.
 
-        An iteration names no `grid`, but the one that a matrix in this process is `sent_on`.
+        An iteration names no `grid`, but the one that a matrix in this process is `sent_on`. It may
+        get its entries in another form, and so at another cost.
         """
         self._matrix, self._runner, self._grid = matrix, runner, grid
         self.room = Room.of(runner, matrix.on_gpu)
@@ -45,7 +48,9 @@ class FirstProduct:
         else:
             self.source = matrix.open(runner, grid or sent_on, iterated=bool(sent_on))
         made = (job.boxes[0].size for job in self.source.jobs if job.transient)
-        largest = max(made, default=0) * matrix.entry_bytes
+        largest = max(made, default=0) * (
+            entry.nbytes if entry and entry.can_be_packed else matrix.entry_bytes
+        )
         self.room.require(largest, "A chunk of A", "Make A with smaller chunks.")
         self.source.weight = matrix.weight
         self._stored = _most_stored(self.source)

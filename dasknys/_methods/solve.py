@@ -113,7 +113,7 @@ def solve(
         where = product.in_place(range(settings.columns))
         entry, room = matrix.entry_cost, costs.SHARE_TO_KEEP * product.room.less(8 * own).free
         if entry.is_dear() and not where.inner and layouts.kept_bytes(where, entry) <= room:
-            where = layouts.keeping(where)
+            where = layouts.keeping(where, entry)
         rows = shares_of(where.B)
 
         graph = Graph()

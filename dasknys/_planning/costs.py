@@ -20,6 +20,7 @@ SECONDS_FROM_DISK = 1e-9
 _DEAR = 4e-9
 # The share of a worker's free memory that it may fill with tiles which it could make again.
 SHARE_TO_KEEP = 0.4
+PACKED_BYTES = 1 / 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,8 @@ class EntryCost:
     is_read: bool = False
     # Whether a tile's mirror image takes no memory of its own.
     mirrors_are_views: bool = False
+    # Whether it is an allele count, which is kept in two bits.
+    can_be_packed: bool = False
 
     def making(self, *, from_disk: bool = False) -> float:
         stored = self.nbytes / 2 if self.mirrors_are_views else self.nbytes

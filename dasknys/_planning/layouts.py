@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from dasknys._planning import grids, placement
 from dasknys._planning.boxes import Grid, axes_of
-from dasknys._planning.costs import EntryCost
+from dasknys._planning.costs import PACKED_BYTES, EntryCost
 from dasknys._planning.jobs import Job
 from dasknys._planning.placement import Placement, runs_of
 
@@ -69,9 +69,10 @@ def moved(jobs: Sequence[Job], shape: tuple[int, int], grid: Grid) -> Placement:
     return replace(where, note=f"A is {how} once into {parts}, which the workers hold.")
 
 
-def keeping(where: Placement) -> Placement:
-    note = "Its entries are dear to make, so each worker keeps its own between the passes."
-    return replace(where, keeps_tiles=True, note=f"{where.note} {note}")
+def keeping(where: Placement, entry: EntryCost) -> Placement:
+    why = "allele counts, packed four to a byte" if entry.can_be_packed else "dear to make"
+    note = f"{where.note} Its entries are {why}, and each worker keeps its own between the passes."
+    return replace(where, keeps_tiles=True, packs_tiles=entry.can_be_packed, note=note)
 
 
 def kept_bytes(where: Placement, entry: EntryCost) -> float:
@@ -80,6 +81,8 @@ def kept_bytes(where: Placement, entry: EntryCost) -> float:
     def entries(job: Job) -> int:
         return job.boxes[0].size if entry.mirrors_are_views else job.size
 
+    if entry.can_be_packed:
+        return max(map(_size, where.work.values())) * PACKED_BYTES
     made = (sum(entries(job) for job in own if job.transient) for own in where.work.values())
     return max(made) * entry.nbytes
 

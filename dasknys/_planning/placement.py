@@ -27,6 +27,8 @@ class Placement:
     spooled: bool = False
     # Whether each rank keeps the tiles that it makes in the first pass, for the later ones.
     keeps_tiles: bool = False
+    # Whether it packs them first, if they hold allele counts.
+    packs_tiles: bool = False
 
     @property
     def summed(self) -> bool:

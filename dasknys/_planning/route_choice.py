@@ -123,12 +123,13 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
         ]
         held = [layouts.moved(jobs, shape, grid) for grid in grids]
     options = _options(facts, method, [*in_place, *held])
-    if facts.entry.is_dear() and any(job.transient for job in jobs):
-        room = costs.SHARE_TO_KEEP * problem.available
-        small = [each for each in in_place if layouts.kept_bytes(each, facts.entry) <= room]
-        keeping = _options(facts, method, map(layouts.keeping, small))
-        if keeping := [each for each in keeping if each.memory <= _BY_CHOICE * problem.available]:
-            options = keeping + [each for each in options if each.costing.where.A]
+    entry, is_made = facts.entry, any(job.transient for job in jobs)
+    if entry.can_be_packed and not is_made:
+        options += _keeping(facts, method, [*in_place, *held])
+    elif entry.can_be_packed:
+        options = _keeping(facts, method, [*in_place, *held]) or options
+    elif is_made and entry.is_dear() and (keeping := _keeping(facts, method, in_place)):
+        options = keeping + [each for each in options if each.costing.where.A]
     if not options:
         grid = min(workers, shape[0]), 1, 1
         options = _options(facts, method, [layouts.moved(jobs, shape, grid)])
@@ -155,6 +156,18 @@ def for_another_k(choice: RouteChoice, k: int, method: Method) -> RouteChoice | 
     options = [each for each in _options(facts, method, [choice.where]) if each.memory <= room]
     options.sort(key=lambda option: option.seconds)
     return RouteChoice(facts, choice.method, options[0], options[1:]) if options else None
+
+
+def _keeping(facts: Facts, method: Method, placements: Iterable[Placement]) -> list[_Option]:
+    """Return the options that keep their tiles, and fit with ease."""
+    entry, available = facts.entry, facts.problem.available
+    small = (
+        each
+        for each in placements
+        if layouts.kept_bytes(each, entry) <= costs.SHARE_TO_KEEP * available
+    )
+    options = _options(facts, method, (layouts.keeping(each, entry) for each in small))
+    return [each for each in options if each.memory <= _BY_CHOICE * available]
 
 
 def _needs_a_spool(facts: Facts, method: Method, jobs: Sequence[Job]) -> bool:

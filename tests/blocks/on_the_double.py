@@ -23,7 +23,7 @@ from dasknys._graphs import source
 from dasknys._inputs.matrices import matrix_of
 from dasknys._planning.boxes import Box
 from dasknys.estimators import PCA, TruncatedSVD
-from tests.algorithms.components.reference import by_numpy, table, with_gaps
+from tests.algorithms.components.reference import by_numpy, genotypes, table, with_gaps, write_bed
 from tests.blocks.test_devices import DISTRIBUTIONS, A, X, check_generator, check_pipeline, gathered
 from tests.helpers import abundances, assert_product, cluster, rbf, reference_omega
 from tests.running.slow import cut_short_after
@@ -178,6 +178,17 @@ def test_dissimilarities(metric, kind):
         )
     )
     assert np.allclose(D.get(), cdist(*[table != 0 if metric == "jaccard" else table] * 2, metric))
+
+
+def test_genotypes_go_to_the_gpu_packed(monkeypatch):
+    G, sent, send = genotypes(70, 300, missing=0.1), [], cupy.asarray
+    lazy = dn.to_gpu(dn.read_matrix(write_bed("g", G), missing="keep"))
+    monkeypatch.setattr(cupy, "asarray", lambda x, **more: sent.append(x) or send(x, **more))
+    result = dn.pca(lazy, 3, scale="binomial", missing="mean", method="krylov", tol=1e-5)
+    assert np.allclose(
+        result.variances, dn.pca(G, 3, scale="binomial", missing="mean").variances, 1e-4
+    )
+    assert [x.shape for x in sent if getattr(x, "dtype", None) == np.uint32] == [(5, 300)]
 
 
 def test_a_sparse_triangle():

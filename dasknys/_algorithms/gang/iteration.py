@@ -30,6 +30,7 @@ class _MapForm(NamedTuple):
     # Whether the tiles are kept on the members' disks.
     spooled: bool
     keeps_tiles: bool
+    packs_tiles: bool
     # For A = XXᵀ, whose jobs give X, the number of X's columns.
     features: int | None
     stage: Stage | None
@@ -75,7 +76,12 @@ def iterate(
     # Tiles that lie elsewhere are empty, and their ranks have no part in the loop.
     own = [arg.among(parts) if isinstance(arg, ByRank) else arg for arg in args]
     form = _MapForm(
-        symmetric, placement.spooled, placement.keeps_tiles, inner, A.saves.stage(stage)
+        symmetric,
+        placement.spooled,
+        placement.keeps_tiles,
+        placement.packs_tiles,
+        inner,
+        A.saves.stage(stage),
     )
     outdated = [each.name for each in A.saves.of(stage)]
     divided = {rank: (part.rows, part.columns) for rank, part in parts.items()}
@@ -127,7 +133,15 @@ def _member(
     comm = Communicator(
         peers, runs, Journal(peers, (runs.rows, runs.columns), form.stage, past, saves)
     )
-    tiles = OwnTiles(peers, jobs, inputs, runs.dtype, spooled=form.spooled, kept=form.keeps_tiles)
+    tiles = OwnTiles(
+        peers,
+        jobs,
+        inputs,
+        runs.dtype,
+        spooled=form.spooled,
+        kept=form.keeps_tiles,
+        packs=form.packs_tiles,
+    )
     if form.features:
         return loop(FactoredMap(comm, tiles, True, features=form.features), *args)
     return loop(TiledMap(comm, tiles, form.is_symmetric), *args)

@@ -8,6 +8,8 @@ import numpy as np
 
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.genotypes import GENOTYPES, packed
+from dasknys._blocks.kinds.table import kind_of
 from dasknys._collectives.peers import Peers
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs import delivery
@@ -30,11 +32,12 @@ class OwnTiles:
         *,
         spooled: bool,
         kept: bool,
+        packs: bool,
     ) -> None:
         """`jobs` are done in every pass, unless their tiles are `kept` from the first. Or they
-        bring A, once, to memory or to a `spooled` file.
+        bring A, once, to memory or to a `spooled` file. With `packs`, allele counts are packed.
         """
-        self._dtype, self._keeps = dtype, kept
+        self._dtype, self._keeps, self._packs = dtype, kept, packs
         # An empty block on A's device, once A has been looked at.
         self.like: Block = None
         # It is shown the tiles of the next pass, as they are read.
@@ -71,6 +74,12 @@ class OwnTiles:
         observer, self.observer = self.observer, None
         kept: list[Tile] = []
         for tiles in self._pass():
+            if self._packs:
+                with task_context.timed(LOAD):
+                    tiles[:] = [Tile(box, packed(block)) for box, block in tiles]
+                if any(kind_of(tile.block) is not GENOTYPES for tile in tiles):
+                    # There is no room for blocks of other values.
+                    self._keeps, self._packs, kept = False, False, []
             kept += tiles if self._keeps else []
             if self.like is None:
                 self.like = arrays.zeros((0, 0), self._dtype, tiles[0].block)
@@ -78,7 +87,7 @@ class OwnTiles:
                 observer(tiles)
             yield tiles
         if kept:
-            self._keeps, self._pass = False, lambda: [list(kept)]
+            self._keeps, self._packs, self._pass = False, False, lambda: [list(kept)]
 
 
 def peeked(items: Iterator[T]) -> tuple[T, Iterator[T]]:

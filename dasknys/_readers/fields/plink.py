@@ -1,13 +1,17 @@
 """PLINK's genotypes, packed or as text, and its principal components."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from dasknys._blocks.genotypes.calls import Calls
+from dasknys._inputs.allele_counts import AlleleCounts
+from dasknys._inputs.following import attach
+from dasknys._inputs.origin import Origin
 from dasknys._inputs.stamps import Guarded, Stamp
-from dasknys._readers.binary.on_disk import Window, lazy_array
+from dasknys._readers.binary.on_disk import RawFile, Window, lazy_array
 from dasknys._readers.fields.side_files import named_people, people_in, rows_of
 from dasknys._readers.found import AnotherLayoutError, Found
 from dasknys._readers.options import Options
@@ -18,8 +22,6 @@ from dasknys._readers.text.sheet import KEEP, Sheet
 BED_START = rb"l\x1b[\x00\x01]"
 TABLE_START = rb'(\xef\xbb\xbf)?\s*"?(#?FID"?[\s,;]+"?IID|#IID)"?[\s,;]'
 _PEDIGREE = ["PAT", "MAT", "SEX", "PHENOTYPE"]
-# For each byte, its four samples' counts of the first allele, with -1 for a missing call.
-_COUNTS = np.array([2, -1, 1, 0], np.int8)[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3]
 _BLOCK_ENTRIES, _CHECKED_NOW = 1 << 24, 1 << 22
 
 
@@ -31,17 +33,22 @@ class _Calls:
     keeps_gaps: bool
 
     def __call__(self, window: Window) -> np.ndarray:
+        return self.packed(window).toarray()
+
+    def packed(self, window: Window) -> Calls:
         rows, cols = window
-        count, offset = (cols.stop - cols.start) * self.length, 3 + cols.start * self.length
-        packed = np.fromfile(self.path, np.uint8, count, offset=offset).reshape(-1, self.length)
-        packed = packed[:, rows.start // 4 : -(-rows.stop // 4)]
-        table = np.where(_COUNTS < 0, np.float32("nan"), _COUNTS) if self.keeps_gaps else _COUNTS
-        calls = table.take(packed, axis=0).reshape(len(packed), -1)
-        block = calls[:, rows.start % 4 :][:, : rows.stop - rows.start].T
-        if block.size and block.min() < 0:
-            row, col = np.argwhere(block < 0)[0] + 1 + (rows.start, cols.start)
-            raise ValueError(f"{self.path.name} has no call in row {row}, column {col}. {KEEP}.")
-        return block
+        file = RawFile(self.path, 3, (cols.stop, self.length), np.dtype(np.uint8), False)
+        lines = file((cols, slice(rows.start // 4, -(-rows.stop // 4))))
+        span = range(rows.start % 4, rows.start % 4 + rows.stop - rows.start)
+        calls = Calls.of_bytes(lines, span, np.dtype(np.float32))
+        if self.keeps_gaps:
+            return calls
+        # A missing call has only its low bit set.
+        for col in np.flatnonzero((lines & ~(lines >> 1) & 0x55).any(axis=1)):
+            if len(gaps := np.flatnonzero(np.isnan(calls[:, col : col + 1].toarray()))):
+                place = f"row {rows.start + gaps[0] + 1}, column {cols.start + col + 1}"
+                raise ValueError(f"{self.path.name} has no call in {place}. {KEEP}.")
+        return replace(calls, dtype=np.dtype(np.int8))
 
 
 def read_bed(path: Path, options: Options) -> Found:
@@ -66,9 +73,9 @@ def read_bed(path: Path, options: Options) -> Found:
         calls((slice(0, shape[0]), slice(0, shape[1])))
     width = max(1, min(_BLOCK_ENTRIES // shape[0], max(256, shape[1] // 64)))
     dtype = np.dtype(np.float32 if options.keeps_gaps else np.int8)
-    matrix = lazy_array(
-        Guarded(calls, Stamp.of(path)), shape, dtype, None, options.chunks or (shape[0], width)
-    )
+    stamp, chunks = Stamp.of(path), options.chunks or (shape[0], width)
+    matrix = lazy_array(Guarded(calls, stamp), shape, dtype, None, chunks)
+    matrix = attach(Origin(structure=AlleleCounts(Guarded(calls.packed, stamp))), matrix)
     return Found(matrix, people, ["it counts each variant's first allele"], column_labels=variants)
 
 

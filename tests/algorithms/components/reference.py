@@ -1,5 +1,6 @@
 """PCA in plain NumPy, and matrices to try it on."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -59,3 +60,26 @@ def by_gower(D, across, k):
     new = -(across**2) / 2 - means
     new -= new.mean(axis=1, keepdims=True)
     return values, U * values[:k] ** 0.5, new @ U / values[:k] ** 0.5
+
+
+def genotypes(people, variants, missing=0.0, seed=0):
+    """Allele counts in float32, from four populations. The last variant does not vary."""
+    rng = np.random.default_rng(seed)
+    drift = rng.normal(size=(4, variants)) * [[0.3], [0.2], [0.15], [0.1]]
+    frequency = (rng.uniform(0.2, 0.8, variants) + drift).clip(0.02, 0.98)
+    G = rng.binomial(2, frequency[np.arange(people) % 4]).astype(np.float32)
+    G[:, -1] = 0
+    return np.where(rng.random(G.shape) < missing, np.nan, G)
+
+
+def write_bed(stem, G, variants=None):
+    """`variants` has the name and the two alleles of each. The first allele is counted."""
+    codes = np.select([G == 2, G == 1, G == 0], [0, 2, 3], 1).astype(np.uint8)
+    codes = np.pad(codes.T, [(0, 0), (0, -len(G) % 4)])
+    Path(f"{stem}.bed").write_bytes(
+        b"l\x1b\x01" + sum(codes[:, k::4] << 2 * k for k in range(4)).tobytes()
+    )
+    Path(f"{stem}.fam").write_text("".join(f"P{i % 4} s{i} 0 0 0 -9\n" for i in range(len(G))))
+    variants = variants or [(f"v{j}", "A", "G") for j in range(G.shape[1])]
+    Path(f"{stem}.bim").write_text("".join("1 {} 0 1 {} {}\n".format(*each) for each in variants))
+    return Path(f"{stem}.bed")

@@ -7,7 +7,15 @@ import scipy.sparse
 from scipy.spatial.distance import cdist, squareform
 
 import dasknys as dn
-from tests.algorithms.components.reference import assert_same, by_gower, by_numpy, table, with_gaps
+from tests.algorithms.components.reference import (
+    assert_same,
+    by_gower,
+    by_numpy,
+    genotypes,
+    table,
+    with_gaps,
+    write_bed,
+)
 from tests.helpers import abundances, bytes_off_the_wire
 
 LAYOUTS = {
@@ -88,3 +96,13 @@ def test_ordination_of_a_table_and_of_triangles(client, tmp_path):
         assert np.allclose(result.transform(given[:9]), points[:9], atol=1e-6)
         if metric == "precomputed":
             assert result.report.words == result.report.plan.words
+
+
+@pytest.mark.parametrize("shape", [(203, 901), (901, 203)])
+def test_packed_genotypes(client, shape, tmp_path):
+    G = genotypes(*shape, missing=0.1)
+    lazy = dn.read_matrix(write_bed(tmp_path / "g", G), missing="keep")
+    counts = np.nan_to_num(G).astype(np.int8)
+    for given, dense in ((lazy, G), (dn.distribute(lazy), G), (dn.distribute(counts), counts)):
+        result = dn.pca(given, 3, scale="binomial", missing="mean", method="krylov", tol=1e-5)
+        assert_same(result, by_numpy(dense, 3, "binomial"), 1e-3)

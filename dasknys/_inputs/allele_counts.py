@@ -1,0 +1,95 @@
+"""A matrix of genotypes from a file, which an iteration reads once and keeps packed."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dasknys._blocks import compiling
+from dasknys._blocks.arrays import Block
+from dasknys._blocks.kinds.genotypes import GENOTYPES, LINES
+from dasknys._extras import require
+from dasknys._graphs.source import Source
+from dasknys._inputs.lazy import LazyMatrix
+from dasknys._inputs.matrix import Matrix, Opened
+from dasknys._inputs.origin import UNKNOWN, Origin, Structure
+from dasknys._planning.boxes import Box, Grid, split
+from dasknys._planning.costs import EntryCost
+from dasknys._planning.jobs import Job
+from dasknys._running.runner import Runner
+
+
+@dataclass(frozen=True, eq=False)
+class AlleleCounts(Structure):
+    """Its entries are 0, 1, 2 or NaN."""
+
+    # It takes slices of the samples and of the variants, and gives `Calls`. None once the array is
+    # no longer all of the file, and its blocks have to be unpacked to be cut.
+    read: Callable[[tuple[slice, slice]], Block] | None = None
+    is_transposed: bool = False
+
+    def rechunked(self) -> Structure:
+        return self
+
+    def persisted(self) -> Structure:
+        return AlleleCounts()
+
+    def transposed(self) -> Structure:
+        return replace(self, is_transposed=not self.is_transposed)
+
+    def indexed(self, rows: Any, cols: Any) -> Structure:
+        return AlleleCounts()
+
+    def on_a_gpu(self) -> Structure:
+        return self if self.read else UNKNOWN
+
+
+class GenotypeMatrix(LazyMatrix):
+    @classmethod
+    def recognises(cls, array: Any, origin: Origin) -> bool:
+        return isinstance(origin.structure, AlleleCounts)
+
+    @property
+    def iterated_entry_cost(self) -> EntryCost:
+        cost, structure = replace(self.entry_cost, can_be_packed=True), self.origin.structure
+        if isinstance(structure, AlleleCounts) and structure.read:
+            nbytes = GENOTYPES.entry_bytes(1, None)
+            return replace(cost, nbytes=nbytes, seconds=nbytes * (self.origin.decoding or 0))
+        return cost if compiling.serves(self.weight) and not self.on_gpu else self.entry_cost
+
+    def with_entries(self, array: Any) -> Matrix:
+        return LazyMatrix(array, self.origin.copied(), self.name, masked=self._takes_masks)
+
+    def _opened(self, runner: Runner, grid: Grid | None, *, iterated: bool) -> Opened:
+        """An iteration gets whole rows of the long side, as the file has them packed."""
+        structure = self.origin.structure
+        assert isinstance(structure, AlleleCounts)
+        if not iterated or structure.read is None:
+            return super()._opened(runner, grid, iterated=iterated)
+        long, threads = max(self.shape), sum(worker.threads for worker in runner.workers)
+        # A block of up to 64 MB; and as many for each thread.
+        height = max(256, min(2 * LINES, (1 << 28) // min(self.shape)))
+        runs = split(range(long), min(long, threads * math.ceil(long / height / threads)))
+        boxes = [
+            Box(run, range(self.shape[1]))
+            if self.shape[0] == long
+            else Box(range(self.shape[0]), run)
+            for run in runs
+        ]
+        jobs = [
+            Job((box,), (), functools.partial(_block, structure, box, self.on_gpu), True)
+            for box in boxes
+        ]
+        return Source(self.shape, self.dtype, jobs, {}), {}
+
+
+def _block(structure: AlleleCounts, box: Box, on_gpu: bool) -> list[Block]:
+    assert structure.read
+    rows, cols = box.slices
+    calls = (
+        structure.read((cols, rows)).T if structure.is_transposed else structure.read((rows, cols))
+    )
+    if on_gpu:
+        calls = replace(calls, words=require("cupy", "cuda12", "A GPU").asarray(calls.words))
+    return [calls]
