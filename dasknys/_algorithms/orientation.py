@@ -46,9 +46,13 @@ def orient(
                 i, j = _where(deciding)
                 np.minimum.at(firsts, cols[j], 2 * (top + i) + negative)
     signs = 1.0 - 2 * (total(firsts, np.minimum) % 2)
-    for _, block in (*tiles, *partners):
-        over_slabs(partial(_flip, block, signs), block, brief=True)
+    scale_columns([*tiles, *partners], signs)
     return signs
+
+
+def scale_columns(tiles: Sequence[Tile], factors: np.ndarray) -> None:
+    for _, block in tiles:
+        over_slabs(partial(_scale, block, factors), block, brief=True)
 
 
 def _slab(tile: Tile, rows: slice) -> tuple[int, Block, np.ndarray]:
@@ -65,5 +69,6 @@ def _where(mask: Block) -> tuple[np.ndarray, np.ndarray]:
     return np.divmod(arrays.to_host(places), mask.shape[1])
 
 
-def _flip(block: Block, signs: np.ndarray, rows: slice) -> None:
-    block[rows, :] *= arrays.cast_like(arrays.to_device(signs, block), block)
+def _scale(block: Block, factors: np.ndarray, rows: slice) -> None:
+    with arrays.quietly():
+        block[rows, :] *= arrays.cast_like(arrays.to_device(factors, block), block)

@@ -10,25 +10,28 @@ import numpy as np
 import scipy.sparse
 from sklearn import decomposition
 from sklearn.decomposition._pca import _infer_dimension
+from sklearn.utils import assert_all_finite
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 import dasknys as dn
 from dasknys._blocks import arrays
-from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._inputs import Array, checked, fetched, like
-from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored
+from dasknys.estimators._linear import ACCEPTED, fitting, options_for, projected, restored
 
 # The last is dask-ml's.
 _SOLVERS = {"auto", "full", "covariance_eigh", "arpack", "randomized", "tsqr"}
+# From so many multiplications on, "auto" lets the covariance matrix be made in float32.
+_WORTH_FLOAT32 = 1e10
 
 
 class PCA(decomposition.PCA):
     """scikit-learn's `PCA`, with its parameters, attributes and signs. X is never copied.
 
-    Use it for a large, sparse or Dask X. Wherever scikit-learn's solver would be exact, this one
-    is; else each singular value is good to 1e-4. `copy`, `tol`, `iterated_power`, `n_oversamples`
-    and `power_iteration_normalizer` have no effect. For scaling and missing values, see `pca`.
+    Use it for a large, sparse or Dask X. A solver that is exact in scikit-learn is exact here.
+    So is "auto" where it would choose one, unless n_samples n_features² exceeds 1e10. Otherwise
+    each singular value is good to 1e-4. `copy`, `tol`, `iterated_power`, `n_oversamples` and
+    `power_iteration_normalizer` have no effect. For scaling and missing values, see `pca`.
 
     Examples
     --------
@@ -90,8 +93,8 @@ class PCA(decomposition.PCA):
     def _analysed(self, X: Array) -> dn.PrincipalComponents:
         (m, n), wanted = X.shape, self._wanted(X)
         k: Any = min(m, n) if wanted == "mle" else wanted or 1
-        with in_own_terms("n_components"):
-            result = dn.pca(X, k, **options_for(self, X, exact=self._would_be_exact(X, k)))
+        with fitting(self, X) as given:
+            result = dn.pca(given, k, **options_for(self, X, exact=self._would_be_exact(X, k)))
         variances, explained = result.variances, result.explained
         k = int(_infer_dimension(variances, m)) if wanted == "mle" else wanted and len(variances)
 
@@ -119,11 +122,13 @@ class PCA(decomposition.PCA):
         return wanted
 
     def _would_be_exact(self, X: Array, k: float) -> bool:
-        """By the rule with which scikit-learn chooses its solver."""
+        """By the rule with which scikit-learn chooses its solver, but for a large, tall X."""
         if self.svd_solver != "auto" or scipy.sparse.issparse(X):
             return self.svd_solver != "randomized"
         m, n = X.shape
-        return (n <= 1000 and m >= 10 * n) or not 1 <= k < 0.8 * min(m, n)
+        if n <= 1000 and m >= 10 * n:
+            return m * n * n < _WORTH_FLOAT32
+        return not 1 <= k < 0.8 * min(m, n)
 
     def _deviations(self) -> np.ndarray:
         """What whitening divides by."""
@@ -133,5 +138,6 @@ class PCA(decomposition.PCA):
 
 def _likelihoods(X: Array, mean: np.ndarray, precision: np.ndarray, constant: float) -> np.ndarray:
     X = arrays.to_host(arrays.plain(X, "X"))
+    assert_all_finite(X, input_name="X")
     centred = arrays.dense(X) - mean
     return -((centred * (centred @ precision)).sum(axis=1) + constant) / 2

@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 import dasknys as dn
 from dasknys._inputs.matrices import matrix_of
 from dasknys._methods.variances import column_variances
-from dasknys.estimators._advice import in_own_terms
 from dasknys.estimators._inputs import (
     Array,
     RandomState,
@@ -18,7 +17,7 @@ from dasknys.estimators._inputs import (
     fetched,
     like,
 )
-from dasknys.estimators._linear import ACCEPTED, options_for, projected, restored
+from dasknys.estimators._linear import ACCEPTED, fitting, options_for, projected, restored
 
 
 class TruncatedSVD(decomposition.TruncatedSVD):
@@ -87,12 +86,15 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         if self.n_components > n:
             raise ValueError(f"n_components({self.n_components}) must be <= n_features({n}).")
         options = options_for(self, X, exact=self.algorithm != "randomized")
-        with in_own_terms("n_components"):
-            U, s, Vt = dn.svd(X, min(self.n_components, m), **options)
+        with fitting(self, X) as given:
+            U, s, Vt = dn.svd(given, min(self.n_components, m), **options)
         axes = fetched(Vt)
-        signs = np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])
-        scores = like(U, X) * (s * signs)
-        self.components_, self.singular_values_ = axes * signs[:, None], s
+        signs = np.sign([axis[abs(axis).argmax()] for axis in axes])
+        # In place, since nothing else has the result.
+        scores = like(U, X)
+        scores *= s * signs
+        axes *= signs[:, None]
+        self.components_, self.singular_values_ = axes, s
         total = float(column_variances(matrix_of(X)).sum())
         self.explained_variance_ = column_variances(matrix_of(scores)).astype(s.dtype)
         self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)

@@ -8,6 +8,7 @@ import scipy.sparse
 from dasknys._blocks import arrays
 from dasknys._blocks.kinds import base, dense
 from dasknys._blocks.kinds.base import Part, Reading, Scratch
+from dasknys._blocks.kinds.genotypes import GENOTYPES, packed
 from dasknys._blocks.kinds.table import KINDS, accumulate, common_kind, kind_of
 from dasknys._blocks.moments import Moments
 from dasknys._blocks.omega.generator import Omega
@@ -18,6 +19,8 @@ FORMS = {
     "by rows": np.ascontiguousarray,
     "by columns": np.asfortranarray,
     "array API": array_api_strict.asarray,
+    "packed by rows": lambda values: packed(np.asfortranarray(values)),
+    "packed by columns": lambda values: packed(np.pad(values, [(5, 0), (0, 0)]))[5:, :],
     "CSR": scipy.sparse.csr_array,
     "CSC": scipy.sparse.csc_array,
     "CSR matrix": scipy.sparse.csr_matrix,
@@ -79,7 +82,12 @@ def test_what_a_kind_says_of_its_storage_is_true(form):
     stored = host(kind.stored_values(block))
     assert sorted(stored[stored != 0]) == sorted(VALUES[VALUES != 0])
     assert stored.size == pytest.approx(VALUES.size * (kind.density(block) or 1))
-    assert kind.entry_bytes(8, kind.density(block)) * VALUES.size >= stored.nbytes - 1e-6
+    # A word of packed calls may be padded.
+    assert (
+        kind.entry_bytes(8, kind.density(block)) * VALUES.size
+        >= getattr(block, "nbytes", stored.nbytes) / (1.5 if kind is GENOTYPES else 1) - 1e-6
+    )
+    assert kind.value_range(form(WITH_GAPS)) == (0, 2)
     rows, cols, values = kind.nonzeros(block)
     assert np.array_equal(scipy.sparse.coo_array((values, (rows, cols)), (M, N)).toarray(), VALUES)
     assert np.array_equal(host(kind.by_rows(block)), VALUES)
@@ -87,7 +95,7 @@ def test_what_a_kind_says_of_its_storage_is_true(form):
 
 
 def test_extremes_and_mirror_images(form):
-    kind, square = kind_of(form(VALUES)), np.tile(VALUES - 1, (2, 4))[:70, :70]
+    kind, square = kind_of(form(VALUES)), np.tile(VALUES, (2, 4))[:70, :70]
     assert np.array_equal(kind.row_extremes(form(square)), [square.min(1), square.max(1)])
     for upper, own in ((True, square), (False, square.T)):
         whole = np.triu(own) + np.triu(own, 1).T
@@ -133,6 +141,22 @@ def test_panels_multiply_the_entries_after_any_steps(form, dtype, compiled, monk
         assert np.allclose(host(back), A.T @ (A @ X), **close)
         assert np.allclose(host(gram + gram.T) / 2, A.T @ A, **close)
         assert np.allclose(host(sums)[:, 0], A.sum(axis=0), **close)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_every_float16_is_converted_as_numpy_does(order, monkeypatch):
+    monkeypatch.setattr(dense, "_WORTH_COMPILING", 0)
+    block = np.arange(2**16, dtype=np.uint16).view(np.float16).reshape((256, 256), order=order)
+    reading = Reading(np.dtype(np.float32), block.size)
+    panel = dense.DENSE.panel([Part(slice(0, 256), block)], slice(0, 256), [], reading)
+    assert np.array_equal(panel._entries, block.astype(np.float32), equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "i1"])
+def test_the_moments_of_a_large_part(dtype):
+    part = (100 + 5 * RANDOM.normal(size=(300, 310))).astype(dtype)[:, 5:-5]
+    _, mean, squares = dense.DENSE.measure(part, Scratch()).moments
+    assert np.allclose([mean, squares / 300], [f(part, 0, float) for f in (np.mean, np.var)], 1e-12)
 
 
 def test_moments_leave_out_the_gaps(form):

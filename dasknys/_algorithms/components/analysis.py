@@ -12,7 +12,7 @@ from dasknys._algorithms.decompositions import golub_kahan, short_side
 from dasknys._algorithms.decompositions.settings import Decomposed, Settings
 from dasknys._algorithms.gang.journal import Divided, Section, inside, under
 from dasknys._algorithms.gang.linear_maps import TiledMap
-from dasknys._algorithms.orientation import orient
+from dasknys._algorithms.orientation import orient, scale_columns
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._collectives.tiles import Tile, blocks_of
@@ -77,8 +77,9 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
         result = None  # or it would stay beside the next
         result = route.triplets(A, replace(settings, goal=goal, standardised=standardised))
         columns = columns or stats.columns(scales)
+        noise = result.reached.noise and result.reached.noise.after(passes)
         passes += result.reached.passes
-        reached = result.reached._replace(passes=passes, trace=columns.total)
+        reached = result.reached._replace(passes=passes, trace=columns.total, noise=noise)
         attempt = shares.next_attempt(
             analysis.attempts, attempt, reached.values**2, reached.trace, passes
         )
@@ -104,10 +105,8 @@ def _as_components(
     eps = float(np.finfo(dtype).eps)
     _clear_idle_columns(A, loadings, columns, has_variance=shares.clear_of_rounding(values, dtype))
     # scikit-learn's rule, but that only rounding does not decide a tie.
-    orient(A.comm.total, loadings, k, scores, nearly=1 - 10 * eps**0.9)
-    for _, block in scores:
-        with arrays.quietly():
-            block *= arrays.cast_like(arrays.to_device(values, block), block)
+    signs = orient(A.comm.total, loadings, k, nearly=1 - 10 * eps**0.9)
+    scale_columns(scores, signs * values)
     return result._replace(U=blocks_of(U), V=blocks_of(V))
 
 

@@ -158,7 +158,7 @@ class ColumnStats:
         if not np.isfinite(found.mean).all():
             raise _too_large(box.cols[int(np.isfinite(found.mean).argmin())])
         if self._treatment.scale == "binomial":
-            _require_allele_counts(kind_of(block).stored_values(block))
+            _require_allele_counts(block)
         return box, measured
 
     def merged(self) -> Moments:
@@ -223,17 +223,8 @@ def _too_large(col: int) -> EntryError:
     return _in_column(col, f"holds infinity, or entries too large to square. {remedy}")
 
 
-def _require_allele_counts(entries: Block) -> None:
-    xp = arrays.namespace(entries)
-    if xp is np and entries.size:
-        extremes = [each.reduce(entries, axis=None) for each in (np.fmin, np.fmax)]
-    elif entries.size:
-        known = arrays.cast(entries, arrays.DOUBLE)
-        known = xp.where(xp.isnan(known), 0.0, known)
-        extremes = [xp.min(known), xp.max(known)]
-    else:
-        return
-    for value in map(float, extremes):
+def _require_allele_counts(block: Block) -> None:
+    for value in kind_of(block).value_range(block):
         if value < 0 or value > 2:
             raise EntryError(
                 f"scale='binomial' is for allele counts from 0 to 2, and X holds {value:g}. If "

@@ -7,6 +7,7 @@ import numpy as np
 from dasknys._algorithms import checks
 from dasknys._algorithms.decompositions import ritz
 from dasknys._algorithms.decompositions.golub_kahan import signed_blocks
+from dasknys._algorithms.decompositions.ritz import NoiseHint
 from dasknys._algorithms.decompositions.settings import (
     ACCURACY,
     Decomposed,
@@ -27,6 +28,8 @@ CLEAR_OF_NOISE = 100
 _MERE_ROUNDING = 30
 # Each round of whitening improves the condition of Y by the root of eps.
 _MOST_ROUNDS = 8
+# With this margin, so many probes give under half of a residual once in 200,000 times.
+_PROBES, _MARGIN, _WORTH_PROBES = 16, 1.5, 1e9
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class RightVectors:
     rounding: np.ndarray | None = None
     # Whether a search for them came to its end.
     are_settled: bool = True
+    hint: NoiseHint | None = None
 
     @property
     def are_all(self) -> bool:
@@ -79,25 +83,62 @@ def complete(
     is_safe = settings.can_shift or rows.size_of_means < 4 * found.values[0]
     dtype = np.result_type(goal.dtype, searched_in) if is_safe else DOUBLE
     U = arrays.zeros((sum(map(len, A.comm.rows)), goal.k), goal.dtype, A.like)
-    products = rows.normal_product(arrays.cast(found.V, dtype), keep=U)
+    k, probes = goal.k, _probes(A, settings, found)
+    X = found.V if probes is None else arrays.concatenate([found.V, probes], 1)
+    back, means, gram = rows.normal_product(arrays.cast(X, dtype), keep=U, goes_back=probes is None)
+    products = Products(back, means[:, :k], gram[:k, :k])
     values, to_left, to_right = A.comm.agreed(_rayleigh_ritz, products.gram)
     is_measured = bool(len(values))
     if is_measured:
-        tall.times_in_place(U, to_left, less=products.means @ to_left)
+        # Y's columns are nearly orthogonal, so nothing cancels but for what is left of the means.
+        is_centred = A.shape[0] * np.sum((products.means @ to_left) ** 2) < 1
+        less = products.means @ to_left if settings.centring.columns else None
+        is_in_range = 1e-30 < values[-1] and values[0] < 1e30
+        tall.times_in_place(U, to_left, less, goal.dtype if is_centred and is_in_range else DOUBLE)
     else:
         values, to_right = _with_any_condition(A, settings, U, products)
-    V = _own_columns(A, found.V @ arrays.to_device(to_right, found.V))
+    V = arrays.copy(_own_columns(A, found.V))
+    tall.times_in_place(V, to_right)
 
-    residuals = np.full(goal.k, np.nan)
-    if is_measured:
-        missed = products.back @ arrays.to_device(to_left, V) - V * arrays.to_device(values, V)
-        residuals = np.sqrt(A.comm.total(arrays.to_host(arrays.squared_lengths(missed.T))))
+    residuals = np.full(k, np.nan)
+    if is_measured and probes is None:
+        residuals = _residuals(A, back, to_left, V, values)
+    elif is_measured:
+        along = arrays.small_to_host(probes.T @ found.V) @ to_right * values
+        residuals = _MARGIN * np.sqrt(np.mean((gram[k:, :k] @ to_left - along) ** 2, axis=0))
     if found.are_all:
         # AᵀU is known only to eps s₁² / s, and U S Vᵀ is all of A but for the rounding of AV.
         eps = float(np.finfo(goal.dtype).eps)
         residuals = np.fmin(residuals, _MERE_ROUNDING * eps * values[0])
     reached = _reached(rows, goal, found, values, residuals)
     return Decomposed(reached, [], *signed_blocks(A, settings, U, arrays.cast(V, goal.dtype)))
+
+
+def _probes(A: TiledMap, settings: Settings, found: RightVectors) -> Block:
+    """Return random vectors z with which to estimate the residuals; or None, to compute them.
+
+    After the Gram route a residual r is mere rounding. The squares of zᵀr have ‖r‖² for their mean,
+    and need Az in place of all of AᵀU.
+    """
+    (m, n), k = A.shape, settings.goal.k
+    if found.rounding is not None or k < 3 * _PROBES or m * n * k < _WORTH_PROBES:
+        return None
+    return Omega(settings.omega.seed, "rademacher").block(range(n), range(_PROBES), DOUBLE, found.V)
+
+
+def _residuals(
+    A: TiledMap, back: Block, to_left: np.ndarray, V: Block, values: np.ndarray
+) -> np.ndarray:
+    """Return each ‖Aᵀu - s v‖, from this member's rows of AᵀY and of V."""
+    factor, sizes = (arrays.to_device(each, V) for each in (to_left, values))
+
+    def squares(rows: slice) -> np.ndarray:
+        missed = arrays.cast(back[rows, :], DOUBLE) @ factor - V[rows, :] * sizes
+        return arrays.to_host(arrays.namespace(V).sum(missed * missed, axis=0))
+
+    return np.sqrt(
+        A.comm.total(sum(tall.over_slabs(squares, V, brief=True), np.zeros(len(values))))
+    )
 
 
 def _rayleigh_ritz(gram: np.ndarray) -> list[np.ndarray]:
@@ -175,6 +216,7 @@ def _reached(
         exhausted=exhausted,
         lowest=float(values[-1] * rows.unit),
         trace=0.0,
+        noise=found.hint and found.hint.after(1),
     )
 
 

@@ -20,6 +20,8 @@ from dasknys._graphs.graph import FIRST
 
 # A thread takes this many panels before it looks whether the call is still wanted.
 _PANELS_AT_A_TIME = 64
+# A panel's product has at most so many entries, unless that would make the panel very short.
+_PRODUCT_ENTRIES, _FEWEST_ROWS = 1 << 20, 4096
 # The entries of a row, or the rows, whose mean is taken for that of all.
 _SAMPLE = 16
 # It gets a panel, where that lies among this member's rows, and a thread's totals, and adds to
@@ -34,7 +36,7 @@ class OutOfRangeError(ArithmeticError):
 class Products(NamedTuple):
     """For Y = AX."""
 
-    # This member's `columns` of AᵀY.
+    # This member's `columns` of AᵀY, if that was asked for.
     back: Block
     # The column means that Y still has, and YᵀY without them. Only if Y is kept.
     means: np.ndarray
@@ -93,8 +95,10 @@ class WholeRows:
             return G - across - across[:, None] + across.mean(), float(across.sum())
         return G - m * means * means.T, float(m * np.sum(means**2))
 
-    def normal_product(self, X: Block, *, keep: Block = None, first: bool = False) -> Products:
-        """One pass, in X's precision. Y goes into `keep`, or else each panel of it is dropped."""
+    def normal_product(
+        self, X: Block, *, keep: Block = None, first: bool = False, goes_back: bool = True
+    ) -> Products:
+        """One pass, in X's precision. Y's first columns go into `keep`, and the rest is dropped."""
         A, centring, (n, width) = self.A, self._centring, X.shape
         dtype = np.dtype(f"f{arrays.itemsize(X)}")
         X = _without_means(X) if centring.rows else X
@@ -108,32 +112,37 @@ class WholeRows:
             Y = panel.times(X)
             if of_means is not None:
                 Y -= of_means
-            panel.add_transposed_times(Y, back)
+            if goes_back:
+                panel.add_transposed_times(Y, back)
             sums += (arrays.zeros((1, Y.shape[0]), dtype, Y) + 1.0) @ Y
             if finds_means:
                 panel.add_column_sums(column_sums)
             if keep is not None:
-                keep[rows, :] = arrays.cast_like(Y, keep)
+                keep[rows, :] = arrays.cast_like(Y[:, : keep.shape[1]], keep)
                 gram += Y.T @ Y
             return sums
 
-        shapes = [(n, width), (1, width), (width, width), (n, 1)]
-        back, sums, gram, column_sums = self._sweep(visit, shapes, dtype)
+        tallest = max(_FEWEST_ROWS, _PRODUCT_ENTRIES // width) if arrays.on_host(X) else 0
+        shapes = [(n, width * goes_back), (1, width), (width, width), (n, 1)]
+        back, sums, gram, column_sums = self._sweep(visit, shapes, dtype, tallest=tallest)
         if first:
             self._require_in_range(arrays.cast(back, dtype))
         if finds_means:
             self._note_means(column_sums)
-        if centring.columns:
-            back -= self._means @ sums
-        back = A.comm.summed_in_columns(
-            [arrays.cast(_without_means(back) if centring.rows else back, dtype)]
-        )
-        back = arrays.cast(back, DOUBLE)
+        back = self._summed(back, sums, dtype) if goes_back else None
         if keep is None:
             return Products(back, np.zeros(0), np.zeros(0))
         total = A.comm.total(np.vstack([arrays.small_to_host(sums), arrays.small_to_host(gram)]))
         means = total[:1] / A.shape[0] * centring.columns
         return Products(back, means, total[1:] - A.shape[0] * means.T * means)
+
+    def _summed(self, term: Block, sums: Block, dtype: np.dtype) -> Block:
+        """Return this member's `columns` of AᵀY, from its own term and its sums of Y's columns."""
+        if self._centring.rows:
+            term -= arrays.namespace(term).sum(term, axis=0) / term.shape[0]
+        for rows in arrays.slabs(term) if self._centring.columns else ():
+            term[rows, :] -= self._means[rows, :] @ sums
+        return self.A.comm.summed_in_columns([arrays.cast(term, dtype)])
 
     def _sweep(
         self,
@@ -142,6 +151,7 @@ class WholeRows:
         dtype: np.dtype,
         *,
         for_gram: bool = False,
+        tallest: int = 0,
     ) -> list[Block]:
         """Each thread has its own totals and fixed panels, so that a seed fixes the sums."""
         A, threads = self.A, task_context.current().threads
@@ -167,7 +177,7 @@ class WholeRows:
                 waiting = []
                 for strip in strips:
                     heights = strip.kind.panel_rows(
-                        strip.parts, self._steps, threads, for_gram=for_gram
+                        strip.parts, self._steps, threads, for_gram=for_gram, tallest=tallest
                     )
                     waiting += [(strip, rows, top) for rows in heights]
                     top += len(strip.rows)
@@ -180,7 +190,10 @@ class WholeRows:
                 del strips, waiting, strip
         self.passes += 1
         with arrays.quietly():
-            return [sum(others, first) for first, *others in zip(*totals[:used], strict=True)]
+            for others in totals[1:used]:
+                for total, term in zip(totals[0], others, strict=True):
+                    total += term
+        return totals[0]
 
     def _strips(self) -> Iterator[list[_Strip]]:
         """This yields the strips that each batch of tiles completes."""

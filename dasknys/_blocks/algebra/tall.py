@@ -56,14 +56,21 @@ def times(block: Block, small: Block, dtype: np.dtype, *, upper: bool = False) -
     return out
 
 
-def times_in_place(block: Block, small: np.ndarray, less: np.ndarray | None = None) -> None:
-    """`block[:] = block @ small - less`, for a square matrix and a row that are on the host."""
-    factor = arrays.to_device(small, block)
-    row = None if less is None else arrays.to_device(less, block)
+def times_in_place(
+    block: Block, small: np.ndarray, less: np.ndarray | None = None, dtype: np.dtype = DOUBLE
+) -> None:
+    """`block[:] = block @ small - less`, for a square matrix and a row that are on the host.
+
+    It is in float64, unless the caller knows that nothing cancels and names another `dtype`.
+    """
+    factor = arrays.to_device(small.astype(dtype), block)
+    row = None if less is None else arrays.to_device(less.astype(dtype), block)
 
     def multiply(rows: slice) -> None:
-        slab = arrays.cast(block[rows, :], DOUBLE) @ factor
-        block[rows, :] = arrays.cast_like(slab if row is None else slab - row, block)
+        slab = arrays.cast(block[rows, :], dtype) @ factor
+        if row is not None:
+            slab -= row
+        block[rows, :] = arrays.cast_like(slab, block)
 
     over_slabs(multiply, block, brief=True)
 

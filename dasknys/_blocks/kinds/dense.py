@@ -88,7 +88,8 @@ class DenseKind(BlockKind):
 
     def measure(self, part: Block, scratch: Scratch) -> Measured:
         first = arrays.cast(part[:1, :], DOUBLE)
-        found = _about(first, _less(part, first, scratch), np.full(part.shape[1], part.shape[0]))
+        sums = _in_one_sweep(part, first) or _powers(_less(part, first, scratch))
+        found = _about(first, sums, np.full(part.shape[1], part.shape[0]))
         return Measured(found, None) if np.isfinite(found.mean).all() else _with_gaps(part, scratch)
 
     def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
@@ -130,7 +131,7 @@ class DenseKind(BlockKind):
         if is_large and is_fused:
             from dasknys._blocks.simd import shifting
 
-            if shifting.can_take(block, panel):
+            if shifting.can_take(block, by_rows=panel.flags.c_contiguous):
                 shifting.subtract(block, shift, lines.get(Scale), lines.get(Fill), panel, cols)
                 return
         if order == [Square]:
@@ -213,7 +214,7 @@ def _with_gaps(part: Block, scratch: Scratch) -> Measured:
         some = arrays.cast(xp.max(xp.where(gaps, -np.inf, part), axis=0)[None, :], DOUBLE)
         deviations = xp.where(gaps, 0.0, _less(part, some, scratch))
     in_columns, in_rows = (arrays.to_host(xp.count_nonzero(gaps, axis=k)) for k in (0, 1))
-    found = _about(some, deviations, part.shape[0] - in_columns)
+    found = _about(some, _powers(deviations), part.shape[0] - in_columns)
     return Measured(found, in_rows if in_rows.any() else None)
 
 
@@ -226,14 +227,29 @@ def _less(part: Block, row: Block, scratch: Scratch) -> Block:
     return room
 
 
-def _about(row: Block, deviations: Block, count: np.ndarray) -> Moments:
-    """The row's entries are among the columns' own, so little cancels."""
+def _in_one_sweep(part: Block, row: Block) -> list[np.ndarray] | None:
+    """Return what `_powers` would for the part less the row, if compiled code can take it."""
+    if not isinstance(part, np.ndarray) or part.size < _HOST_MEASURED / 4 or not compiling.pays():
+        return None
+    from dasknys._blocks.simd import shifting
+
+    return list(shifting.powers(part, row[0])) if shifting.can_take(part, by_rows=True) else None
+
+
+def _powers(deviations: Block) -> list[np.ndarray]:
+    """Return the sums of the columns, and of their squares."""
     if isinstance(deviations, np.ndarray):
-        sums = np.ones(len(deviations)) @ deviations
-        squares = np.einsum("ij,ij->j", deviations, deviations)
-    else:
-        terms = deviations, deviations * deviations
-        sums, squares = (arrays.to_host(arrays.namespace(row).sum(each, axis=0)) for each in terms)
+        return [
+            np.ones(len(deviations)) @ deviations,
+            np.einsum("ij,ij->j", deviations, deviations),
+        ]
+    terms, xp = (deviations, deviations * deviations), arrays.namespace(deviations)
+    return [arrays.to_host(xp.sum(each, axis=0)) for each in terms]
+
+
+def _about(row: Block, powers: Sequence[np.ndarray], count: np.ndarray) -> Moments:
+    """The powers are of the entries less the row. That is one of them, so little cancels."""
+    sums, squares = powers
     step = sums / np.maximum(count, 1)
     mean = np.where(count, arrays.to_host(row[0, :]) + step, 0)
     return Moments(count.astype(float), mean, squares - sums * step)
