@@ -49,7 +49,7 @@ test-gpu: .venv-cluster/.installed
 
 # CIFAR=folder and FASHION=file add the benchmarks on those data sets.
 bench: .venv/.bench
-	command -v ip >/dev/null || $(call debian,iproute2)
+	$(call debian,iproute2 libopenblas0-pthread plink2)
 	.ci/isolated $(BIN)/python -m benchmarks $(if $(CIFAR),--cifar $(CIFAR)) \
 		$(if $(FASHION),--fashion $(FASHION))
 

@@ -10,6 +10,7 @@ MODULES = (
     "shapes",
     "components",
     "cells",
+    "everyday",
     "ordination",
     "estimators",
     "communication",

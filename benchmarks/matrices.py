@@ -1,7 +1,10 @@
 """Seeded stand-ins for the matrices that people bring to PCA."""
 
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse
+from sklearn.feature_extraction.text import TfidfTransformer
 
 
 def _random():
@@ -77,3 +80,40 @@ def abundances(samples, taxa, density):
         habitat.data[:] = rng.geometric(0.05, habitat.nnz)
         habitats.append(habitat)
     return scipy.sparse.vstack(habitats, "csr")
+
+
+def documents(count=42_000, words=40_000):
+    """TF-IDF of about 50 words a document. Half are common ones, and half from 1 of 400 topics."""
+    rng = _random()
+    lengths = 10 + rng.geometric(1 / 60, count)
+    topics = np.repeat((400 * rng.random(count) ** 2).astype(int), lengths)
+    # Zipf's law makes the logarithm of a word's rank uniform.
+    ranks = np.exp(rng.uniform(0, np.log(words), lengths.sum())).astype(int) - 1
+    used = np.where(rng.random(len(ranks)) < 0.5, ranks, (ranks + 200 + 97 * topics) % words)
+    counts = scipy.sparse.csr_array(
+        (np.ones(len(used)), used, np.r_[0, lengths.cumsum()]), (count, words)
+    )
+    counts.sum_duplicates()
+    return scipy.sparse.csr_array(TfidfTransformer(sublinear_tf=True).fit_transform(counts))
+
+
+def embeddings(rows=300_000):
+    """384 features, in float32."""
+    return _with_values(np.arange(1, 385) ** -0.5, rows) + np.float32(3)
+
+
+def write_cohort(stem, people=8_000, sites=40_000):
+    """Write PLINK's three files: 6 populations, so 5 real axes, with 0.2% of the calls missing."""
+    rng = _random()
+    drift, homes = np.array([0.1, 0.05, 0.02, 0.01, 0.005, 0.002]), np.arange(people) % 6
+    with open(f"{stem}.bed", "wb") as bed:
+        bed.write(b"l\x1b\x01")
+        for _ in range(sites // 200):
+            ancestral, weight = rng.uniform(0.05, 0.5, (200, 1)), (1 - drift) / drift
+            frequency = rng.beta(ancestral * weight, (1 - ancestral) * weight).astype(np.float32)
+            alleles = rng.random((2, 200, people), np.float32) < frequency[:, homes]
+            codes = np.array([3, 2, 0], np.uint8)[alleles.sum(axis=0, dtype=np.uint8)]
+            codes.flat[rng.integers(codes.size, size=codes.size // 500)] = 1
+            sum(codes[:, k::4] << 2 * k for k in range(4)).tofile(bed)
+    Path(f"{stem}.fam").write_text("".join(f"P{i % 6} s{i} 0 0 0 -9\n" for i in range(people)))
+    Path(f"{stem}.bim").write_text("".join(f"1 v{j} 0 {1000 * j + 1} A G\n" for j in range(sites)))

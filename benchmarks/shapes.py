@@ -32,18 +32,19 @@ def ours(A, k, solver):
     return dn.svd(A, k, center=True, seed=0)
 
 
-def theirs(A, k, solver):
+def theirs(A, k, solver, tol=ACCURACY):
     """The values. The vectors are computed too, as ours are."""
     if solver == "eigsh":
-        return eigsh(A, k, which="LA", tol=ACCURACY)[0][::-1]
-    model = PCA(k, svd_solver=solver, random_state=0)
+        return eigsh(A, k, which="LA", tol=tol)[0][::-1]
+    # SciPy squares this before it gives it to ARPACK.
+    model = PCA(k, svd_solver=solver, tol=tol**0.5, random_state=0)
     model.fit_transform(A)
     return model.singular_values_
 
 
 def true_values(A, k, solver):
     if scipy.sparse.issparse(A):
-        return theirs(A, k, solver)
+        return theirs(A.astype(float), k, solver, tol=1e-7)
     centred = A - A.mean(axis=0, dtype=float)
     short = centred if len(A) < A.shape[1] else centred.T
     return np.sqrt(np.linalg.eigvalsh(short @ short.T)[::-1][:k])
@@ -71,6 +72,7 @@ def race(client, name):
     times = interleaved(calls | {"workers": partial(ours, rows, k, solver)})
     result = ours(A, k, solver)
     error = abs((result.w if solver == "eigsh" else result.s) / true - 1).max()
+    their_error = abs(theirs(A, k, solver) / true - 1).max()
     is_sparse = scipy.sparse.issparse(A)
     alone = [
         f"{name}: {A.shape[0]:,} x {A.shape[1]:,}, {A.dtype}{', CSR' * is_sparse}",
@@ -78,7 +80,7 @@ def race(client, name):
         f"{np.median(times['peer']):.2f}, {solver}",
         f"{np.median(times['alone']):.2f}, {result.report.plan.algorithm}",
         result.passes,
-        f"{error:.0e}",
+        f"{their_error:.0e}; {error:.0e}",
         spread(times["peer"] / times["alone"], 1),
     ]
     del rows
@@ -118,7 +120,7 @@ def memory():
 def main():
     with cluster(2) as client:
         alone, on_workers = zip(*(race(client, name) for name in JOBS), strict=True)
-    header = "Matrix", "k", "Peer, seconds", "dasknys, seconds", "Passes", "Worst error"
+    header = "Matrix", "k", "Peer, seconds", "dasknys, seconds", "Passes", "Error: peer's; ours"
     publish("shapes", table([*header, "Speed over the peer's"], *alone))
     header = "Matrix", "Seconds", "Over the time with no client", "`svd_compressed`, seconds"
     publish("shapes-workers", table(header, *on_workers))
