@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+from dasknys._inputs.dimensions import Coordinate
 from dasknys._inputs.labels import Coordinates, Labels, Picked, is_from
 
 # A name and a length for each. Several are flattened in C's order.
@@ -24,6 +25,13 @@ class Axis:
     is_firm: bool = False
     # Whether it had labels or dimensions before an operation that could not be followed.
     is_lost: bool = False
+    # The values along its dimensions, in their own types.
+    coordinates: tuple[Coordinate, ...] = field(default=(), compare=False)
+    # PLINK's: each sample's FID and IID; or each variant's counted allele and its other one.
+    people: Sequence[Any] | None = None
+    alleles: Sequence[Any] | None = None
+    # Whether arithmetic has changed the entries, so that they may no longer count those alleles.
+    is_changed: bool = False
 
     @property
     def is_known(self) -> bool:
@@ -52,7 +60,11 @@ class Axis:
             return self.softened()
         if self.labels is None:
             return Axis(is_lost=self.is_lost or len(self.dims) > 1)
-        return Axis(Picked(self.labels, index))
+        labels, people, alleles = (
+            None if each is None else Picked(each, index)
+            for each in (self.labels, self.people, self.alleles)
+        )
+        return Axis(labels, people=people, alleles=alleles, is_changed=self.is_changed)
 
 
 LOST = Axis(is_lost=True)
@@ -102,13 +114,16 @@ def merged(axes: Sequence[Axis]) -> Axis:
     differ = (each.labels is not first.labels and each.texts() != first.texts() for each in others)
     if any(differ) or (len(first.dims) > 1 and any(each.dims != first.dims for each in others)):
         return LOST
-    return first.softened()
+    return replace(first.softened(), is_changed=first.alleles is not None)
 
 
 def _along(x: Any, dims: Sequence[Hashable]) -> Axis:
     is_labelled = any(dim in x.indexes for dim in dims)
     labels = Coordinates([x.get_index(dim) for dim in dims]) if is_labelled else None
-    return Axis(labels, named_dims(dims, [x.sizes[dim] for dim in dims]))
+    named = named_dims(dims, [x.sizes[dim] for dim in dims])
+    own = (each for each in x.coords.values() if named and each.dims and {*each.dims} <= {*dims})
+    coordinates = tuple(Coordinate.of(each.name, each.dims, each, each.attrs) for each in own)
+    return Axis(labels, named, coordinates=coordinates)
 
 
 def time_among(dims: Sequence[Hashable | None], dates: Sequence[Hashable] = ()) -> int:

@@ -7,6 +7,7 @@ import contextlib
 import math
 import os
 import uuid
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -42,8 +43,28 @@ class Contents(NamedTuple):
     origin: Origin
 
 
-def contents(A: Any, name: str) -> Contents:
-    """Anything else is its own array."""
+def selected(A: Any, name: str, layer: str | None, dim: Hashable | None) -> Contents:
+    """Return an AnnData object's `layer`; or a DataArray, with its samples along `dim`."""
+    if layer is not None:
+        if not hasattr(A, "obs_names"):
+            raise ValueError(f"layer= is for an AnnData object, and {name} is none. Leave it out.")
+        if layer not in A.layers:
+            raise ValueError(f"{name} has no layer {layer!r}. Its layers are {list(A.layers)}.")
+    if dim is not None and not hasattr(A, "data_vars"):
+        if not is_from(A, "xarray"):
+            raise ValueError(
+                f"dim= is for a DataArray, and {name} is none. Put a sample in each row."
+            )
+        if not isinstance(dim, Hashable) or dim not in A.dims:
+            raise ValueError(f"{name} has no dimension {dim!r}. dim= takes one of {list(A.dims)}.")
+        A = A.transpose(dim, ...)
+    return contents(A, name, layer, is_oriented=dim is not None)
+
+
+def contents(A: Any, name: str, layer: str | None = None, *, is_oriented: bool = False) -> Contents:
+    """Anything else is its own array. `is_oriented` says that a DataArray's samples come first."""
+    if isinstance(A, Contents):
+        return A
     if is_from(A, "dask") and hasattr(A, "divisions"):
         return _of_dask_frame(A, name)
     if is_from(A, "pyarrow") and hasattr(A, "column_names"):
@@ -54,8 +75,8 @@ def contents(A: Any, name: str) -> Contents:
         return Contents(A.matrix_data.T.tocsr(), Origin(tuple(sides)))
     if is_from(A, "skbio") and hasattr(A, "redundant_form"):
         return Contents(A.redundant_form(), Origin((Axis(tuple(A.ids)),) * 2))
-    array = _of_xarray(A, name) if is_from(A, "xarray") else A
-    if hasattr(A, "obs_names") and (array := A.X) is None:
+    array = _of_xarray(A, name, is_oriented) if is_from(A, "xarray") else A
+    if hasattr(A, "obs_names") and (array := A.X if layer is None else A.layers[layer]) is None:
         raise ValueError(f"{name} is an AnnData object with no X. Pass one of its layers.")
     array, origin = _maybe_on_disk(array)
     axes = (rows_of(A), columns_of(A))[: len(getattr(array, "shape", (0, 0)))]
@@ -63,18 +84,19 @@ def contents(A: Any, name: str) -> Contents:
     return Contents(array, replace(origin, axes=axes))
 
 
-def _of_xarray(A: Any, name: str) -> Any:
+def _of_xarray(A: Any, name: str, is_oriented: bool) -> Any:
     if hasattr(A, "data_vars"):
         example = next(iter(A.data_vars), "name")
         raise TypeError(f"{name} is a Dataset. Pass one of its variables, as in ds[{example!r}].")
     array = A.data
     if A.ndim > 2:
         dates = [dim for dim, index in A.indexes.items() if index.dtype.kind == "M"]
-        if later := time_among(A.dims, dates):
+        if not is_oriented and (later := time_among(A.dims, dates)):
             first, time = A.dims[0], A.dims[later]
             warn(
                 f"The samples of {name} are taken along {first!r}, its first dimension, and not "
-                f"along {time!r}. If they are times, pass .transpose({time!r}, ...)."
+                f"along {time!r}. If they are times, pass .transpose({time!r}, ...), or "
+                f"dim={time!r} to pca."
             )
         if isinstance(array, da.Array):
             # So that a block is a run of columns. A peer-to-peer rechunk would hold all of A.

@@ -154,7 +154,10 @@ def _operator(function: Callable[..., Any], *, reflected: bool = False) -> Rule:
 
 
 def _converted(result: da.Array, A: da.Array, *_: Any, **__: Any) -> Origin:
-    return replace(_entrywise(result, converted, A, result.dtype.name), file=origin_of(A).file)
+    before = origin_of(A).copied()
+    return replace(
+        _entrywise(result, converted, A, result.dtype.name), axes=before.axes, file=before.file
+    )
 
 
 def _rounded(result: da.Array, A: da.Array, decimals: int = 0) -> Origin:

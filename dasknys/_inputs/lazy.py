@@ -1,5 +1,6 @@
 """A matrix that is a Dask array, lazy or persisted."""
 
+import itertools
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -66,8 +67,26 @@ class LazyMatrix(Matrix):
             key, own = (f"part-{name}", i, 0), positions[owners == i] - edges[i]
             layer[key] = Task(key, arrays.take, TaskRef((X.name, i, 0)), own)
         order = np.argsort(np.argsort(owners, kind="stable"))
-        layer[name, 0, 0] = Task((name, 0, 0), _in_order, List(*map(TaskRef, layer)), order)
+        layer[name, 0, 0] = Task((name, 0, 0), _reordered, List(*map(TaskRef, layer)), order)
         return on_top_of([X], name, layer, ((len(positions),), (self.shape[1],)), self.like)
+
+    def _in_order(self, positions: np.ndarray, axis: int) -> da.Array:
+        """Each block gives its own, so none is joined to another."""
+        X, name = dask_arrays.classic(self.array), f"part-{uuid.uuid4().hex}"
+        runs = spans(X.chunks[axis])
+        cuts = np.searchsorted(positions, [run.start for run in runs[1:]])
+        own = {
+            k: each - runs[k].start for k, each in enumerate(np.split(positions, cuts)) if len(each)
+        }
+        layer = {}
+        for (new, old), other in itertools.product(enumerate(own), range(X.numblocks[1 - axis])):
+            key, block = ((other, k) if axis else (k, other) for k in (new, old))
+            layer[name, *key] = Task(
+                (name, *key), _taken, TaskRef((X.name, *block)), own[old], axis
+            )
+        chunks = list(X.chunks)
+        chunks[axis] = tuple(map(len, own.values()))
+        return on_top_of([X], name, layer, tuple(chunks), self.like)
 
     def gathered(self) -> Block:
         client = next((future.client for future in self.futures), None)
@@ -128,7 +147,11 @@ def _join(window: Box, boxes: Sequence[Box], blocks: Sequence[Block]) -> Block:
     return assemble(window, map(Tile, boxes, map(arrays.plain, blocks)))
 
 
-def _in_order(parts: Sequence[Block], order: np.ndarray) -> Block:
+def _taken(block: Block, positions: np.ndarray, axis: int) -> Block:
+    return arrays.take(arrays.plain(arrays.unmasked(block)), positions, axis)
+
+
+def _reordered(parts: Sequence[Block], order: np.ndarray) -> Block:
     return arrays.take(arrays.concatenate(parts), order)
 
 

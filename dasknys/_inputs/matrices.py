@@ -7,7 +7,7 @@ import numpy as np
 from dasknys._inputs.aligning import align, oriented
 from dasknys._inputs.allele_counts import GenotypeMatrix
 from dasknys._inputs.axes import Axis
-from dasknys._inputs.containers import contents
+from dasknys._inputs.containers import Contents, contents
 from dasknys._inputs.conversion import plain_array
 from dasknys._inputs.following import followed
 from dasknys._inputs.in_memory import MemoryMatrix
@@ -20,7 +20,9 @@ from dasknys._inputs.mirroring import MirroredMatrix
 KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, MirroredMatrix, GenotypeMatrix, LazyMatrix]
 
 
-def matrix_of(A: MatrixLike | Matrix, name: str = "A", *, masked: bool = False) -> Matrix:
+def matrix_of(
+    A: MatrixLike | Matrix | Contents, name: str = "A", *, masked: bool = False
+) -> Matrix:
     """With `masked`, masked entries are taken for NaN, and not refused."""
     if isinstance(A, Matrix):
         return A
@@ -34,9 +36,15 @@ def transposed(matrix: Matrix) -> Matrix:
     return matrix_of((followed(matrix.array) if matrix.is_dask else matrix.array).T)
 
 
+def with_columns_along(Y: Any, columns: Axis, name: str, *, masked: bool = False) -> Matrix:
+    """A DataArray's samples lie along whichever dimension the fit's `columns` do not."""
+    turned = oriented(Y, columns, 1)
+    return matrix_of(contents(turned, name, is_oriented=turned is not Y), name, masked=masked)
+
+
 def new_samples(
     Y: Any, columns: Axis, name: str, *, strict: bool = False, masked: bool = False
 ) -> tuple[Matrix, np.ndarray | None]:
     """Return Y, and where each of the fit's `columns` is in it; or None, if they lie alike."""
-    samples = matrix_of(oriented(Y, columns, 1), name, masked=masked)
+    samples = with_columns_along(Y, columns, name, masked=masked)
     return samples, align(samples.columns, columns, name, "X's columns", strict=strict)

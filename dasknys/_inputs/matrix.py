@@ -188,6 +188,25 @@ class Matrix:
         """Return the same matrix, with the blocks that lie side by side joined."""
         return self
 
+    def part(self, positions: np.ndarray, axis: int) -> "Matrix":
+        """Return the rows or the columns at these rising positions, with their labels."""
+        index: list[Any] = [slice(None)] * 2
+        index[axis] = positions
+        axes = self.rows.picked(index[0]), self.columns.picked(index[1])
+        origin = replace(self.origin, axes=axes, structure=self.origin.structure.indexed(*index))
+        array = self._in_order(positions, axis)
+        # A structure that cannot follow the indexing leaves a matrix of the kind that it built on.
+        kind = next(
+            each
+            for each in type(self).__mro__
+            if issubclass(each, Matrix) and each.recognises(array, origin)
+        )
+        return kind(array, origin, self.name, masked=self._takes_masks)
+
+    def _in_order(self, positions: np.ndarray, axis: int) -> Any:
+        """This is `taken`, for rising positions."""
+        return self.taken(positions, axis)
+
     def rows_here(self, positions: np.ndarray) -> Block:
         """Return a copy of these rows, in this process and on the host."""
         return arrays.to_host(self.with_entries(self.taken(positions)).gathered())

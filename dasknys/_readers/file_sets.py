@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dasknys._display.views import some
+from dasknys._display.views import naturally, some
 from dasknys._inputs.stamps import is_a_pattern, local_path
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -48,7 +48,7 @@ def _listed(paths: Sequence[str | os.PathLike[str]]) -> FileSet:
         raise ValueError("A list must hold the paths of one or more files, the top one first.")
     files, guesses = list(map(local_path, paths)), []
     names = list(map(str, files))
-    if names == sorted(names) != sorted(names, key=_naturally):
+    if names == sorted(names) != sorted(names, key=naturally):
         guesses.append(
             "the files are stacked as listed, with 10 before 2 (a pattern sorts by number)"
         )
@@ -57,10 +57,10 @@ def _listed(paths: Sequence[str | os.PathLike[str]]) -> FileSet:
 
 
 def _matching(pattern: str) -> FileSet:
-    names = sorted(glob.glob(pattern), key=_naturally)
+    names = sorted(glob.glob(pattern), key=naturally)
     if not names:
         raise FileNotFoundError(f"There is no file that matches {local_path(pattern)}. Check it.")
-    guesses, keys = [], list(map(_naturally, names))
+    guesses, keys = [], list(map(naturally, names))
     varying = [set(each) for each in zip(*keys, strict=False) if len(set(each)) > 1]
     if len(varying) == 1 and (numbers := {each for each in varying[0] if isinstance(each, int)}):
         span = range(min(numbers), max(numbers))
@@ -68,10 +68,6 @@ def _matching(pattern: str) -> FileSet:
             guesses.append(f"no file has the number {some(gaps)} (a list says that this is meant)")
     files = {(i, 0): local_path(name) for i, name in enumerate(names)}
     return FileSet(Path(pattern).name, files, True, None, guesses)
-
-
-def _naturally(name: str) -> list[str | int]:
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def _numbered(pattern: str) -> FileSet:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dasknys._display.views import some
 from dasknys._inputs.axes import Dims
+from dasknys._inputs.dimensions import Coordinate
 
 BOUNDS = ("_bnds", "_bounds")
 ONLY_A_VECTOR = "there is only a vector"
@@ -39,6 +40,12 @@ class Found:
     density: float | None = None
     # The dimensions that the columns run along, if the file names them.
     column_dims: Dims = ()
+    # The dimension of the rows, the coordinates of both sides, and what PLINK's files say of them.
+    row_dims: Dims = ()
+    coordinates: Sequence[Coordinate] = ()
+    people: Sequence[tuple[str, str]] | None = None
+    alleles: Sequence[tuple[str, str]] | None = None
+    has_variants_in_rows: bool = False
     # For a Dask array: what its bytes cost, and a way to them in their stored order.
     decoding: float = PLAIN
     read_runs: ReadRuns | None = None

@@ -59,6 +59,10 @@ def joined(files: FileSet, options: Options) -> Found:
         _labels(found, 1, files),
         density=stored / whole.size or first.density,
         column_dims=first.column_dims if len(cols) == 1 else (),
+        coordinates=first.coordinates if len(cols) == 1 else (),
+        people=_in_a_stack(found, "people", are_rows=not first.has_variants_in_rows),
+        alleles=_in_a_stack(found, "alleles", are_rows=first.has_variants_in_rows),
+        has_variants_in_rows=first.has_variants_in_rows,
         decoding=max(own.decoding for own in found.values()),
     )
     return result if files.is_a_stack else with_samples_in_rows(result, options.transpose)
@@ -120,6 +124,16 @@ def _labels(found: Mapping[Place, Found], axis: int, files: FileSet) -> Sequence
         return None
     runs = [labels for _, (_, labels) in sorted(known.items())]
     return runs[0] if len(runs) == 1 else [label for labels in runs for label in labels]
+
+
+def _in_a_stack(found: Mapping[Place, Found], name: str, *, are_rows: bool) -> Any:
+    """Join the records of the files' rows. Those of their columns have to agree."""
+    records = [getattr(own, name) for own in found.values()]
+    if None in records or any(j for _, j in found):
+        return None
+    if not are_rows and any(own != records[0] for own in records):
+        raise ValueError(f"The files differ in their {name}. Merge them with PLINK first.")
+    return [record for own in records for record in own] if are_rows else records[0]
 
 
 def _of_readable_files(placed: Mapping[Box, Matrix], whole: Box) -> da.Array:

@@ -175,6 +175,8 @@ def with_samples_in_rows(found: Found, transpose: bool | str) -> Found:
         labels=found.column_labels,
         column_labels=found.labels,
         column_dims=(),
+        row_dims=(),
+        has_variants_in_rows=not found.has_variants_in_rows,
     )
 
 

@@ -1,7 +1,7 @@
 """Open a matrix from a file."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -15,7 +15,6 @@ from dasknys._inputs.arguments import Chunks
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.following import attach
 from dasknys._inputs.in_memory import as_dask
-from dasknys._inputs.labels import Labels
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.origin import UNKNOWN, Origin, origin_of
 from dasknys._inputs.stamps import local_path
@@ -92,10 +91,7 @@ def read_matrix(
     if found.guesses:
         warn(f"In {place}, {'; '.join(found.guesses)}.")
     origin = Origin(
-        axes=(
-            Axis(tuple(found.labels) if found.labels else None, is_firm=True),
-            Axis(found.column_labels or None, found.column_dims),
-        ),
+        axes=_axes(found),
         file={"name": place.name, "options": options.given(), "notes": found.notes + found.guesses},
         density=found.density,
     )
@@ -153,9 +149,14 @@ def read_labels(
     return list(map(str, labels)) if labels else None
 
 
-def labels_of(A: da.Array) -> Labels:
-    """Return those of the rows of what `read_matrix` gave, with no second reading."""
-    return origin_of(A).axis(0).labels
+def axis_of(A: da.Array, side: int) -> Axis:
+    """Return what is known of a side of what `read_matrix` gave, with no second reading."""
+    return origin_of(A).axis(side)
+
+
+def saved_axis(description: Mapping[str, Any]) -> Axis:
+    """Return the names of a saved result's samples."""
+    return Axis(description.get("labels"), people=description.get("people"))
 
 
 def how_it_is_read(path: Paths, **given: Any) -> dict[str, Any]:
@@ -182,3 +183,14 @@ def _found(path: Paths, options: Options) -> tuple[Found, Path]:
         return joined(files, options), next(iter(files.files.values())).parent / files.name
     assert isinstance(path, str | os.PathLike)
     return find_matrix(local_path(path), options), local_path(path)
+
+
+def _axes(found: Found) -> tuple[Axis, ...]:
+    labels = tuple(found.labels) if found.labels else None, found.column_labels or None
+    axes = []
+    for side, dims in enumerate((found.row_dims, found.column_dims)):
+        coordinates = tuple(each for each in found.coordinates if each.name in dict(dims))
+        has_variants = bool(side) != found.has_variants_in_rows
+        people, alleles = (None, found.alleles) if has_variants else (found.people, None)
+        axes.append(Axis(labels[side], dims, not side, False, coordinates, people, alleles))
+    return tuple(axes)

@@ -15,6 +15,7 @@ from dasknys._blocks.formula import Formula
 from dasknys._blocks.kernels.functions import Kernel
 from dasknys._display.descriptions import SHOWN_LABELS, rows_of_saved
 from dasknys._inputs.axes import Axis
+from dasknys._inputs.dimensions import Coordinate
 from dasknys._inputs.labels import Coordinates, Labels
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
@@ -124,13 +125,35 @@ def from_saved(
 
 def _saved(axis: Axis, prefix: str, most: int | None) -> dict[str, Any]:
     labels = axis.labels and (axis.labels if most is None else axis.labels[:most])
-    found = {"labels": labels and list(map(str, labels)), "dims": axis.dims, "lost": axis.is_lost}
+    found: dict[str, Any] = {
+        "labels": labels and list(map(str, labels)),
+        "dims": axis.dims,
+        "lost": axis.is_lost,
+    }
+    if most is None:
+        found |= {
+            name: getattr(axis, name) and list(getattr(axis, name))
+            for name in ("people", "alleles")
+        }
+        found |= {
+            "changed": axis.is_changed,
+            "coordinates": [each.as_saved() for each in axis.coordinates],
+        }
     return {prefix + key: value for key, value in found.items() if value}
 
 
 def _loaded(saved: Mapping[str, Any], prefix: str) -> Axis:
     labels, dims = tuple(saved.get(f"{prefix}labels", ())), saved.get(f"{prefix}dims", ())
-    return Axis(labels or None, tuple(map(tuple, dims)), True, saved.get(f"{prefix}lost", False))
+    return Axis(
+        labels or None,
+        tuple(map(tuple, dims)),
+        is_firm=True,
+        is_lost=saved.get(f"{prefix}lost", False),
+        coordinates=tuple(map(Coordinate.from_saved, saved.get(f"{prefix}coordinates", ()))),
+        people=saved.get(f"{prefix}people"),
+        alleles=saved.get(f"{prefix}alleles"),
+        is_changed=saved.get(f"{prefix}changed", False),
+    )
 
 
 def _from_pickle(rows: Axis, columns: Axis, file: Any, kernel: bytes, points: Any) -> Subject:

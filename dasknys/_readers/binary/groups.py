@@ -11,6 +11,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._inputs.axes import named_dims, time_among
+from dasknys._inputs.dimensions import Coordinate
 from dasknys._inputs.stored import Compressed, Opener
 from dasknys._readers import limits
 from dasknys._readers.binary import condensed, coordinates, cubes
@@ -167,6 +168,17 @@ def labelled(
             _axis(root, place, side) for place, side in zip(places, shape, strict=False)
         )
         found.labels = _as_text(rows)
+        if len(shape) > 2:
+            names = [place and place.rpartition("/")[2] for place in places[: len(shape)]]
+            found.row_dims, known = (
+                named_dims(names[:1], shape[:1]),
+                zip(names, (rows, *others), strict=True),
+            )
+            found.coordinates = [
+                Coordinate.of(name, [name], whole(each), each.attrs)
+                for name, each in known
+                if each is not None and each.dtype.kind in "iuf"
+            ]
         if len(others) == 1:
             found.column_labels = _as_text(others[0])
         else:
@@ -174,8 +186,7 @@ def labelled(
                 None if each is None else with_dates(whole(each), each.attrs) for each in others
             ]
             found.column_labels = coordinates.crossed(values, shape[1:])
-            names = [place and place.rpartition("/")[2] for place in places[1 : len(shape)]]
-            found.column_dims = named_dims(names, shape[1:])
+            found.column_dims = named_dims(names[1:], shape[1:])
     return found
 
 

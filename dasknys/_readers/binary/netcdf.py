@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from dasknys._inputs.axes import named_dims
+from dasknys._inputs.dimensions import Coordinate
 from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._readers import limits
 from dasknys._readers.binary import hdf5
@@ -67,7 +68,14 @@ def matrices(path: Path, options: Options) -> Candidates:
             matrix = packing.unpack(stored, all_of(stored.shape), repr(name))
         labels = None if rows is None else as_labels(rows)
         columns, dims = crossed(others, array.shape[1:]), named_dims(axes[1:], array.shape[1:])
-        return Found(matrix, labels, guesses=guesses, column_labels=columns, column_dims=dims)
+        found = Found(matrix, labels, guesses=guesses, column_labels=columns, column_dims=dims)
+        found.row_dims = named_dims(axes[:1], array.shape[:1]) if len(array.shape) > 1 else ()
+        found.coordinates = [
+            Coordinate.of(axis, [axis], arrays[axis].read(...), variables[axis].attributes)
+            for axis, side in zip(axes, array.shape, strict=True)
+            if axis in arrays and arrays[axis].shape == (side,) and arrays[axis].dtype.kind != "S"
+        ]
+        return found
 
     numeric = (name for name, array in arrays.items() if array.dtype.kind != "S")
     found = {name: Candidate(arrays[name].shape, partial(dense, name)) for name in numeric}

@@ -12,7 +12,7 @@ from dasknys._inputs.following import attach
 from dasknys._inputs.origin import Origin
 from dasknys._inputs.stamps import Guarded, Stamp
 from dasknys._readers.binary.on_disk import RawFile, Window, lazy_array
-from dasknys._readers.fields.side_files import named_people, people_in, rows_of
+from dasknys._readers.fields.side_files import alleles_in, named_people, rows_of
 from dasknys._readers.found import AnotherLayoutError, Found
 from dasknys._readers.options import Options
 from dasknys._readers.text.cells import is_text, is_word
@@ -61,7 +61,8 @@ def read_bed(path: Path, options: Options) -> Found:
         raise ValueError(
             "it needs its .fam and .bim files. Put all three, unpacked, in one folder."
         )
-    people, variants = people_in(sides[0]), [row[:2][-1] for row in rows_of(sides[1])]
+    families, variants = map(rows_of, sides)
+    people = [(row[0], row[:2][-1]) for row in families if row[0] not in ("#FID", "#IID")]
     shape, length = (len(people), len(variants)), -(-len(people) // 4)
     if not all(shape) or path.stat().st_size != 3 + length * shape[1]:
         raise ValueError(
@@ -76,7 +77,14 @@ def read_bed(path: Path, options: Options) -> Found:
     stamp, chunks = Stamp.of(path), options.chunks or (shape[0], width)
     matrix = lazy_array(Guarded(calls, stamp), shape, dtype, None, chunks)
     matrix = attach(Origin(structure=AlleleCounts(Guarded(calls.packed, stamp))), matrix)
-    return Found(matrix, people, ["it counts each variant's first allele"], column_labels=variants)
+    return Found(
+        matrix,
+        named_people(*zip(*people, strict=True)),
+        ["it counts each variant's first allele"],
+        column_labels=[row[:2][-1] for row in variants],
+        people=people,
+        alleles=alleles_in(variants),
+    )
 
 
 def is_a_table(text: Text) -> bool:

@@ -17,11 +17,15 @@ from dasknys._readers.text.lines import decoded
 DIAGONALS = {"dist": 0.0, "mdist": 0.0, "mibs": 1.0, "king": 0.5}
 
 
-def rows_of(file: Path, *, by_tabs: bool = False) -> list[list[str]]:
-    """Return the cells of each line. Any white space separates them, or with `by_tabs` a tab."""
+def lines_of(file: Path) -> list[str]:
     limits.require_memory(20 * file.stat().st_size, f"its side file {file.name}")
     inner = unpacking.unpacked(file, unpacking.start_of(file), None)
-    lines = decoded(inner.data if inner else file.read_bytes(), None).decode().split("\n")
+    return decoded(inner.data if inner else file.read_bytes(), None).decode().split("\n")
+
+
+def rows_of(file: Path, *, by_tabs: bool = False) -> list[list[str]]:
+    """Return the cells of each line. Any white space separates them, or with `by_tabs` a tab."""
+    lines = lines_of(file)
     return [
         line.split("\t" if by_tabs and "\t" in line else None) for line in lines if line.strip()
     ]
@@ -37,6 +41,11 @@ def named_people(families: Sequence[str], people: Sequence[str]) -> list[str]:
 def people_in(side: Path) -> list[str]:
     rows = [row[:2] for row in rows_of(side) if row[0] not in ("#FID", "#IID")]
     return named_people([row[0] for row in rows], [row[-1] for row in rows])
+
+
+def alleles_in(rows: Sequence[Sequence[str]]) -> list[tuple[str, str]] | None:
+    """A `.bim` and a `.snp` file both end each line with the counted allele, and the other one."""
+    return [(row[-2], row[-1]) for row in rows] if all(len(row) >= 5 for row in rows) else None
 
 
 def people_of(matrix: Path) -> list[str] | None:
@@ -58,9 +67,11 @@ def add_labels(found: Found, file: Path) -> None:
         _add_those_of_10x(found, file.parent, prefix[1])
     elif stem := re.fullmatch(r"(.*)\.(eigenstrat)?geno(\.gz)?", file.name):
         sides = [_first(file.parent, f"{stem[1]}.{end}") for end in ("snp", "ind")]
-        names = [[row[0] for row in rows_of(side)] if side else [] for side in sides]
+        snps, samples = (rows_of(side) if side else [] for side in sides)
+        names = [[row[0] for row in rows] for rows in (snps, samples)]
         if tuple(map(len, names)) == found.matrix.shape:
             found.labels, found.column_labels = names
+            found.alleles, found.has_variants_in_rows = alleles_in(snps), True
         elif any(sides):
             found.guesses.append("its .snp and .ind files are not used, as they do not fit it")
 
