@@ -105,12 +105,39 @@ class MarkPresence(EntryStep):
         return arrays.cast_like(entries != 0, entries)
 
 
-def standardising(means: Vector, weights: Vector, *, fills: bool, shifts: bool) -> Steps:
+class Clip(EntryStep):
+    """Bring each entry between the two vectors. Then take away what a zero has become.
+
+    Centring removes that constant in any case, and so a sparse block can stay sparse.
+    """
+
+    keeps_zeros = True
+
+    def apply(self, entries: Block, *values: Block) -> Block:
+        xp, (low, high) = arrays.namespace(entries), values
+        clipped = xp.minimum(xp.maximum(entries, low), high)
+        clipped -= xp.minimum(xp.maximum(0 * low, low), high)
+        return clipped
+
+
+def standardising(
+    means: Vector, weights: Vector, *, fills: Vector | None, bounds: Sequence[Vector], shifts: bool
+) -> Steps:
     """The steps of a PCA, for its fit and for new samples alike.
 
     Without `shifts`, the caller has to take the means from the products.
     """
-    return [*[Fill(means)] * fills, *[Shift(means)] * shifts, Scale(weights)]
+    steps = [Fill(fills)] if fills else []
+    return [*steps, *[Shift(means)] * shifts, *[Clip(*bounds)] * bool(bounds), Scale(weights)]
+
+
+def bounds_around(means: Any, half_widths: Any, *, shifts: bool) -> tuple[Any, Any, Any]:
+    """Return the vectors of `Clip`, and what it leaves to be added to a centred entry."""
+    if shifts:
+        return -half_widths, half_widths, 0 * means
+    low, high = means - half_widths, means + half_widths
+    xp = arrays.namespace(means)
+    return low, high, xp.minimum(xp.maximum(0 * low, low), high) - means
 
 
 def within(steps: Steps, rows: slice, cols: slice) -> Steps:

@@ -34,12 +34,20 @@ def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
     return rows
 
 
-def treatment_of(scale: str, filled: int, empty_columns: int) -> str:
+def treatment_of(done: Mapping[str, Any]) -> str:
     """What `pca` did to the columns."""
     by = {"deviation": "their standard deviations", "binomial": "√(2p(1 - p))", "given": "scale"}
-    steps = ["centred", *[f"divided by {by.get(scale)}"] * (scale in by)]
-    steps += [f"{filled:,} missing value(s) counted as the mean"] * bool(filled)
-    return "; ".join(steps + [f"{empty_columns:,} column(s) with no value"] * bool(empty_columns))
+    steps = {
+        "masked": "{:,} column(s) left out by the mask",
+        "centred": "centred",
+        "scale": "divided by {}",
+        "clip": "clipped at ±{:g}",
+        "weighted": "weighted",
+        "filled": "{:,} missing value(s) counted as the mean",
+        "empty_columns": "{:,} column(s) with no value",
+    }
+    values = {**done, "centred": True, "scale": by.get(done["scale"])}
+    return "; ".join(text.format(values[key]) for key, text in steps.items() if values.get(key))
 
 
 def noise_row(

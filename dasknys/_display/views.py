@@ -2,6 +2,7 @@
 
 import abc
 import html
+import re
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -45,6 +46,11 @@ def as_html(title: str, rows: Mapping[str, str]) -> str:
 def some(items: Sequence[str], most: int = 8) -> str:
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
+
+
+def naturally(name: str) -> list[str | int]:
+    """Return a key by which 2 sorts before 10."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def format_bytes(count: float) -> str:

@@ -19,6 +19,7 @@ from distributed import Client
 
 from dasknys._blocks import arrays
 from dasknys._inputs.arguments import checked_omega
+from dasknys._inputs.containers import selected
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
 from dasknys._inputs.stamps import Stamp, local_path
@@ -117,7 +118,11 @@ def _described(method: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     with warnings.catch_warnings():
         # The method itself gives them.
         warnings.simplefilter("ignore")
-        matrix = matrix_of(A, name, masked=method == "pca")
+        matrix = matrix_of(
+            selected(A, name, arguments.get("layer"), arguments.get("dim")),
+            name,
+            masked=method == "pca",
+        )
     client = launch.find_client(arguments["client"], matrix.futures)
     unimportant = "seed", "checkpoint", "client", "progress", "algorithm", "grid", "grids"
     found = {"function": method, "shape": list(matrix.shape), "dtype": matrix.stored_dtype.name}

@@ -280,7 +280,11 @@ def _planned(
         product.source = product.source.transposed()
     stored = product.problem(range(k)).stored * matrix.dtype.itemsize // problem.itemsize
     facts = replace(facts, problem=replace(problem, stored=stored, available=product.room.free))
-    if facts.entry.density is not None and (nbytes := _stored_bytes(product.source)):
+    if (
+        facts.entry.density is not None
+        and matrix.is_dask
+        and (nbytes := _stored_bytes(product.source))
+    ):
         entry_bytes = nbytes / math.prod(problem.shape)
         density = min(1, entry_bytes / matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, 1))
         facts = replace(facts, entry=replace(facts.entry, density=density, nbytes=entry_bytes))

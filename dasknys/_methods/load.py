@@ -73,7 +73,12 @@ def load(
         if description["kind"] != "pca":
             return (SingularTriplets if description["kind"] == "svd" else Eigenpairs)(parts)
         table = matrices["columns"].compute(scheduler="sync")
-        return PrincipalComponents(parts, table, treatment_in(description))
+        return PrincipalComponents(
+            parts,
+            table,
+            treatment_in(description),
+            {key: description.get(key) for key in ("mask", "layer")},
+        )
 
     side = description["side"]
     tall = matrices["B"].T if side == "left" else matrices["B"]

@@ -1,10 +1,11 @@
 """Principal component analysis."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
-import dask
+import dask.array as da
 import numpy as np
 from distributed import Client
 
@@ -14,21 +15,29 @@ from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.gang.iteration import iterate, runs_by_rank
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays
-from dasknys._errors import choice, names_its_options, positive
+from dasknys._blocks.arrays import Block
+from dasknys._errors import choice, names_its_options, positive, warn
 from dasknys._graphs.graph import ByRank, Graph
 from dasknys._graphs.streaming import Pass
-from dasknys._inputs.aligning import align, oriented
-from dasknys._inputs.axes import from_zero
-from dasknys._inputs.containers import contents
+from dasknys._inputs.arguments import real
+from dasknys._inputs.column_subsets import with_columns
+from dasknys._inputs.containers import selected
+from dasknys._inputs.dask_arrays import blockwise
+from dasknys._inputs.following import attach
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
+from dasknys._inputs.origin import Origin
+from dasknys._inputs.per_column import kept_by, numbers_for
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
 from dasknys._methods.decompose import Decomposing, Wanted, stage_of, with_account
+from dasknys._methods.distribute import hold
 from dasknys._planning import traffic
+from dasknys._planning.boxes import spans
 from dasknys._planning.route_choice import Method
 from dasknys._results.components import PrincipalComponents
 from dasknys._results.decompositions import Parts
+from dasknys._results.subject import Subject
 from dasknys._running.runner import Runner
 
 
@@ -40,6 +49,11 @@ def pca(
     *,
     scale: bool | Literal["binomial"] | VectorsLike = False,
     missing: Literal["error", "mean"] = "error",
+    mask: str | bool | VectorsLike | None = None,
+    layer: str | None = None,
+    clip: float | None = None,
+    weights: VectorsLike | None = None,
+    dim: Hashable | None = None,
     method: Method = "auto",
     tol: float | None = None,
     passes: int | None = None,
@@ -61,8 +75,16 @@ def pca(
         counts by sqrt(2p(1 - p)); an array divides by its entries. A constant column stays zero.
     missing : with "mean", NaN and masked entries count as their column's mean. A column with no
         value gets zero loadings and a mean of NaN.
-    method, tol, passes, seed, client, progress, checkpoint : as for `svd`. `scale` or `missing`
-        takes one of the passes.
+    mask : the columns to use, as booleans or as a name in AnnData's `var`; or True for all. The
+        others are never looked at, and get zero loadings.
+    layer : the layer of an AnnData object to use in place of its X.
+    clip : the bound on a scaled value, on both sides, as scanpy's `max_value`. The columns are
+        then centred again.
+    weights : what multiplies each column after scaling. They may be zero. Like `scale` and `mask`,
+        a DataArray is broadcast by name.
+    dim : the dimension of a DataArray along which the samples lie, by default its first.
+    method, tol, passes, seed, client, progress, checkpoint : as for `svd`. `scale`, `missing` or
+        `weights` takes one of the passes, and `clip` two.
 
     Examples
     --------
@@ -71,52 +93,70 @@ def pca(
     >>> result.explained.round(6), result.scores.compute().round(3).ravel()
     (array([0.75]), array([-1.414,  0.707,  0.707]))
     """
-    call = Call("pca", matrix_of(X, "X", masked=True), client, progress)
-    m, n = call.matrix.shape
-    if m == 1:
+    whole = matrix_of(selected(X, "X", layer, dim), "X", masked=True)
+    if whole.shape[0] == 1:
         raise ValueError("X has only 1 sample, and so no variance. Put a sample in each row.")
     choice("method", method, get_args(Method))
     choice("missing", missing, ["error", "mean"])
-    kind, scales = _checked_scale(scale, call.matrix)
-    treatment = Treatment(scale=kind, fills=missing == "mean")
-    if treatment.needs_a_pass and passes is not None and positive("passes", passes) < 3:
-        raise ValueError("passes must be at least 3, since scale and missing take one of them.")
+    kept = _kept_columns(mask, X, whole)
+    kind, scales = _checked_scale(scale, whole)
+    given = [scales, None if weights is None else numbers_for(whole, weights, "weights")]
+    given = [None if each is None else each[kept] for each in given]
+    if given[1] is not None and not given[1].any():
+        raise ValueError("All the weights are zero. Make some of them positive.")
+    treatment = Treatment(
+        scale=kind,
+        fills=missing == "mean",
+        clip=None if clip is None else real("clip", clip),
+        is_weighted=weights is not None,
+    )
+    fewest = 2 + treatment.passes
+    if treatment.passes and passes is not None and positive("passes", passes) < fewest:
+        raise ValueError(
+            f"passes must be at least {fewest}, since the columns' statistics take "
+            f"{treatment.passes} of them."
+        )
+    call = Call("pca", with_columns(whole, kept), client, progress)
     wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution="auto", method=method)
     task = Decomposing(call, wanted, Centring(columns=True), symmetric=False, takes_a_share=True)
 
     def work(runner: Runner) -> tuple[Parts, np.ndarray]:
-        source, first = task.planned(
-            runner, spare_passes=treatment.needs_a_pass, line_bytes=LINE_BYTES
-        )
+        source, first = task.planned(runner, spare_passes=treatment.passes, line_bytes=LINE_BYTES)
         choices = task.choices(first)
         attempts = [replace(task.settings(each), signed_by=None) for each in choices]
         analysis = Analysis(treatment=treatment, transposed=task.transposed, attempts=attempts)
         where, graph = first.where, Graph()
         runs = runs_by_rank(where.B if task.transposed else traffic.column_groups(where))
-        own_scales = _sent(graph, scales, runs, list(where.work))
+        own = [_sent(graph, each, runs, list(where.work)) for each in given]
         over_X = Pass(graph, source, runner.saves)
-        members = iterate(
-            over_X, where, "pca", _member, analysis, own_scales, stage=stage_of(first)
-        )
+        members = iterate(over_X, where, "pca", _member, analysis, *own, stage=stage_of(first))
 
         answers = [graph.on_root(members, name) for name in ("account", "attempt")]
         answers += [graph.on_root(members, "columns", root=rank) for rank in runs]
         outcome = runner.run(graph, list(members.values()), answers)
         _, attempt, *tables = outcome.fetched
-        columns = np.empty((n, 3))
+        columns = np.empty((len(kept), 5))
         columns[_indices([run for own in runs.values() for run in own])] = np.vstack(tables)
         parts = task.parts(runner, choices[attempt], members, outcome)
         return parts, columns
 
-    parts, columns = call.run(work)
+    try:
+        parts, columns = call.run(work)
+    except ValueError as error:
+        if len(kept) < whole.shape[1] and "(from 0" in str(error):
+            raise ValueError(f"{error} Columns are counted among those that mask keeps.") from None
+        raise
     task.warn_unless_converged(parts.reached)
-    result = PrincipalComponents(parts, columns, treatment)
+    if len(kept) < whole.shape[1]:
+        parts = _with_all_columns(parts, whole, kept)
+    names = {"mask": mask if isinstance(mask, str) else None, "layer": layer}
+    result = PrincipalComponents(parts, _table(columns, whole, kept, treatment), treatment, names)
     task.warn_unless_explained(result.explained)
     return result
 
 
-def _member(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> dict[str, Any]:
-    decomposed, attempt, columns = components(A, analysis, scales)
+def _member(A: TiledMap, analysis: Analysis, *given: np.ndarray | None) -> dict[str, Any]:
+    decomposed, attempt, columns = components(A, analysis, *given)
     return with_account(A, decomposed, attempt) | {"columns": columns}
 
 
@@ -126,24 +166,52 @@ def _checked_scale(scale: Any, X: Matrix) -> tuple[Any, np.ndarray | None]:
     if np.isscalar(scale) or scale is None or getattr(scale, "ndim", 1) == 0:
         choice("scale", scale, ["binomial"], ", True, False or a number for each column")
         return scale, None
-    given, origin = contents(oriented(scale, X.columns, 1), "scale")
-    scales = np.asarray(
-        arrays.to_host(arrays.plain(dask.compute(given, traverse=False)[0], "scale"))
+    return "given", numbers_for(X, scale, "scale", may_be_nan=True)
+
+
+def _kept_columns(mask: Any, container: Any, X: Matrix) -> np.ndarray:
+    if mask is not None and mask is not True:
+        return kept_by(mask, container, X)
+    table = getattr(container, "var", ()) if hasattr(container, "var_names") else ()
+    if mask is None and "highly_variable" in table and not table["highly_variable"].all():  # type: ignore[call-overload]
+        warn(
+            "X marks highly variable genes, and all its genes are used. Pass "
+            "mask='highly_variable' to use only those, as scanpy would; or mask=True for all."
+        )
+    return np.arange(X.shape[1])
+
+
+def _table(columns: np.ndarray, X: Matrix, kept: np.ndarray, treatment: Treatment) -> np.ndarray:
+    """Return the `TreatedColumns` of all of X, as a table."""
+    if len(kept) == X.shape[1] and not (treatment.clip or treatment.is_weighted):
+        return columns[:, :3].copy()
+    table = np.tile([0.0, 1, 0, 0, 0, 0], (X.shape[1], 1))
+    table[kept, :-1], table[kept, -1] = columns, 1
+    return table
+
+
+def _with_all_columns(parts: Parts, X: Matrix, kept: np.ndarray) -> Parts:
+    """Give the loadings a row of zeros for each column that the mask left out."""
+    scores, V = parts.vectors
+    firsts = [run.start for run in spans(V.array().chunks[0])]
+    runs = itertools.pairwise([0, *kept[firsts[1:]].tolist(), X.shape[1]])
+    is_kept = np.isin(np.arange(X.shape[1]), kept)[:, None]
+    marks = da.from_array(is_kept, (tuple(stop - start for start, stop in runs), 1), name=False)
+    spread = blockwise(
+        _among_zeros,
+        "ik",
+        [(V.array(), "ik"), (marks, "ij")],
+        adjust_chunks={"i": marks.chunks[0]},
+        meta=V.meta,
     )
-    if scales.shape not in [(X.shape[1],), (1, X.shape[1])] or scales.dtype.kind not in "iuf":
-        raise ValueError(
-            f"scale must have a number for each of X's {X.shape[1]:,} columns; got shape "
-            f"{scales.shape} of {scales.dtype}."
-        )
-    own = origin.axis(scales.ndim - 1)
-    if len(bad := np.flatnonzero(np.isinf(scales) | (scales < 0))):
-        place = f"for column {bad[0]:,} {from_zero((own, bad[0]))}"
-        raise ValueError(
-            f"scale has a negative or an infinite entry, {place}. Pass positive numbers."
-        )
-    # What cannot be followed was as a rule computed from X itself.
-    order = None if own.is_lost else align(own, X.columns, "scale", "X's columns", strict=True)
-    return "given", scales.ravel().astype(float)[slice(None) if order is None else order]
+    loadings = hold(attach(Origin(on_gpu=V.on_gpu), spread), None, V.client)
+    subject = Subject.of(X, with_columns=True)
+    return parts._replace(vectors=[scores, loadings], shape=X.shape, subject=subject)
+
+
+def _among_zeros(block: Block, marks: Sequence[np.ndarray]) -> Block:
+    is_kept, zeros = marks[0][:, 0], arrays.zeros((1, block.shape[1]), block.dtype, block)
+    return arrays.take(arrays.concatenate([zeros, block]), is_kept * np.cumsum(is_kept))
 
 
 def _sent(

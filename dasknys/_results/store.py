@@ -236,7 +236,10 @@ def _shapes(description: Mapping[str, Any]) -> dict[str, tuple[int, ...] | None]
     if k := description.get("k"):
         names = {"svd": ["U", "V"], "pca": ["U", "V", "columns"]}.get(description["kind"], ["U"])
         return shapes | {
-            name: {"U": (n1, k), "V": (n2, k), "columns": (n2, 3)}[name] for name in names
+            name: {"U": (n1, k), "V": (n2, k), "columns": (n2, description.get("treatments", 3))}[
+                name
+            ]
+            for name in names
         }
     r = description["r"]
     if description["kind"] == "sketch":

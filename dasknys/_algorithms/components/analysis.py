@@ -32,12 +32,14 @@ class Analysed(NamedTuple):
     # With the scores for X's side.
     decomposed: Decomposed
     attempt: int
-    # A row for each of this member's columns of X: its mean, its scale and its number of values.
+    # A row for each of this member's columns of X: mean, scale, values, weight and centre.
     columns: np.ndarray
 
 
-def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> Analysed:
-    stats = ColumnStats(A, analysis.treatment, transposed=analysis.transposed)
+def components(
+    A: TiledMap, analysis: Analysis, scales: np.ndarray | None, weights: np.ndarray | None
+) -> Analysed:
+    stats = ColumnStats(A, analysis.treatment, weights, transposed=analysis.transposed)
     journal, standardised = A.comm.journal, None
     attempt: int | None = 0
     columns, passes = None, 0
@@ -47,7 +49,10 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
         columns = columns or stats.columns(scales)
         axis, lines = int(not analysis.transposed), columns._asdict()
         own = {"total": lines.pop("total"), "passes": passes, "can_shift": stats.can_shift}
-        own |= under("columns", {name: Divided(line, axis) for name, line in lines.items()})
+        own |= under(
+            "columns",
+            {name: Divided(line, axis) for name, line in lines.items() if line is not None},
+        )
         return own | {"attempt": shares.name_of(analysis.attempts[attempt or 0])}
 
     journal.keep("analysis", saved)
@@ -62,12 +67,15 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
             journal.discard()
     else:
         A.tiles.observer = stats.add
-    if analysis.treatment.needs_a_pass:
+    if analysis.treatment.passes:
         if not columns:
             A.tiles.take_a_pass()
             columns, passes = stats.columns(scales), 1
         standardised = stats.standardised(columns)
         if not past:
+            journal.pass_ended()
+        if analysis.treatment.clip and columns.centre is None:
+            columns, passes = stats.clipped(columns), passes + 1
             journal.pass_ended()
 
     while attempt is not None:
@@ -90,7 +98,8 @@ def components(A: TiledMap, analysis: Analysis, scales: np.ndarray | None) -> An
     if settings.goal.fraction:
         k = shares.count_for(settings, reached.values**2, reached.trace, reached.values)
         reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
-    table = np.column_stack([columns.mean, columns.scale, columns.present])
+    centre = 0 * columns.mean if columns.centre is None else columns.centre
+    table = np.column_stack([columns.mean, columns.scale, columns.present, stats.weights, centre])
     result = _as_components(A, analysis, result._replace(reached=reached), columns)
     return Analysed(result, last, table)
 

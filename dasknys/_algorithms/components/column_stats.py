@@ -16,7 +16,7 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.kinds.base import Scratch
 from dasknys._blocks.kinds.table import kind_of
 from dasknys._blocks.moments import Measured, Moments
-from dasknys._blocks.steps import Vector, standardising
+from dasknys._blocks.steps import Steps, Vector, bounds_around, standardising, within
 from dasknys._collectives.tiles import Rows, Tile, part
 from dasknys._errors import EntryError
 from dasknys._planning.boxes import Box
@@ -33,11 +33,16 @@ class Treatment:
 
     scale: Literal["none", "deviation", "binomial", "given"]
     fills: bool
+    # The bound on a scaled value; and whether each column has a weight.
+    clip: float | None = None
+    is_weighted: bool = False
 
     @property
-    def needs_a_pass(self) -> bool:
-        """Otherwise the statistics are taken during the first pass of the products."""
-        return self.fills or self.scale != "none"
+    def passes(self) -> int:
+        """How many the statistics take. With none, they are taken during the first product."""
+        if self.clip is not None:
+            return 2
+        return int(self.fills or self.is_weighted or self.scale != "none")
 
 
 class ColumnSummary(NamedTuple):
@@ -50,6 +55,8 @@ class ColumnSummary(NamedTuple):
     varies: np.ndarray
     # Of all the scaled entries on all members: the sum of their squares.
     total: float
+    # The mean that each has after a clip, less that before.
+    centre: np.ndarray | None = None
 
 
 class _Side(NamedTuple):
@@ -77,7 +84,16 @@ class _Side(NamedTuple):
 
 
 class ColumnStats:
-    def __init__(self, A: TiledMap, treatment: Treatment, *, transposed: bool) -> None:
+    def __init__(
+        self,
+        A: TiledMap,
+        treatment: Treatment,
+        weights: np.ndarray | None = None,
+        *,
+        transposed: bool,
+        steps: Steps = (),
+    ) -> None:
+        """`weights` are those of this member's own columns. A is measured after the `steps`."""
         rows = _Side(
             A.shape[0], A.comm.tiled_rows, A.comm.rows, A.comm.summed_in_rows, A.comm.for_rows
         )
@@ -92,6 +108,8 @@ class ColumnStats:
         self._A, self._treatment, self._transposed = A, treatment, transposed
         self._moments = [Moments(*np.zeros((3, len(run)))) for run in self._columns.tiled]
         self._gaps = [np.zeros((len(run), 1), np.int32) for run in self._samples.tiled]
+        self.weights = np.ones(sum(map(len, self._columns.own))) if weights is None else weights
+        self._steps = [step.transposed() if transposed else step for step in steps]
         self._scratch, self.can_shift = Scratch(), False
 
     def add(self, tiles: Sequence[Tile]) -> None:
@@ -122,28 +140,60 @@ class ColumnStats:
             varies = squares > present * (2 * _EPS * mean) ** 2
         self._require_in_range(mean, squares)
         scale = self._scale(mean, squares, varies, given)
-        own = np.sum(squares[varies] / scale[varies] ** 2)
-        return ColumnSummary(
-            mean, scale, present, varies, float(self._A.comm.total(np.array([own]))[0])
+        varies &= self.weights > 0
+        return ColumnSummary(mean, scale, present, varies, self._total(squares, scale, varies))
+
+    def clipped(self, columns: ColumnSummary) -> ColumnSummary:
+        """Take a pass, to measure the columns again as the clip leaves them."""
+        *steps, _ = self.standardised(columns).steps
+        again = ColumnStats(
+            self._A, Treatment(scale="none", fills=False), transposed=self._transposed, steps=steps
+        )
+        self._A.tiles.observer = again.add
+        self._A.tiles.take_a_pass()
+        _, mean, squares = again.merged()
+        centre = (mean + self._bounds(columns)[2]) * columns.varies
+        return columns._replace(
+            total=self._total(squares, columns.scale, columns.varies), centre=centre
         )
 
     def standardised(self, columns: ColumnSummary) -> Standardised:
         A, side = self._A, self._columns
-        own = np.column_stack([columns.mean, columns.varies / columns.scale])
-        tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
         flags = [(columns.present < self._samples.length).any(), self.can_shift]
         fills, self.can_shift = map(bool, A.comm.total(np.array(flags, float)))
+        bounds = self._bounds(columns)[:2] if self._treatment.clip else ()
+        own = np.column_stack(
+            [columns.mean, columns.varies * self.weights / columns.scale, *bounds]
+        )
+        tables = [arrays.to_device(each, A.like) for each in side.everywhere(own)]
 
         def vector(k: int) -> Vector:
             pairs = zip(side.tiled, tables, strict=True)
             tiles = [Tile(Box(run, range(1)), table[:, k : k + 1]) for run, table in pairs]
             return Vector(Rows(tiles, side.length), 0 if self._transposed else 1)
 
-        steps = standardising(vector(0), vector(1), fills=fills, shifts=self.can_shift)
+        steps = standardising(
+            vector(0),
+            vector(1),
+            fills=vector(0) if fills else None,
+            bounds=[vector(2), vector(3)] if bounds else [],
+            shifts=self.can_shift,
+        )
         return Standardised(steps, math.sqrt(columns.total / math.prod(A.shape)))
+
+    def _bounds(self, columns: ColumnSummary) -> tuple[np.ndarray, ...]:
+        return bounds_around(
+            columns.mean, (self._treatment.clip or 0) * columns.scale, shifts=self.can_shift
+        )
+
+    def _total(self, squares: np.ndarray, scale: np.ndarray, varies: np.ndarray) -> float:
+        own = np.sum(squares[varies] * (self.weights / scale)[varies] ** 2)
+        return float(self._A.comm.total(np.array([own]))[0])
 
     def _measure(self, where: tuple[Tile, tuple[slice, slice]]) -> tuple[Box, Measured]:
         box, block = part(*where)
+        if self._steps:
+            block = kind_of(block).applied(block, within(self._steps, *box.slices), arrays.DOUBLE)
         with arrays.quietly():
             measured = found, gaps = kind_of(block).measure(block, self._scratch)
         if gaps is not None and not self._treatment.fills:

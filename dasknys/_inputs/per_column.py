@@ -1,0 +1,117 @@
+"""Arguments that have a value for each column: scales, weights and masks."""
+
+from typing import Any
+
+import dask
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._inputs.aligning import align
+from dasknys._inputs.axes import Axis, from_zero
+from dasknys._inputs.containers import contents
+from dasknys._inputs.labels import is_from
+from dasknys._inputs.matrix import Matrix
+
+
+def numbers_for(X: Matrix, given: Any, name: str, *, may_be_nan: bool = False) -> np.ndarray:
+    """Return a float that is not negative for each of X's columns, in their order."""
+    values = _in_order(X, given, name)
+    if values.dtype.kind not in "iufb":
+        raise ValueError(f"{name} must have a number for each of X's columns; got {values.dtype}.")
+    is_bad = np.isinf(values) | (values < 0) | (np.isnan(values) & (not may_be_nan))
+    if len(bad := np.flatnonzero(is_bad)):
+        what = "NaN" if np.isnan(values[bad[0]]) else "a negative or an infinite entry"
+        remedy = (
+            "Pass positive numbers."
+            if may_be_nan
+            else "Clip it at zero, as a cosine at a pole may need."
+        )
+        raise ValueError(
+            f"{name} has {what}, for column {bad[0]:,} {from_zero((X.columns, bad[0]))}. {remedy}"
+        )
+    return values.astype(float)
+
+
+def kept_by(mask: Any, container: Any, X: Matrix) -> np.ndarray:
+    """Return the positions of the columns that the mask keeps."""
+    if isinstance(mask, str):
+        table = getattr(container, "var", None) if hasattr(container, "var_names") else None
+        if table is None:
+            raise ValueError(
+                f"mask={mask!r} is a name in AnnData's var, and X has none. Pass booleans."
+            )
+        if mask not in table:
+            raise ValueError(f"X.var has no column {mask!r} for mask. It has {list(table)}.")
+        mask = table[mask].to_numpy()
+    values = _in_order(X, mask, "mask")
+    if values.dtype != bool:
+        raise ValueError(
+            f"mask must have True or False for each column; got {values.dtype}. For positions, "
+            "pass numpy.isin(range(X.shape[1]), positions)."
+        )
+    if not values.any():
+        raise ValueError("mask keeps no column. Make it True for those to use.")
+    return np.flatnonzero(values)
+
+
+def _in_order(X: Matrix, given: Any, name: str) -> np.ndarray:
+    n, lengths = X.shape[1], [length for _, length in X.columns.dims]
+    if (
+        is_from(given, "xarray")
+        and hasattr(given, "get_index")
+        and _meets_by_name(given, X.columns)
+    ):
+        return _broadcast(given, X.columns, name)
+    array, origin = contents(given, name)
+    values = np.asarray(arrays.to_host(arrays.plain(dask.compute(array, traverse=False)[0], name)))
+    if values.ndim == len(lengths) > 1 and all(
+        own in (1, side) for own, side in zip(values.shape, lengths, strict=True)
+    ):
+        return np.broadcast_to(values, lengths).ravel()
+    if values.shape not in [(n,), (1, n)]:
+        along = f", which run along {dict(X.columns.dims)}" * bool(lengths)
+        what = "True or False" if name == "mask" else "a number"
+        raise ValueError(
+            f"{name} must have {what} for each of X's {n:,} columns{along}; got shape "
+            f"{values.shape} of {values.dtype}."
+        )
+    # What cannot be followed was as a rule computed from X itself.
+    own = origin.axis(values.ndim - 1)
+    order = None if own.is_lost else align(own, X.columns, name, "X's columns", strict=True)
+    return values.ravel()[slice(None) if order is None else order]
+
+
+def _meets_by_name(given: Any, columns: Axis) -> bool:
+    return len(columns.dims) > 1 or bool({*given.dims} & {dim for dim, _ in columns.dims})
+
+
+def _broadcast(given: Any, columns: Axis, name: str) -> np.ndarray:
+    sizes = dict(columns.dims)
+    given = given.squeeze([dim for dim in given.dims if dim not in sizes and given.sizes[dim] == 1])
+    for dim, length in given.sizes.items():
+        if sizes.get(dim) != length:
+            raise ValueError(
+                f"{name} runs along {dict(given.sizes)}, and X's columns along {sizes}. Rename, "
+                "select or regrid it."
+            )
+    for own in columns.coordinates:
+        if own.dims == (own.name,) and own.name in given.indexes:
+            given = given.isel({own.name: _order_of(given.indexes[own.name], own.values, name)})
+    spread = given.expand_dims([dim for dim in sizes if dim not in given.dims]).transpose(*sizes)
+    return np.broadcast_to(arrays.to_host(spread.compute().data), [*sizes.values()]).ravel()
+
+
+def _order_of(index: Any, wanted: np.ndarray, name: str) -> np.ndarray:
+    """One file may have in float32 what another has in float64."""
+    own = np.asarray(index)
+    if own.dtype.kind in "iuf" and wanted.dtype.kind in "iuf":
+        order = np.argsort(own)[np.argsort(np.argsort(wanted))]
+        are_same = np.allclose(own[order], wanted, 1e-6, 0)
+    else:
+        order = np.arange(len(own)) if np.array_equal(own, wanted) else index.get_indexer(wanted)
+        are_same = bool((order >= 0).all())
+    if not are_same:
+        raise ValueError(
+            f"{name} has other values of {index.name!r} than X. Take it from X, or regrid it."
+        )
+    return order
