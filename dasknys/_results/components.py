@@ -1,7 +1,8 @@
 """The result of `pca`."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 import dask.array as da
 import numpy as np
@@ -9,22 +10,30 @@ import numpy as np
 from dasknys._algorithms.components.column_stats import Treatment
 from dasknys._blocks.arrays import Block
 from dasknys._display.descriptions import treatment_of
-from dasknys._errors import choice
+from dasknys._errors import choice, warn
 from dasknys._extras import axes, require
+from dasknys._inputs.axes import Axis
+from dasknys._inputs.containers import selected
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.labels import Labels
-from dasknys._inputs.matrices import new_samples
+from dasknys._inputs.matrices import with_columns_along
 from dasknys._inputs.matrix import MatrixLike
-from dasknys._results import plots, projection
-from dasknys._results.decompositions import Decomposition, Parts, listed
+from dasknys._results import exports, plots, projection
+from dasknys._results.decompositions import Embedding, Parts, listed
+from dasknys._results.treated import Missing, TreatedColumns, pairing_of, replayed, report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
     from pandas import DataFrame
+    from xarray import Dataset
 
 
-class PrincipalComponents(Decomposition):
-    """The result of `pca`, with (X - mean) / scale ≈ scores @ components.
+AnnDataLike = TypeVar("AnnDataLike")
+
+
+class PrincipalComponents(Embedding):
+    """The result of `pca`, with weights (X - mean) / scale ≈ scores @ components.
 
     Use `scores` as points, `components` to see what the axes mean, and `transform` for new samples.
 
@@ -40,10 +49,19 @@ class PrincipalComponents(Decomposition):
 
     _KIND, _TITLE = "pca", "Principal components"
 
-    def __init__(self, parts: Parts, columns: np.ndarray, treatment: Treatment) -> None:
-        """`columns` has a row for each of X's: its mean, its scale and its number of values."""
+    # An older pickle has no value of its own.
+    _names_in_anndata: Mapping[str, str | None] = MappingProxyType({})
+
+    def __init__(
+        self,
+        parts: Parts,
+        columns: np.ndarray,
+        treatment: Treatment,
+        names: Mapping[str, str | None],
+    ) -> None:
+        """`columns` is the table of `TreatedColumns`. `names` has the mask's and the layer's."""
         super().__init__(parts)
-        self._columns, self._treatment = columns, treatment
+        self._columns, self._treatment, self._names_in_anndata = columns, treatment, names
 
     @property
     def scores(self) -> da.Array:
@@ -57,7 +75,7 @@ class PrincipalComponents(Decomposition):
 
     @property
     def mean(self) -> np.ndarray:
-        """Of each column's values; NaN if it has none."""
+        """Of each column's values; NaN if it has none, or if the mask left it out."""
         return np.where(self._columns[:, 2], self._columns[:, 0], np.nan).astype(self._dtype)
 
     @property
@@ -88,30 +106,69 @@ class PrincipalComponents(Decomposition):
         names = self._parts.subject.columns.labels
         return None if names is None else list(names)
 
-    def transform(self, Y: MatrixLike) -> Block:
-        """The scores of new samples, lazily for a Dask array. Columns are matched by name."""
-        columns, n = self._parts.subject.columns, self._parts.shape[1]
-        samples, order = new_samples(Y, columns, "Y", strict=True, masked=True)
-        if samples.shape[1] != n:
-            raise ValueError(
-                f"Y has {samples.shape[1]:,} columns and X has {n:,}. Pass one sample in each "
-                "row, with the same columns as X."
-            )
-        mean, scale, present = self._columns.T
-        table = np.column_stack([mean, (present > 0) / scale])
-        V = self._loadings(lazy=samples.is_dask)
-        if order is not None:
-            V, table = V[np.argsort(order)], table[np.argsort(order)]
-        return projection.scores(samples, V, table, fills=self._treatment.fills)
+    def transform(self, Y: MatrixLike, *, missing: Missing | None = None) -> Block:
+        """The scores of new samples, lazily for a Dask array. They are treated as the fit's were.
+
+        Columns are matched by name. Variants are matched by their alleles too, and flipped where Y
+        counts the other one. A warning says how many were used, flipped and left out.
+
+        Parameters
+        ----------
+        missing : "mean" counts a gap as its column's mean, which shrinks the scores of a sample
+            that has many. "least-squares" fits them to the values that it has. With either, a
+            column that Y lacks is missing, and one that the fit lacks is ignored. "error" refuses
+            all that. By default it is "mean" for variants, and else as in the fit.
+        """
+        fitted, treated, is_default = self._parts.subject.columns, self._treated, missing is None
+        layer = self._names_in_anndata.get("layer") if hasattr(Y, "obs_names") else None
+        samples = with_columns_along(
+            selected(Y, "Y", layer, None) if layer else Y, fitted, "Y", masked=True
+        )
+        are_variants = fitted.alleles is not None and samples.columns.alleles is not None
+        missing = missing or ("mean" if are_variants or self._treatment.fills else "error")
+        choice("missing", missing, get_args(Missing))
+
+        pairing, width = pairing_of(samples, fitted, treated, missing), samples.shape[1]
+        is_partial = (pairing.places < 0)[treated.is_used].any()
+        if pairing.flips.any() or (is_partial and (are_variants or is_default)):
+            warn(f"{report(pairing, treated, width, 'variants' if are_variants else 'columns')}.")
+        loadings = self._loadings(lazy=samples.is_dask)
+        V, replay = replayed(treated, loadings, pairing, width, missing, self._parts.shape[0])
+        return projection.scores(samples, V, replay)
 
     def inverse_transform(self, Z: MatrixLike) -> Block:
-        """The samples that have these scores, in X's units. Lazy for a Dask array."""
-        scores = projection.checked_scores(Z, "Z", self._names())
-        mean, scale, present = self._columns.T
-        table = np.column_stack([np.where(present, mean, np.nan), scale])
+        """The samples that have these scores, in X's units. Lazy for a Dask array.
+
+        A column of weight zero gets its mean. What a clip has cut off does not come back.
+        """
+        scores, own = projection.checked_scores(Z, "Z", self._names()), self._treated
+        units = own.scale / np.where(own.weight, own.weight, np.inf)
+        table = np.column_stack([np.where(own.present, own.mean + own.centre, np.nan), units])
         return projection.samples(
             scores, self._loadings(lazy=scores.is_dask), table, self._parts.subject.columns
         )
+
+    def to_anndata(self, adata: AnnDataLike) -> AnnDataLike:
+        """Write `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]`, as scanpy does. Returns it."""
+        names = self._names_in_anndata
+        parameters = {
+            "zero_center": True,
+            "use_highly_variable": names.get("mask") == "highly_variable",
+            "mask_var": names.get("mask")
+            or (None if self._treated.is_kept.all() else self._treated.is_kept),
+        } | ({"layer": names["layer"]} if names.get("layer") else {})
+        about = {"params": parameters, "variance": self.variances, "variance_ratio": self.explained}
+        scores, V = (each.gathered() for each in self._parts.vectors)
+        exports.write_anndata(adata, self._axes(), scores, V, about)
+        return adata
+
+    def to_xarray(self) -> "Dataset":
+        """`scores`, `components` and `explained` along `mode`, with X's own coordinates.
+
+        A column that had no value, such as land in a map of the sea, is NaN in `components`.
+        """
+        scores = self._parts.vectors[0].gathered()
+        return exports.as_dataset(self._axes(), scores, self._maps(), self.explained)
 
     def to_frame(self, what: Literal["scores", "loadings"] = "scores") -> "DataFrame":
         """In this process, with their labels, in the columns PC1, PC2, …"""
@@ -121,16 +178,32 @@ class PrincipalComponents(Decomposition):
         values = self._parts.vectors[is_loadings].gathered()
         return pandas.DataFrame(values, index and pandas.Index(index), self._names())
 
-    def plot(self, ax: "Axes | None" = None, **scatter: object) -> "Axes":
-        """Plot the first two scores. `scatter` goes to Matplotlib's, as in `c=groups`."""
-        points = self._parts.vectors[0].gathered(2)
-        ax = plots.plot_coordinates(axes(ax), points, self.explained, self.labels, scatter)
-        ax.set_title(self._TITLE)
-        return ax
+    def plot_maps(
+        self, figure: "FigureBase | None" = None, *, components: Sequence[int] | None = None
+    ) -> "FigureBase":
+        """Draw a field's components as maps, by default the first four. Returns the figure."""
+        chosen = components or range(1, 1 + min(4, len(self._reached.values)))
+        if figure is None:
+            size = 5 * min(2, len(chosen)), 3 * -(-len(chosen) // 2)
+            figure = require("matplotlib.pyplot", "plot", "Plotting").figure(
+                None, size, layout="constrained"
+            )
+        return plots.plot_maps(figure, self._maps(), self.explained, self._axes()[1], chosen)
 
     def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
         """The scree plot: each component's share of the variance, and their running sum."""
         return plots.plot_scree(axes(ax), self.explained)
+
+    @property
+    def _treated(self) -> TreatedColumns:
+        return TreatedColumns.of(self._columns, self._treatment.clip)
+
+    def _axes(self) -> tuple[Axis, Axis]:
+        return self._parts.subject.rows, self._parts.subject.columns
+
+    def _maps(self) -> np.ndarray:
+        is_empty = self._treated.is_kept & (self._treated.present == 0)
+        return np.where(is_empty[:, None], np.nan, self._loadings(lazy=False))
 
     def _names(self) -> list[str]:
         return [f"PC{axis + 1}" for axis in range(len(self._reached.values))]
@@ -143,12 +216,24 @@ class PrincipalComponents(Decomposition):
         return super()._matrices() | {"columns": da.from_array(self._columns, name=False)}
 
     def _description(self) -> dict[str, Any]:
-        own = {"format_version": 3, "missing": "mean" if self._treatment.fills else "error"}
-        return super()._description() | own | self._treatment_done()
+        # An older release would ignore these, and project new samples wrongly.
+        is_newer = self._columns.shape[1] > 3 or self._parts.subject.columns.alleles is not None
+        names = {key: name for key, name in self._names_in_anndata.items() if name}
+        own = {
+            "format_version": 4 if is_newer or "layer" in names else 3,
+            "missing": "mean" if self._treatment.fills else "error",
+            "treatments": self._columns.shape[1],
+        }
+        return super()._description() | own | names | self._treatment_done()
 
     def _treatment_done(self) -> dict[str, Any]:
-        present = self._columns[:, 2]
-        return {
+        present, treatment = self._treated.present[self._treated.is_kept], self._treatment
+        more = {
+            "clip": treatment.clip,
+            "weighted": treatment.is_weighted,
+            "masked": len(self._columns) - len(present),
+        }
+        return {name: value for name, value in more.items() if value} | {
             "scale": self._treatment.scale,
             "filled": int(np.sum(self._parts.shape[0] - present[present > 0])),
             "empty_columns": int(np.sum(present == 0)),
@@ -160,10 +245,15 @@ class PrincipalComponents(Decomposition):
         own = {
             "explained": f"{listed(self.explained, '.1%')}; together {self.explained.sum():.1%}",
             "variances": listed(self.variances, ".6g"),
-            "treatment": treatment_of(**self._treatment_done()),
+            "treatment": treatment_of(self._treatment_done()),
         }
         return title, own | rows
 
 
 def treatment_in(description: Mapping[str, Any]) -> Treatment:
-    return Treatment(scale=description["scale"], fills=description["missing"] == "mean")
+    return Treatment(
+        scale=description["scale"],
+        fills=description["missing"] == "mean",
+        clip=description.get("clip"),
+        is_weighted=description.get("weighted", False),
+    )

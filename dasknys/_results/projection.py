@@ -3,9 +3,10 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
+import distributed
 import numpy as np
 from dask.array.utils import meta_from_array
 
@@ -14,8 +15,8 @@ from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.gpus import on_its_device
 from dasknys._blocks.kinds.base import Part, Reading
 from dasknys._blocks.kinds.table import kind_of
-from dasknys._blocks.steps import MarkGaps, Square, Steps, Vector, standardising
-from dasknys._errors import EntryError
+from dasknys._blocks.steps import MarkGaps, Square, Steps, Vector, bounds_around, standardising
+from dasknys._errors import EntryError, warn
 from dasknys._inputs import diagnosis
 from dasknys._inputs.aligning import align
 from dasknys._inputs.axes import Axis
@@ -27,44 +28,87 @@ from dasknys._inputs.origin import Origin
 from dasknys._running.threads import on_own_threads
 
 _BLOCK_ENTRIES = 1 << 22
+# Scores that filling has shrunk to less than this share of their size draw a warning.
+_SHRUNK = 0.8
+# A combination of components of which a sample has less than this share counts as unseen.
+_DEPENDENT = 1e-7
 _NOT_FINITE = (
     "Y holds NaN, a masked entry or infinity. Replace them; or for missing values, pass "
-    "missing='mean' to pca()."
+    "missing='mean' or 'least-squares'."
 )
+
+
+class Replay(NamedTuple):
+    """What is done to the entries of new samples, before and after their product with V."""
+
+    # A row for each of their columns: its mean, its weight, what fills a gap, and how far from the
+    # mean a value may lie. A column that is ignored has a weight of zero.
+    table: np.ndarray
+    offsets: np.ndarray | float = 0.0
+    fills: bool = False
+    clips: bool = False
+    # Whether the scores are fitted to the values that a sample has.
+    fits: bool = False
+    # How many values the fit's own samples had, if having far fewer calls for a warning.
+    usual_values: float = 0.0
+
+    @classmethod
+    def centring(cls, means: np.ndarray) -> "Replay":
+        return cls(np.column_stack(np.broadcast_arrays(means, 1, 0, 0)))
+
+    @property
+    def too_few_values(self) -> float:
+        return _SHRUNK * self.usual_values
+
+    def shrinkage(self, values: float) -> str:
+        share = f"{values / self.usual_values:.0%}"
+        return (
+            f"A sample of Y has only {share} as many values as the fit's had. Filling the rest "
+            f"with the mean shrinks its scores to about {share} of their size. Pass "
+            "missing='least-squares' to fit them to the values that it has."
+        )
 
 
 def scores(
     Y: Matrix,
     V: Block,
-    table: np.ndarray,
+    replay: Replay,
     *,
-    fills: bool = False,
     precision: np.dtype = DOUBLE,
     if_not_finite: str = _NOT_FINITE,
 ) -> Block:
-    """`table` has the mean and the weight of each column. They are lazy if Y is."""
-    term = functools.partial(_standardised_term, fills=fills, precision=precision)
-    dtype = np.result_type(Y.dtype, V.dtype)
-    finish = functools.partial(_finished, dtype=dtype, if_not_finite=if_not_finite)
-    return _summed_over_columns(Y, [V, table], term, finish, dtype)
+    """They are lazy if Y is."""
+    dtype, k = np.result_type(Y.dtype, V.dtype), V.shape[1]
+    used = V[np.flatnonzero(replay.table[:, 1])].astype(float) if replay.fits else None
+    whole = None if used is None else np.asarray(used.T @ used)
+    # Each task gets only its own rows of the table.
+    how = replay._replace(table=np.zeros(0))
+    term = functools.partial(_standardised_term, how=how, precision=precision)
+    finish = functools.partial(
+        _as_scores, how=how, gram=whole, dtype=dtype, if_not_finite=if_not_finite
+    )
+    width = k + 1 + replay.fits * k * (k + 1) // 2
+    return _summed_over_columns(Y, [V, replay.table], term, width, finish, dtype)
 
 
 def placed(D: Matrix, weights: np.ndarray, offsets: np.ndarray, dtype: np.dtype) -> Block:
     """Return the squares of the dissimilarities D times the weights, plus the offsets."""
     finish = functools.partial(_with_offsets, offsets=offsets, dtype=dtype)
-    return _summed_over_columns(D, [weights], _squared_term, finish, dtype)
+    return _summed_over_columns(D, [weights], _squared_term, weights.shape[1] + 1, finish, dtype)
 
 
 def _summed_over_columns(
     Y: Matrix,
     tables: Sequence[Block],
     term: Callable[..., Block],
+    width: int,
     finish: Callable[[Block], Block],
     dtype: np.dtype,
 ) -> Block:
     """Each table has a row for each of Y's columns. The result is as wide as the first.
 
-    `term` gets a block of Y and its rows of the tables, and `finish` the sum of such terms.
+    `term` gets a block of Y and its rows of the tables, and gives `width` sums for each row.
+    `finish` gets the sum of such terms.
     """
     if not Y.is_dask:
         try:
@@ -77,7 +121,7 @@ def _summed_over_columns(
         (_lazy(table).rechunk(like_Y, method="tasks"), f"j{letter}")
         for table, letter in zip(tables, "klm", strict=False)
     ]
-    meta, sides = meta_from_array(Y.meta(DOUBLE), 3), {"j": 1, "k": k + 1}
+    meta, sides = meta_from_array(Y.meta(DOUBLE), 3), {"j": 1, "k": width}
     terms = blockwise(_in_a_cube, "ijk", operands, term=term, adjust_chunks=sides, meta=meta)
     lazy = terms.sum(axis=1).map_blocks(finish, chunks=(Y.array.chunks[0], k), meta=Y.meta(dtype))
     return attach(Origin((Y.rows.softened(), Axis()), on_gpu=Y.origin.on_gpu), lazy)
@@ -139,30 +183,81 @@ def _squared_term(block: Block, weights: np.ndarray) -> Block:
 
 @on_its_device
 def _with_offsets(sums: Block, offsets: np.ndarray, dtype: np.dtype) -> Block:
-    sums = _finished(sums, DOUBLE, "Y holds NaN or infinity. Replace those values.")
+    sums = _checked(sums, "Y holds NaN or infinity. Replace those values.")
     return arrays.cast(sums + arrays.to_device(offsets, sums), dtype)
 
 
 @on_its_device
 def _standardised_term(
-    block: Block, V: np.ndarray, table: np.ndarray, fills: bool, precision: np.dtype
+    block: Block, V: np.ndarray, table: np.ndarray, how: Replay, precision: np.dtype
 ) -> Block:
-    """Return its part of the scores, and in a last column the number of values in each row."""
-    block = arrays.plain(arrays.unmasked(block), "Y")
-    (m, n), can_shift = block.shape, kind_of(block).can_shift
-    out = arrays.zeros((m, V.shape[1] + 1), precision, block)
-    V, own = (arrays.to_device(each, out) for each in (V.astype(precision), table))
-    means, weights = own[:, :1], own[:, 1:]
-    steps = standardising(Vector(means, 1), Vector(weights, 1), fills=fills, shifts=can_shift)
-    if not fills and (table[:, 1] == 1).all():
+    """Return its part of the scores; for least squares, what its gaps take from each entry of the
+    upper triangle of VᵀV; and in a last column the number of values in each row.
+    """
+    block, k = arrays.plain(arrays.unmasked(block), "Y"), V.shape[1]
+    can_shift, is_used = kind_of(block).can_shift, table[:, 1:2] != 0
+    out = arrays.zeros((block.shape[0], k + 1 + how.fits * k * (k + 1) // 2), precision, block)
+    loadings, own = (arrays.to_device(each, out) for each in (V.astype(precision), table))
+    means, weights, fills, half_widths = (own[:, j : j + 1] for j in range(4))
+    *bounds, rest = bounds_around(means, half_widths, shifts=can_shift)
+    steps = standardising(
+        Vector(means, 1),
+        Vector(weights, 1),
+        fills=Vector(fills, 1) if how.fills else None,
+        bounds=[Vector(each, 1) for each in bounds if how.clips],
+        shifts=can_shift,
+    )
+    if not how.fills and (table[:, 1] == 1).all():
         steps = steps[:-1]
-    _add_product(block, steps, V, out[:, :-1])
+    _add_product(block, steps, loadings, out[:, :k])
     if not can_shift:
-        out[:, :-1] -= arrays.cast(means * weights, precision).T @ V
-    out[:, -1] = n
-    if fills:
-        _add_product(block, [MarkGaps()], arrays.zeros((n, 1), precision, out) - 1.0, out[:, -1:])
+        out[:, :k] += arrays.cast((rest if how.clips else -means) * weights, precision).T @ loadings
+
+    out[:, -1] = float(is_used.sum())
+    if how.fills:
+        first, second = np.triu_indices(k * how.fits)
+        for cols in arrays.runs(block.shape[1], _BLOCK_ENTRIES // (1 + len(first))):
+            pairs = V[cols, first].astype(float) * V[cols, second]
+            lost = np.pad(pairs, [(0, 0), (0, 1)], constant_values=-1) * is_used[cols]
+            part = block if cols.stop - cols.start == block.shape[1] else block[:, cols]
+            _add_product(
+                part, [MarkGaps()], arrays.to_device(lost.astype(precision), out), out[:, k:]
+            )
     return out
+
+
+@on_its_device
+def _as_scores(
+    sums: Block, how: Replay, gram: np.ndarray | None, dtype: np.dtype, if_not_finite: str
+) -> Block:
+    found = _checked(sums, if_not_finite)
+    if (
+        sums.shape[0]
+        and (fewest := float(arrays.namespace(sums).min(sums[:, -1]))) < how.too_few_values
+    ):
+        # A worker passes this on to its client.
+        is_on_a_worker = hasattr(distributed.worker.thread_state, "execution_state")
+        (distributed.warn if is_on_a_worker else warn)(how.shrinkage(fewest))
+    if gram is not None:
+        found = arrays.to_device(_fitted(arrays.to_host(found), how.offsets, gram), sums)
+    elif np.any(how.offsets):
+        found = found + arrays.to_device(how.offsets, found)
+    return arrays.cast(found, dtype, copy=True)
+
+
+def _fitted(sums: np.ndarray, offsets: Any, gram: np.ndarray) -> np.ndarray:
+    """Solve each sample's normal equations. Where they leave a choice, take the smallest scores."""
+    k, (first, second) = len(gram), np.triu_indices(len(gram))
+    products, lost = sums[:, :k] + offsets, sums[:, k:]
+    found = products @ np.linalg.pinv(gram, _DEPENDENT, hermitian=True)
+    with_gaps = np.flatnonzero(lost.any(axis=1))
+    for run in arrays.runs(len(with_gaps), _BLOCK_ENTRIES // k // k + 1):
+        rows = with_gaps[run]
+        own = np.empty((len(rows), k, k))
+        own[:, first, second] = own[:, second, first] = gram[first, second] - lost[rows]
+        inverses = np.linalg.pinv(own, _DEPENDENT, hermitian=True)
+        found[rows] = (inverses @ products[rows, :, None])[:, :, 0]
+    return found
 
 
 def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:
@@ -178,13 +273,13 @@ def _add_product(block: Block, steps: Steps, V: Block, out: Block) -> None:
         task_context.each(add, kind.panel_rows(parts, steps, task_context.current().threads))
 
 
-@on_its_device
-def _finished(sums: Block, dtype: np.dtype, if_not_finite: str) -> Block:
+def _checked(sums: Block, if_not_finite: str) -> Block:
+    """Return them without their last column, which counts each row's values."""
     if not math.isfinite(arrays.largest(sums)):
         raise EntryError(if_not_finite, "not finite")
     if sums.shape[0] and not float(arrays.namespace(sums).min(sums[:, -1])):
         raise ValueError("A row of Y has no values, and would pass for an average sample. Drop it.")
-    return arrays.cast(sums[:, :-1], dtype, copy=True)
+    return sums[:, :-1]
 
 
 @on_its_device

@@ -59,11 +59,13 @@ def _require_finite(X: Array, name: str | None = None) -> None:
 def projected(X: Array, W: np.ndarray, mean: np.ndarray | None = None) -> Array:
     """Return (X - mean) @ W, lazily for a Dask array in any chunks."""
     samples = matrix_of(to_host(X) if isinstance(X, da.Array) else X, "X")
-    table = np.column_stack([np.zeros(len(W)) if mean is None else mean, np.ones(len(W))])
+    replay = projection.Replay.centring(np.zeros(len(W)) if mean is None else mean.astype(float))
     samples = samples.in_double() if X.dtype == np.float16 and not samples.is_dask else samples
     precision = np.result_type(samples.dtype, W.dtype)
     try:
-        found = projection.scores(samples, W, table, precision=precision, if_not_finite=_NOT_FINITE)
+        found = projection.scores(
+            samples, W, replay, precision=precision, if_not_finite=_NOT_FINITE
+        )
     except ValueError:
         _require_finite(X)
         raise
