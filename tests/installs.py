@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 FEATURES = {
     "files": "dn.sketch([[1]], 1).save('a.zarr'); dn.load('a.zarr'); import h5py, openpyxl",
     "plot": "dn.nystrom([[1]], 1).plot_spectrum()",
+    "xarray": "dn.pca([[1], [2]], 1).to_xarray()",
     "sklearn": "from dasknys.estimators import KernelRidge; KernelRidge().fit([[1]], [1])",
     "mpi": "dn.mpi_client().__enter__()",
     "ucx": "dn.mpi_client(protocol='ucx').__enter__()",

@@ -1,8 +1,9 @@
 """The results of `svd` and `eigh`, and what those of `pca` and `pcoa` share with them."""
 
+import abc
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import dask.array as da
@@ -17,6 +18,7 @@ from dasknys._display.descriptions import noise_row
 from dasknys._display.views import Summarised
 from dasknys._extras import axes
 from dasknys._inputs.labels import Labels
+from dasknys._inputs.matrix import Shaped
 from dasknys._results import plots, store
 from dasknys._results.held import HeldMatrix
 from dasknys._results.report import KeptReport, Report, as_saved, rows_of
@@ -128,6 +130,46 @@ class Decomposition(Summarised):
         }
         title = f"{self._TITLE} of a {m:,} x {n:,} {self._dtype} matrix, k = {len(values):,}"
         return title, rows | self._parts.subject.summary() | rows_of(report)
+
+
+class Embedding(Decomposition, abc.ABC):
+    """One that gives each sample a point."""
+
+    @property
+    @abc.abstractmethod
+    def explained(self) -> np.ndarray: ...
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        groups: Sequence[Hashable] | Mapping[Hashable, Hashable] | Shaped | None = None,
+        components: tuple[int, int] = (1, 2),
+        projected: Shaped | None = None,
+        **scatter: object,
+    ) -> "Axes":
+        """Plot the samples on two of the axes. Returns Matplotlib axes.
+
+        Parameters
+        ----------
+        groups : each sample's group, which gets a colour and a line in the legend. A dict or a
+            Series is looked up by the samples' labels. Names in `c=` do the same.
+        components : which two axes, from 1.
+        projected : new samples, as `transform` gives them, to draw over the fitted ones.
+        scatter : for Matplotlib's `scatter`, as in `c=depths`.
+        """
+        ax = plots.plot_samples(
+            axes(ax),
+            self._parts.vectors[0].gathered(max(2, *np.ravel(components).astype(int))),
+            self.explained,
+            self._parts.subject.rows,
+            groups=groups,
+            components=components,
+            projected=projected,
+            scatter=scatter,
+        )
+        ax.set_title(self._TITLE)
+        return ax
 
 
 class _Unpacks(Decomposition):

@@ -7,20 +7,19 @@ import numpy as np
 
 from dasknys._algorithms.components.shares import clear_of_rounding
 from dasknys._blocks.arrays import Block
-from dasknys._extras import axes, require
+from dasknys._extras import require
 from dasknys._inputs.matrices import matrix_of, new_samples
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.points import lazy_kernel
-from dasknys._results import new_points, plots, projection
-from dasknys._results.decompositions import Decomposition, Parts, listed
+from dasknys._results import new_points, projection
+from dasknys._results.decompositions import Embedding, Parts, listed
 from dasknys._running import launch
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from pandas import DataFrame
 
 
-class PrincipalCoordinates(Decomposition):
+class PrincipalCoordinates(Embedding):
     """The result of `pcoa`.
 
     Use `coordinates` as points, `to_frame` for a table with their labels, and `transform` for new
@@ -96,12 +95,6 @@ class PrincipalCoordinates(Decomposition):
         pandas = require("pandas", "files", "to_frame")
         names = [f"PC{axis + 1}" for axis in range(len(self.eigenvalues))]
         return pandas.DataFrame(self._points(), self.labels, names)
-
-    def plot(self, ax: "Axes | None" = None, **scatter: object) -> "Axes":
-        """Plot the first two axes. `scatter` goes to Matplotlib's, as in `c=groups`."""
-        ax = plots.plot_coordinates(axes(ax), self._points(), self.explained, self.labels, scatter)
-        ax.set_title(self._TITLE)
-        return ax
 
     def _points(self) -> np.ndarray:
         return self._parts.vectors[0].gathered()
