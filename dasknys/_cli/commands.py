@@ -17,35 +17,20 @@ import dask.array as da
 from dask.utils import parse_bytes
 
 import dasknys as dn
-from dasknys._cli import clusters, outputs, pictures
-from dasknys._cli.export import table_of
+from dasknys._cli import clusters, conventions, outputs, pictures, projecting, reading
+from dasknys._cli.export import write_result
 from dasknys._cli.printing import show, show_forecast, show_input
 from dasknys._display.descriptions import description_of
 from dasknys._display.views import as_text, some
 from dasknys._errors import positive
 from dasknys._inputs.stamps import is_a_pattern
 from dasknys._methods.checkpoints import kept_until_the_end
-from dasknys._readers.read import how_it_is_read, labels_of
+from dasknys._readers import lists
+from dasknys._readers.read import axis_of, how_it_is_read
 from dasknys._results.store import check_destination, read_description
 from dasknys._running.rehearsal import forecast_of
 
 _OMEGA = "seed", "distribution"
-_READING = (
-    "format",
-    "key",
-    "shape",
-    "chunks",
-    "dtype",
-    "order",
-    "delimiter",
-    "decimal",
-    "header",
-    "index",
-    "diagonal",
-    "skip_rows",
-    "encoding",
-    "transpose",
-)
 
 
 def nystrom(options: Namespace) -> None:
@@ -73,7 +58,28 @@ def sketch(options: Namespace) -> None:
 
 
 def pca(options: Namespace) -> None:
-    _decompose(options, dn.pca, scale=options.scale, missing=options.missing)
+    if conventions.suffix_of(options.output) == conventions.EIGENVEC and options.files[0].endswith(
+        ".bed"
+    ):
+        # These are PLINK's own.
+        options.scale, options.missing = options.scale or "binomial", options.missing or "mean"
+
+    def analyse(X: da.Array, **common: Any) -> dn.PrincipalComponents:
+        weights = options.weights and conventions.by_latitude(axis_of(X, 1))
+        return dn.pca(
+            X,
+            scale=options.scale,
+            missing=options.missing or "error",
+            clip=options.clip,
+            weights=weights,
+            **common,
+        )
+
+    _decompose(options, analyse)
+
+
+def project(options: Namespace) -> None:
+    projecting.project(options)
 
 
 def svd(options: Namespace) -> None:
@@ -91,30 +97,11 @@ def pcoa(options: Namespace) -> None:
     _decompose(options, dn.pcoa, metric=metric)
 
 
-def project(options: Namespace) -> None:
-    outputs.check_destination(options.output, options.overwrite)
-    _require_distinct_paths([options.output], options)
-    with (clusters.mpi if options.mpi else clusters.connect)(options):
-        result = dn.load(options.store)
-        if not hasattr(result, "transform"):
-            raise ValueError(
-                f"{options.store} has no axes to place samples on. Save the result of 'dasknys "
-                "pca' or 'dasknys pcoa' with -o NAME.zarr."
-            )
-        if description_of(result).get("missing") == "mean":
-            options.missing = "mean"
-        Y = _read(options)
-        placed = result.transform(dn.to_gpu(Y) if options.gpu else Y)
-        names = "F" if isinstance(result, dn.NystromApproximation) else "PC"
-        outputs.write(options.output, outputs.Table(da.asarray(placed), names, labels_of(Y)))
-    print(f"Placed {placed.shape[0]:,} samples on {placed.shape[1]:,} axes, in {options.output}")
-
-
 def export(options: Namespace) -> None:
     wanted = _tables_wanted(options)
     result = dn.load(options.store)
     for path, what in wanted:
-        outputs.write(path, table_of(result, what, options.k))
+        write_result(path, result, what, options.k)
     show(description_of(result), options.json, output=options.output)
 
 
@@ -130,7 +117,7 @@ def plan(options: Namespace) -> None:
 
 def info(options: Namespace) -> None:
     if len(options.files) > 1 or not _is_a_store(options.files[0]):
-        facts = how_it_is_read(_paths(options), **_reading(options))
+        facts = how_it_is_read(reading.paths(options), **reading.read_options(options))
         show_input(facts, some(options.files, 2), options.json)
         return
     path, description = read_description(options.files[0])
@@ -196,6 +183,12 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         raise ValueError("--nu is a kernel's smoothness. Add --kernel matern, or leave it out.")
     if (options.interface or options.protocol) and not options.mpi:
         raise ValueError("--interface and --protocol are for --mpi. Add it, or leave them out.")
+    if (
+        options.plot
+        and isinstance(options.k, int)
+        and not all(1 <= each <= max(2, options.k) for each in options.components)
+    ):
+        raise ValueError(f"--components takes two numbers from 1 to -k, which is {options.k}.")
     if options.rehearsal:
         _rehearse(options, compute)
         return
@@ -206,7 +199,11 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         if options.plot:
             pictures.check_destination(options.plot, options.overwrite)
         _warn_of_idle_flags(options)
-        A = _read(options)
+        A = reading.matrix(options)
+        rows = axis_of(A, 0)
+        groups = options.groups and lists.groups_in(options.groups, rows, A.shape[0])
+        if conventions.suffix_of(options.output) == conventions.EIGENVEC:
+            conventions.require_people(rows.labels)
         client = client or stack.enter_context(clusters.connect(options))
         if options.gpu:
             A = dn.to_gpu(A)
@@ -216,16 +213,16 @@ def _run(options: Namespace, compute: Callable[..., Any]) -> None:
         if to_store:
             result.save(options.output, overwrite=options.overwrite)
         for path, what in tables:
-            outputs.write(path, table_of(result, what))
+            write_result(path, result, what)
         if options.plot:
-            pictures.write(options.plot, result)
+            pictures.write(options.plot, result, groups=groups, components=options.components)
         show(description_of(result), options.json, output=options.output)
         if not (options.json or options.output or tables or options.plot):
             print("Nothing was saved. To keep the result, add -o", _how_to_keep(options))
 
 
 def _rehearse(options: Namespace, compute: Callable[..., Any]) -> None:
-    A, each = _read(options), options.rehearsal
+    A, each = reading.matrix(options), options.rehearsal
     forecast = forecast_of(
         partial(compute, _as_asked(A, options), **_omega(options)),
         positive("--workers", 1 if options.workers is None else options.workers),
@@ -243,14 +240,6 @@ def _as_asked(A: da.Array, options: Namespace) -> da.Array:
     if not options.kernel:
         return A
     return dn.kernel_matrix(A, options.kernel, sigma=options.sigma, nu=options.nu)
-
-
-def _paths(options: Namespace) -> str | list[str]:
-    return options.files if len(options.files) > 1 else options.files[0]
-
-
-def _read(options: Namespace) -> da.Array:
-    return dn.read_matrix(_paths(options), **_reading(options))
 
 
 def _omega(options: Namespace) -> dict[str, Any]:
@@ -276,6 +265,7 @@ def _warn_of_idle_flags(options: Namespace) -> None:
     reasons = {
         "--scores has no effect unless -o names a table. A store keeps U and the values, and "
         "'dasknys export --what scores' multiplies them.": options.what and not has_a_table,
+        "--groups has no effect without --plot.": options.groups and not options.plot,
         "--overwrite has no effect without an output.": options.overwrite and not any(paths),
         "--kernel with --center centres only the kernel's columns, which is not kernel PCA. For "
         "that, use dasknys.estimators.KernelPCA.": options.kernel and vars(options).get("center"),
@@ -283,17 +273,6 @@ def _warn_of_idle_flags(options: Namespace) -> None:
     for message, applies in reasons.items():
         if applies:
             warnings.warn(message, stacklevel=1)
-
-
-def _reading(options: Namespace) -> dict[str, Any]:
-    reading = {name: getattr(options, name) for name in _READING}
-    reading["delimiter"] = "\t" if options.delimiter == r"\t" else options.delimiter
-    reading["chunks"] = options.chunks and tuple(options.chunks)
-    if options.transpose is None:
-        has_samples = options.command in ("pca", "project") or vars(options).get("metric")
-        reading["transpose"] = "auto" if has_samples else False
-    reading["missing"] = "keep" if options.missing == "mean" else "error"
-    return reading | {"columns": options.table_columns}
 
 
 def _goes_to_a_store(options: Namespace) -> bool:
@@ -321,12 +300,7 @@ def _tables_wanted(options: Namespace) -> list[tuple[str, str | None]]:
     flags = [(main, options.what), *others]
     wanted: list[tuple[str, str | None]] = [(path, what) for path, what in flags if path]
     for path, _ in wanted:
-        outputs.check_destination(path, options.overwrite)
-    _require_distinct_paths([path for path, _ in wanted], options)
+        kind = conventions if options.command in ("pca", "export") else outputs
+        kind.check_destination(path, options.overwrite)
+    outputs.require_distinct([path for path, _ in wanted], getattr(options, "files", ()))
     return wanted
-
-
-def _require_distinct_paths(written: list[str], options: Namespace) -> None:
-    inputs = {Path(path).resolve() for path in getattr(options, "files", ())}
-    if len({Path(path).resolve() for path in written} - inputs) < len(written):
-        raise ValueError("One path is given twice. Give each output a name of its own.")

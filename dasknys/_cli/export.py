@@ -7,8 +7,22 @@ import dask.array as da
 import numpy as np
 
 import dasknys as dn
+from dasknys._cli import conventions, outputs
 from dasknys._cli.outputs import Table
 from dasknys._display.descriptions import description_of
+
+
+def write_result(path: str, result: Any, what: str | None, k: int | None = None) -> None:
+    table, suffix = table_of(result, what, k), conventions.suffix_of(path)
+    if suffix == conventions.NETCDF:
+        conventions.write_netcdf(path, result, k)
+    elif suffix == conventions.EIGENVEC and what in (None, "scores"):
+        people = description_of(result).get("people")
+        conventions.write_eigenvec(path, result, table.matrix, table.labels, people)
+    elif suffix == conventions.EIGENVEC:
+        raise ValueError(f"An .eigenvec file holds the samples, and not {what}. Name a .csv file.")
+    else:
+        outputs.write(path, table)
 
 
 def table_of(result: Any, what: str | None, k: int | None = None) -> Table:

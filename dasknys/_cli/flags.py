@@ -157,12 +157,18 @@ def _add_job(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
         _add_count(parser, name)
         parser.add_argument("--tol", type=float, help="the relative residual to reach")
         parser.add_argument("--passes", type=int, metavar="N", help="the most reads of the matrix")
-        parser.add_argument("-o", "--output", metavar="TABLE", help=f"{_TABLE}; or a .zarr store")
+        parser.add_argument(
+            "-o",
+            "--output",
+            metavar="TABLE",
+            help=f"{_TABLE}; or a .zarr store"
+            + ", PLINK's .eigenvec, or maps in .nc" * (name == "pca"),
+        )
         parser.add_argument("--values", metavar="TABLE", help="write the values too")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
     parser.set_defaults(what=None, values=None, right=None, columns=None, rehearsal=None)
-    parser.set_defaults(loadings=None, plot=None, missing="error", kernel=None, sigma=None, nu=None)
-    parser.set_defaults(metric=None, triangle=None)
+    parser.set_defaults(loadings=None, plot=None, missing=None, kernel=None, sigma=None, nu=None)
+    parser.set_defaults(metric=None, triangle=None, groups=None)
     parser.add_argument(
         "--checkpoint", metavar="FOLDER", help="save the progress there, and go on from it"
     )
@@ -197,6 +203,25 @@ def _add_omega_and_kernel(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--sigma", type=float, help="the kernel's width")
     parser.add_argument("--nu", type=float, help="matern's smoothness: 0.5, 1.5 or 2.5")
+
+
+def _add_picture(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a picture")
+    group.add_argument("--plot", metavar="PICTURE", help="a .png, .svg or .pdf file to draw")
+    group.add_argument(
+        "--groups", metavar="FILE", help="a line for each fitted sample: its label, then its group"
+    )
+    group.add_argument(
+        "--components", type=int, nargs=2, default=(1, 2), metavar=("X", "Y"), help="the axes"
+    )
+
+
+def _add_lists(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a part of FILE, by lists with a name on each line")
+    group.add_argument("--keep", metavar="LIST", help="the samples to use; or their FIDs and IIDs")
+    group.add_argument("--remove", metavar="LIST", help="the samples to leave out")
+    group.add_argument("--extract", metavar="LIST", help="the variants or columns to use")
+    group.add_argument("--exclude", metavar="LIST", help="those to leave out")
 
 
 def _add_places(parser: argparse.ArgumentParser) -> None:
@@ -266,9 +291,10 @@ def command_line() -> argparse.ArgumentParser:
         nargs="?",
         const="mean",
         choices=["mean", "error"],
-        default="error",
         help="count a missing value as its column's mean",
     )
+    pca.add_argument("--clip", type=float, help="the bound on scaled values, on both sides")
+    pca.add_argument("--weights", choices=["coslat"], help="the root of the latitude's cosine")
     svd = _add_job(commands, "svd", "find singular values and vectors")
     svd.add_argument(
         "--center",
@@ -285,17 +311,24 @@ def command_line() -> argparse.ArgumentParser:
     eigh = _add_job(commands, "eigh", "find eigenvalues and vectors of a symmetric matrix")
     eigh.add_argument("--which", default="magnitude", choices=["magnitude", "largest"])
     pcoa = _add_job(commands, "pcoa", "find principal coordinates of dissimilarities")
-    for command in (pca, pcoa):
-        command.add_argument("--plot", metavar="PICTURE", help="a .png, .svg or .pdf file to draw")
 
     project = _add_command(commands, "project", "place new samples on the axes of a saved result")
     project.add_argument("store", metavar="STORE", help="from pca, pcoa, or nystrom with --kernel")
     _add_files(project, "the new samples, one in each row")
-    project.add_argument("-o", "--output", required=True, metavar="TABLE", help=_TABLE)
+    project.add_argument("-o", "--output", metavar="TABLE", help=f"{_TABLE}; or an .eigenvec file")
     project.add_argument("--overwrite", action="store_true", help="replace an earlier file there")
-    project.set_defaults(missing="error")
+    project.add_argument(
+        "--missing",
+        choices=["mean", "least-squares", "error"],
+        help="count a missing value as the mean, or fit the scores to the other values",
+    )
     _add_reading(project, "project")
     _add_places(project)
+
+    for command in (pca, pcoa, project):
+        _add_picture(command)
+    for command in (pca, project):
+        _add_lists(command)
 
     export = _add_command(commands, "export", "write a saved result as a table")
     export.add_argument("store", metavar="STORE")

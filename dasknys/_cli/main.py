@@ -24,7 +24,7 @@ _OPTIONS = (
     "format|key|shape|chunks|dtype|order|columns|delimiter|decimal|header|index|diagonal|skip_rows"
     "|encoding|overwrite|center|transpose|scale|missing|algorithm|metric"
 )
-_PATHS = "store", "output", "values", "right", "loadings", "plot", "checkpoint"
+_PATHS = "store", "output", "values", "right", "loadings", "plot", "checkpoint", "groups"
 # Those that only Python can follow.
 _REMEDIES = {
     "Use w, U = approx.eigh(), for which": "Export --what vectors, U, with --values, w, for which",
@@ -36,6 +36,8 @@ _REMEDIES = {
         for name in "AD"
         for side in ("upper", "lower")
     },
+    "With missing='mean' or 'least-squares'": "With --missing mean or least-squares",
+    "missing='least-squares'": "--missing least-squares",
     "Lower r,": "Lower -r,",
     "Lower k,": "Lower -k,",
     "Raise passes": "Raise --passes",

@@ -101,3 +101,9 @@ def staged(target: Path) -> Iterator[Path]:
         staging.replace(target)
     finally:
         staging.unlink(missing_ok=True)
+
+
+def require_distinct(written: Sequence[str], read: Sequence[str]) -> None:
+    inputs = {Path(path).resolve() for path in read}
+    if len({Path(path).resolve() for path in written} - inputs) < len(written):
+        raise ValueError("One path is given twice. Give each output a name of its own.")

@@ -41,6 +41,9 @@ _FACTS = (
     "kernel",
     "scale",
     "missing",
+    "clip",
+    "weighted",
+    "masked",
     "filled",
     "empty_columns",
 )
@@ -123,7 +126,7 @@ def _values(facts: Mapping[str, Any]) -> dict[str, str]:
     }
     if facts["kind"] == "pca":
         rows["explained"] += f"; together {sum(facts['explained']):.1%}"
-        rows["treatment"] = treatment_of(facts["scale"], facts["filled"], facts["empty_columns"])
+        rows["treatment"] = treatment_of(facts)
     if noise := facts.get("noise"):
         rows |= {
             name: re.sub(r"\b(k|tol)=", _as_flag, text)

@@ -1,0 +1,85 @@
+"""Write principal components as a field's own tools do: PLINK's files, and maps in NetCDF."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import dasknys as dn
+from dasknys._cli import outputs
+from dasknys._display.descriptions import description_of
+from dasknys._extras import require
+
+EIGENVEC, NETCDF = ".eigenvec", ".nc"
+
+
+def suffix_of(path: str | None) -> str:
+    return Path(path or "").suffix.lower()
+
+
+def check_destination(path: str, overwrite: bool) -> None:
+    outputs.check_destination(path, overwrite, (EIGENVEC, NETCDF, *outputs.SUFFIXES))
+    if suffix_of(path) == EIGENVEC:
+        outputs.check_destination(
+            str(Path(path).with_suffix(".eigenval")), overwrite, [".eigenval"]
+        )
+    if suffix_of(path) == NETCDF:
+        require("xarray", "xarray", "Writing NetCDF")
+
+
+def require_people(labels: Sequence[Any] | None) -> None:
+    if labels is None or any(not re.fullmatch(r"\S+", str(label)) for label in labels):
+        raise ValueError(
+            "An .eigenvec file names each sample, by a label with no space in it. Give the rows "
+            "such labels, or write a .csv file."
+        )
+
+
+def write_eigenvec(
+    path: str, result: Any, scores: Any, labels: Sequence[Any] | None, people: Sequence[Any] | None
+) -> None:
+    """PLINK's vectors have length 1, and its values are those of the relationship matrix."""
+    require_people(labels)
+    about, k = description_of(_of_pca(result, path)), scores.shape[1]
+    values = np.array(about["values"][:k])
+    variants = about["shape"][1] - about.get("masked", 0)
+    names = people or [[each] for each in labels or ()]
+    header = [*["FID"] * bool(people), "IID", *(f"PC{j + 1}" for j in range(k))]
+    vectors = np.asarray(dn.to_host(scores)) / np.where(values, values, 1)
+    target = Path(path).expanduser().resolve()
+    with (
+        outputs.staged(target) as staging,
+        outputs.staged(target.with_suffix(".eigenval")) as beside,
+        staging.open("w", encoding="utf-8") as file,
+    ):
+        beside.write_text("".join(f"{value**2 / variants:.6g}\n" for value in values))
+        file.write("#" + "\t".join(header) + "\n")
+        for name, row in zip(names, vectors, strict=True):
+            file.write("\t".join([*map(str, name), *(f"{value:.6g}" for value in row)]) + "\n")
+
+
+def write_netcdf(path: str, result: Any, k: int | None) -> None:
+    dataset = _of_pca(result, path).to_xarray().isel(mode=slice(k))
+    with outputs.staged(Path(path).expanduser().resolve()) as staging:
+        dataset.to_netcdf(staging)
+
+
+def by_latitude(columns: Any) -> np.ndarray:
+    """Return the root of the cosine of each column's latitude, so that equal areas count alike."""
+    for name, dims, values, attributes in columns.coordinates:
+        is_latitude = attributes.get("units", "").lower().startswith(("degrees_n", "degree_n"))
+        if dims == (name,) and (is_latitude or name.lower() in ("lat", "latitude")):
+            shape = [length if dim == name else 1 for dim, length in columns.dims]
+            weights = np.cos(np.radians(values.astype(float))).clip(0) ** 0.5
+            return np.broadcast_to(weights.reshape(shape), [n for _, n in columns.dims]).ravel()
+    raise ValueError(
+        "--weights coslat needs a latitude among the file's dimensions, and it has none."
+    )
+
+
+def _of_pca(result: Any, path: str) -> dn.PrincipalComponents:
+    if not isinstance(result, dn.PrincipalComponents):
+        raise ValueError(f"Only principal components can be written to {path}. Name a .csv file.")
+    return result

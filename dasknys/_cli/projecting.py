@@ -1,0 +1,73 @@
+"""`dasknys project`: place new samples on the axes of a saved result."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+import dasknys as dn
+from dasknys._cli import clusters, conventions, outputs, pictures, reading
+from dasknys._display.descriptions import description_of
+from dasknys._readers import lists
+from dasknys._readers.read import axis_of, saved_axis
+
+
+def project(options: Namespace) -> None:
+    if not (options.output or options.plot):
+        raise ValueError("Pass -o for a table of the new samples, or --plot for a picture.")
+    if options.output:
+        conventions.check_destination(options.output, options.overwrite)
+        if conventions.suffix_of(options.output) == conventions.NETCDF:
+            raise ValueError("New samples have no maps. Name a .csv file.")
+        outputs.require_distinct([options.output], options.files)
+    if options.plot:
+        pictures.check_destination(options.plot, options.overwrite)
+    with (clusters.mpi if options.mpi else clusters.connect)(options):
+        result: Any = dn.load(options.store)
+        about = description_of(result)
+        if not hasattr(result, "transform") or (options.plot and not hasattr(result, "plot")):
+            raise ValueError(
+                f"{options.store} has no axes to place samples on. Save the result of 'dasknys "
+                "pca' or 'dasknys pcoa' with -o NAME.zarr."
+            )
+        if options.missing and about["kind"] != "pca":
+            raise ValueError("--missing is for principal components. Leave it out.")
+        own = {"missing": options.missing} if options.missing else {}
+        if not options.missing and (about.get("missing") == "mean" or "column_alleles" in about):
+            options.missing = "mean"
+        groups = options.groups and lists.groups_in(
+            options.groups, saved_axis(about), about["shape"][0]
+        )
+        Y = reading.matrix(options)
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always")
+            placed = np.asarray(
+                dn.to_host(result.transform(dn.to_gpu(Y) if options.gpu else Y, **own))
+            )
+
+    rows = axis_of(Y, 0)
+    if conventions.suffix_of(options.output) == conventions.EIGENVEC:
+        conventions.write_eigenvec(options.output, result, placed, rows.labels, rows.people)
+    elif options.output:
+        names = "F" if about["kind"] == "nystrom" else "PC"
+        outputs.write(options.output, outputs.Table(da.from_array(placed), names, rows.labels))
+    if options.plot:
+        pictures.write(
+            options.plot, result, groups=groups, components=options.components, projected=placed
+        )
+    _tell(placed, notes, about)
+
+
+def _tell(placed: np.ndarray, notes: list[warnings.WarningMessage], about: dict[str, Any]) -> None:
+    """The count of the columns that were used is news, and not a warning."""
+    print(f"Placed {placed.shape[0]:,} samples on {placed.shape[1]:,} axes.")
+    texts = list(dict.fromkeys(str(note.message) for note in notes))
+    counts = [text for text in texts if " of the fit's " in text and "left out" in text]
+    if not counts and "column_alleles" in about:
+        counts = [f"All the fit's {about['shape'][1]:,} variants used, 0 flipped, 0 left out."]
+    print(*counts, sep="\n", end="\n" * bool(counts))
+    # Each block of samples may have its own word on gaps.
+    for text in {text[:24]: text for text in texts if text not in counts}.values():
+        warnings.warn(text, stacklevel=1)
