@@ -5,6 +5,7 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 import dasknys as dn
+from tests.algorithms.components.reference import treated_by_numpy
 from tests.helpers import assert_matches_numpy, true_error, with_eigenvalues
 from tests.running.slow import with_values
 
@@ -45,6 +46,10 @@ def has_components(scale):
     return check
 
 
+def has_treated_components(result, M):
+    assert np.allclose(result.explained, treated_by_numpy(M, 3, **TREATED)["explained"], 2e-4)
+
+
 def has_coordinates(result, _):
     J = np.eye(N) - 1 / N
     exact = np.linalg.eigvalsh(-J @ D**2 @ J / 2)
@@ -71,6 +76,7 @@ def meets_tol(result, M):
 
 SPARSE = scipy.sparse.csr_array((X - 3) * (X > 3.01))
 FILLED = {"scale": True, "missing": "mean"}
+TREATED = {"scale": True, "clip": 1.5, "mask": np.arange(N) > 9, "weights": np.linspace(0, 2, N)}
 # The method, its matrix, its other arguments and its check.
 CALLS = {
     "sketch": (dn.sketch, X, {"r": 20}, assert_matches_numpy),
@@ -98,6 +104,7 @@ CALLS = {
     "pca, filled": (dn.pca, GAPS, {"k": 3, "method": "krylov", **FILLED}, has_components(True)),
     "pca, wide": (dn.pca, GAPS.T, {"k": 3, "method": "two-sided", **FILLED}, has_components(True)),
     "pca, sparse": (dn.pca, SPARSE, {"k": 3, "scale": True}, has_components(True)),
+    "pca, treated": (dn.pca, X, {"k": 3, "method": "krylov", **TREATED}, has_treated_components),
     "pca, share": (dn.pca, X, {"k": 0.4, "method": "krylov"}, has_components(False)),
     "solve": (dn.solve, STEEP, {"b": POINTS[:, :2], "mu": 0.1, "approx": False}, solves),
     "solve, preconditioned": (dn.solve, STEEP, {"b": POINTS[:, :2], "mu": 0.1}, solves),

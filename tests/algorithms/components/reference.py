@@ -1,5 +1,6 @@
 """PCA in plain NumPy, and matrices to try it on."""
 
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -83,3 +84,16 @@ def write_bed(stem, G, variants=None):
     variants = variants or [(f"v{j}", "A", "G") for j in range(G.shape[1])]
     Path(f"{stem}.bim").write_text("".join("1 {} 0 1 {} {}\n".format(*each) for each in variants))
     return Path(f"{stem}.bed")
+
+
+def treated_by_numpy(X, k, scale=False, mask=True, clip=np.inf, weights=1, missing="mean"):
+    """The scores, the components and their shares, by scanpy's recipe and then the weights."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        Z = np.nan_to_num(X - np.nanmean(X, axis=0))
+    deviations = Z.std(axis=0, ddof=1) if scale else 1
+    Z = (Z / np.where(deviations, deviations, 1)).clip(-clip, clip)
+    Z = (Z - Z.mean(axis=0)) * weights * mask
+    _, s, Vt = np.linalg.svd(Z, full_matrices=False)
+    Vt = Vt[:k] * np.sign(Vt[range(k), abs(Vt[:k]).argmax(axis=1)])[:, None]
+    return {"scores": Z @ Vt.T, "components": Vt, "explained": s[:k] ** 2 / np.sum(s**2)}

@@ -13,6 +13,7 @@ from tests.algorithms.components.reference import (
     by_numpy,
     genotypes,
     table,
+    treated_by_numpy,
     with_gaps,
     write_bed,
 )
@@ -106,3 +107,23 @@ def test_packed_genotypes(client, shape, tmp_path):
     for given, dense in ((lazy, G), (dn.distribute(lazy), G), (dn.distribute(counts), counts)):
         result = dn.pca(given, 3, scale="binomial", missing="mean", method="krylov", tol=1e-5)
         assert_same(result, by_numpy(dense, 3, "binomial"), 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(200, 61), (61, 200)])
+@pytest.mark.parametrize("layout", ["sent", "columns", "lazy", "sparse"])
+def test_a_mask_a_clip_and_weights(client, layout, shape):
+    X, n = with_gaps(table(*shape)), shape[1]
+    options = {"mask": np.arange(n) % 4 > 0, "clip": 1.5, "weights": np.linspace(0, 2, n)}
+    options |= {"scale": True, "missing": "mean"}
+    given = LAYOUTS[layout](X)
+    result, expected = dn.pca(given, 3, **options, tol=1e-9), treated_by_numpy(X, 3, **options)
+    for name, values in expected.items():
+        assert np.allclose(getattr(result, name), values, atol=1e-6), name
+    assert np.allclose(result.transform(given), expected["scores"], atol=1e-6)
+
+
+def test_a_worker_that_fills_many_gaps_warns_the_caller(client):
+    X = table(200, 61)
+    result, new = dn.pca(X, 3), np.where(np.arange(61) < 40, np.nan, X[:5])
+    with pytest.warns(UserWarning, match="least-squares"):
+        result.transform(da.from_array(new, 30), missing="mean").compute()

@@ -1,0 +1,204 @@
+"""New samples that differ from the fit's in their variants, their alleles and their gaps."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import dasknys as dn
+from dasknys._cli.main import main
+from tests.algorithms.components.reference import genotypes, write_bed
+
+G = genotypes(160, 900)
+FITTED, NEW = G[:120], G[120:]
+VARIANTS = [(f"v{j}", "A", "G") for j in range(900)]
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def fit(**options):
+    X = dn.read_matrix(write_bed("fit", FITTED))
+    dn.pca(X, 3, scale="binomial", **options).save("fit.zarr", overwrite=True)
+    return dn.load("fit.zarr")
+
+
+def standardised(result, Y, clip=np.inf):
+    fitted, new = (((M - result.mean) / result.scale).clip(-clip, clip) for M in (FITTED, Y))
+    return new - fitted.mean(axis=0)
+
+
+def by_least_squares(result, Z):
+    V = result.components.compute().T
+    return np.array([np.linalg.lstsq(V[row == row], row[row == row])[0] for row in Z])
+
+
+def another_cohort():
+    """Shuffled, with 300 flipped, 20 of other alleles, 30 absent and 5 more. And what it shows."""
+    counts, variants, seen = NEW.copy(), list(VARIANTS), NEW.copy()
+    counts[:, :300], variants[:300] = 2 - NEW[:, :300], [(f"v{j}", "g", "a") for j in range(300)]
+    variants[300:320] = [(f"v{j}", "T", "C") for j in range(300, 320)]
+    variants[320:325] = [(f"extra{j}", "A", "G") for j in range(5)]
+    seen[:, 300:350] = np.nan
+    order = RANDOM.permutation(np.r_[:325, 350:900])
+    return write_bed("new", counts[:, order], [variants[j] for j in order]), seen
+
+
+@pytest.mark.parametrize("clip", [None, 1.5])
+def test_variants_are_matched_by_name_and_by_allele(clip):
+    result, (path, seen) = fit(clip=clip), another_cohort()
+    report = r"850 of the fit's 900 variants used, 300 flipped, 50 left out \(20 .*; 5 of Y's"
+    with pytest.warns(UserWarning, match=report):
+        filled = result.transform(dn.read_matrix(path, chunks=(17, 200))).compute()
+    Z = standardised(result, np.where(seen == seen, seen, result.mean), clip or np.inf)
+    assert np.allclose(filled, Z @ result.components.T.compute(), atol=1e-5)
+    with pytest.warns(UserWarning, match="300 flipped"):
+        fitted = result.transform(dn.read_matrix(path)[3:], missing="least-squares").compute()
+    Z = standardised(result, seen, clip or np.inf)[3:]
+    assert np.allclose(fitted, by_least_squares(result, Z), atol=1e-5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, dn.distribute])
+def test_least_squares_does_not_shrink_and_the_mean_says_that_it_does(form):
+    result, Y = fit(), np.where(RANDOM.random(NEW.shape) < 0.7, np.nan, NEW)
+    Y[0] = NEW[0]
+    true, fitted = (
+        result.transform(NEW),
+        np.asarray(result.transform(form(Y), missing="least-squares")),
+    )
+    assert np.allclose(fitted, by_least_squares(result, standardised(result, Y)), atol=1e-5)
+    assert np.vdot(fitted, true) / np.vdot(true, true) == pytest.approx(1, abs=0.05)
+    with pytest.warns(UserWarning, match=r"shrinks its scores to about 2\d%.*least-squares"):
+        np.asarray(result.transform(form(Y), missing="mean"))
+    with pytest.raises(ValueError, match=r"NaN.*least-squares"):
+        np.asarray(result.transform(form(Y)))
+
+
+def test_absent_columns_of_a_table():
+    frame = pd.DataFrame(FITTED[:, :50]).add_prefix("x")
+    result, part = dn.pca(frame, 2), frame.iloc[:, :19:-1].assign(more=np.nan)
+    with pytest.raises(ValueError, match=r"lacks 'x0'.*With missing="):
+        result.transform(part)
+    Z = np.where(np.arange(50) < 20, np.nan, frame - result.mean)
+    assert np.allclose(
+        result.transform(part, missing="least-squares"), by_least_squares(result, Z), atol=1e-4
+    )
+    with pytest.warns(UserWarning, match="about 60%"):
+        result.transform(part, missing="mean")
+
+
+def test_alleles_that_are_unknown_and_names_that_repeat():
+    variants = [
+        ("twice", "A", "G"),
+        ("twice", "A", "T"),
+        (".", "A", "G"),
+        (".", "A", "G"),
+        *VARIANTS[4:],
+    ]
+    result = dn.pca(dn.read_matrix(write_bed("fit", FITTED, variants)), 3)
+    assert np.allclose(result.transform(dn.read_matrix("fit.bed")), result.scores, atol=1e-6)
+    counts = np.c_[2 - NEW[:, 1], NEW[:, 0], NEW[:, 2:4], 2 - NEW[:, 4], NEW[:, 5:]]
+    other = [("twice", "T", "A"), variants[0], *variants[2:4], ("v4", "0", "A"), *VARIANTS[5:]]
+    with pytest.warns(UserWarning, match="2 flipped"):
+        assert np.allclose(
+            result.transform(dn.read_matrix(write_bed("new", counts, other))), result.transform(NEW)
+        )
+
+
+def test_what_cannot_be_projected_is_refused():
+    result = fit()
+    renamed = [(f"1:{j}", "A", "G") for j in range(895)] + VARIANTS[895:]
+    with pytest.raises(ValueError, match=r"only 5 of the fit's 900 variants.*'1:0'.*'v0'"):
+        result.transform(dn.read_matrix(write_bed("renamed", NEW, renamed)))
+    with pytest.raises(ValueError, match="900 more have the same name"):
+        result.transform(
+            dn.read_matrix(write_bed("strand", NEW, [(name, "T", "C") for name, *_ in VARIANTS]))
+        )
+    with pytest.raises(ValueError, match="cannot be flipped"):
+        result.transform(dn.read_matrix(another_cohort()[0]) / 2)
+
+
+def test_plinks_files_and_lists(capsys):
+    write_bed("fit", FITTED)
+    Path("keep.txt").write_text("#FID IID\n" + "".join(f"P{i % 4}\ts{i}\n" for i in range(100)))
+    Path("drop.txt").write_text("v899\nv0\n")
+    assert not main(
+        [
+            "pca",
+            "fit.bed",
+            "-k",
+            "3",
+            "--keep",
+            "keep.txt",
+            "--exclude",
+            "drop.txt",
+            "-o",
+            "x.eigenvec",
+        ]
+    )
+    part = FITTED[:100, 1:-1].astype(float)
+    p = part.mean(axis=0) / 2
+    Z = np.nan_to_num((part - 2 * p) / np.sqrt(2 * p * (1 - p) + 1e-300))
+    values, vectors = np.linalg.eigh(Z @ Z.T / 898)
+    found = pd.read_csv("x.eigenvec", sep="\t")
+    assert list(found) == ["#FID", "IID", "PC1", "PC2", "PC3"]
+    assert found.iloc[5, :2].tolist() == ["P1", "s5"]
+    assert np.allclose(abs(found.iloc[:, 2:]), abs(vectors[:, :-4:-1]), atol=1e-4)
+    assert np.allclose(np.loadtxt("x.eigenval"), values[:-4:-1], 1e-4)
+    Path("x.eigenvec").unlink()
+    assert main(["pca", "fit.bed", "-o", "x.eigenvec"]) == 1
+    assert "x.eigenval exists" in capsys.readouterr().err
+    assert main(["pca", "fit.bed", "--keep", "drop.txt"]) == 1
+    assert "names none of the matrix's samples" in capsys.readouterr().err
+
+
+def test_the_project_command(capsys):
+    result, (path, seen) = fit(), another_cohort()
+    line = f"project fit.zarr {path} --missing least-squares -o new.eigenvec --plot a.svg --groups"
+    assert not main([*line.split(), "fit.fam"])
+    assert "850 of the fit's 900 variants used, 300 flipped" in capsys.readouterr().out
+    lengths = np.linalg.norm(result.scores, axis=0).compute()
+    expected = by_least_squares(result, standardised(result, seen)) / lengths
+    assert np.allclose(pd.read_csv("new.eigenvec", sep="\t").iloc[:, 2:], expected, atol=1e-5)
+    assert re.search("P3.*projected", Path("a.svg").read_text(), re.S)
+    Path("groups.csv").write_text("sample,group\n" + "".join(f's{i},"a, b"\n' for i in range(118)))
+    assert main([*line.split(), "groups.csv", "--overwrite"]) == 1
+    assert "no group for 2 of the 120 samples: 's118', 's119'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("how", ["list", "c", "series", "dict"])
+def test_a_colour_for_each_group(how):
+    names = [f"s{k}" for k in range(120)]
+    result, groups = dn.pca(pd.DataFrame(FITTED, names), 3), [f"pop{k % 12}" for k in range(120)]
+    by_name = pd.Series(groups, names)[::-1]
+    given = {"list": groups, "c": groups, "series": by_name, "dict": dict(by_name)}[how]
+    ax = result.plot(
+        components=(3, 1),
+        projected=result.transform(NEW),
+        **{"c" if how == "c" else "groups": given},
+    )
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert legend == [*(f"pop{k}" for k in range(12)), "projected"]
+    assert np.allclose(ax.collections[10].get_offsets(), result.scores.compute()[10::12, [2, 0]])
+    assert np.allclose(ax.collections[-1].get_offsets(), result.transform(NEW)[:, [2, 0]])
+    assert ax.get_xlabel().startswith("PC3")
+    for options, says in [
+        ({"groups": groups[1:]}, "119 entries"),
+        ({"groups": by_name[1:]}, "'s119'"),
+        ({"components": (1, 4)}, "1 to 3"),
+    ]:
+        with pytest.raises(ValueError, match=says):
+            result.plot(ax, **options)
+
+
+def test_the_running_sum_does_not_flatten_the_scree_plot():
+    result = dn.pca(FITTED, 50)
+    assert result.plot_spectrum().get_ylim()[1] < 110 * result.explained[0]
+    with pytest.raises(ValueError, match="two dimensions"):
+        result.plot_maps()
