@@ -125,6 +125,15 @@ def test_the_ordination_example(tmp_path):
     assert (tmp_path / "axes.png").stat().st_size > 10_000
 
 
+@pytest.mark.parametrize(
+    ("field", "printed"),
+    [("single_cell", "X_pca"), ("genetics", "20 of the 20"), ("climate", "correlation of 1.00")],
+)
+def test_the_example_of_each_field(field, printed, tmp_path):
+    assert printed in script(ROOT / f"examples/{field}.py", tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
 def test_the_wine_example(tmp_path):
     printed = script(ROOT / "examples/wine.py", tmp_path / "wine.png")
     assert "36.2%, 19.2%, 11.1%, 7.1%, 6.6%" in printed
