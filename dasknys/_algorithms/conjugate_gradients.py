@@ -37,6 +37,7 @@ class SolveResult(NamedTuple):
     mismatch: float
     # Between u·Ax and x·Au, for the solution x and the first direction u.
     asymmetry: float = 0.0
+    products: int = 0
 
 
 @dataclass
@@ -71,7 +72,8 @@ def conjugate_gradients(
     mismatch = _mismatch(A, comm.rows_in(sample, 2)) if settings.sampled else 0.0
     worst = float(state.errors.max(initial=0))
     x, asymmetry = comm.gathered(state.x), iteration.asymmetry()
-    return SolveResult(x, state.iterations, worst, state.obstacle, mismatch, asymmetry)
+    found = mismatch, asymmetry, comm.tally.products
+    return SolveResult(x, state.iterations, worst, state.obstacle, *found)
 
 
 class ConjugateGradients(Iteration[SolveState]):

@@ -14,8 +14,8 @@ _thread = threading.local()
 
 
 def storage_of(x: Any) -> Any:
-    """Return the array inside a block of packed calls; or any other block itself."""
-    return x.words if hasattr(type(x), "lines") and hasattr(x, "words") else x
+    """Return the array inside a block of our own types; or any other block itself."""
+    return x.stored_in if hasattr(type(x), "stored_in") else x
 
 
 def is_cupy(x: Any) -> bool:

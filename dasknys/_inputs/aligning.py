@@ -68,6 +68,17 @@ def require_same_order(given: Axis, expected: Axis, problem: str) -> None:
             _object(problem, given.is_firm and expected.is_firm)
 
 
+def require_same_labels(one: Axis, other: Axis, sides: str) -> None:
+    """For two sides whose entries meet by position, in a sum or in a product."""
+    if one.has_names and other.has_names and one.labels is not other.labels:
+        pairs = zip(one.texts(), other.texts(), strict=True)
+        if pair := next((each for each in pairs if each[0] != each[1]), None):
+            raise ValueError(
+                f"{sides} have other labels, or another order: {pair[0]!r} meets {pair[1]!r}. "
+                "Put them in one order, or pass them without labels."
+            )
+
+
 def oriented(x: Any, expected: Axis, axis: int) -> Any:
     """Transpose a DataArray, so that the expected dimensions are its rows (0) or its columns (1).
 

@@ -82,8 +82,8 @@ def _refuse_what_is_no_array(A: Any, name: str) -> None:
         raise TypeError(f"{name} is a path. Open it with dasknys.read_matrix({A!r}).")
     if hasattr(A, "matvec"):
         raise TypeError(
-            f"{name} is a LinearOperator, which has no blocks to give to the workers. Pass the "
-            f"array behind it, or sketch it here as {name} @ random_matrix(n, r).compute()."
+            f"{name} is a LinearOperator, and this call needs its entries. Pass an array. Only "
+            "sketch, nystrom, svd, eigh and solve take an operator."
         )
     if hasattr(A, "report") and hasattr(A, "omega"):
         raise TypeError(f"{name} is a result, not a matrix. Pass its .B, or its .to_dask().")

@@ -49,6 +49,10 @@ class Matrix:
     suspect = "A"
     # Whether a pass over it may cost far more than the call that wants one.
     is_costly_to_read = False
+    # An operator has only products. A matrix that has factors is best applied by way of them.
+    has_entries, has_factors = True, False
+    # Whether it is used in this process, unless the caller names a client.
+    stays_here = False
 
     def __init__(self, array: Any, origin: Origin, name: str, *, masked: bool = False) -> None:
         """With `masked`, masked entries are taken for NaN, and not refused."""
@@ -109,6 +113,9 @@ class Matrix:
         if self._takes_masks and (has_masks or self.is_dask):
             source = source.unmasked(has_masks=has_masks)
         return located(runner, source, handles)
+
+    def open_as_factors(self, runner: Runner) -> Source:
+        raise NotImplementedError
 
     @property
     def kernel(self) -> Kernel | None:

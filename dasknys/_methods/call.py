@@ -41,7 +41,8 @@ class Call:
         self._started = time.perf_counter()
         self._name, self._progress, self._symmetric = name, progress, symmetric
         self.matrix = matrix_of(A)
-        self.client = launch.find_client(client, self.matrix.futures)
+        stays_here = client is None and self.matrix.stays_here
+        self.client = None if stays_here else launch.find_client(client, self.matrix.futures)
 
     def run(self, work: Callable[[Runner], T], ranks: int = 1) -> T:
         """`ranks` is how many to imitate if there is no client."""
@@ -83,7 +84,9 @@ class Call:
     def explained(self, error: EntryError) -> ValueError:
         return diagnosis.explained(error, self.matrix, self.client, symmetric=self._symmetric)
 
-    def report(self, plan: Plan, runner: Runner, *, is_transposed: bool = False) -> Report:
+    def report(
+        self, plan: Plan, runner: Runner, *, is_transposed: bool = False, products: int = 0
+    ) -> Report:
         """Of all that the runner has done so far, with A or with its transpose."""
         measured = runner.measurement
         received = tuple(nbytes // self.matrix.dtype.itemsize for nbytes in measured.received)
@@ -92,7 +95,8 @@ class Call:
         # The rest went to this process and the scheduler: to plan, to send A, and to start tasks.
         seconds[OTHER] += max(0.0, total - sum(seconds.values()))
         seconds["total"] = total
-        report = Report(plan, received, seconds, len(measured.lost))
+        products = 0 if self.matrix.has_entries else products
+        report = Report(plan, received, seconds, len(measured.lost), products=products)
         if not measured.moves:
             return report
         words, grid = sum(move.words for move in measured.moves), measured.moves[-1].grid

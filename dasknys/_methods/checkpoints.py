@@ -18,9 +18,10 @@ import numpy as np
 from distributed import Client
 
 from dasknys._blocks import arrays
+from dasknys._blocks.kinds.operators import is_operator
 from dasknys._inputs.arguments import checked_omega
 from dasknys._inputs.containers import selected
-from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrices import matrix_of, matrix_or_operator
 from dasknys._inputs.matrix import Matrix
 from dasknys._inputs.stamps import Stamp, local_path
 from dasknys._results.approximation import NystromApproximation
@@ -118,11 +119,11 @@ def _described(method: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     with warnings.catch_warnings():
         # The method itself gives them.
         warnings.simplefilter("ignore")
-        matrix = matrix_of(
-            selected(A, name, arguments.get("layer"), arguments.get("dim")),
-            name,
-            masked=method == "pca",
-        )
+        if is_operator(A):
+            matrix = matrix_or_operator(A, name)
+        else:
+            chosen = selected(A, name, arguments.get("layer"), arguments.get("dim"))
+            matrix = matrix_of(chosen, name, masked=method == "pca")
     client = launch.find_client(arguments["client"], matrix.futures)
     unimportant = "seed", "checkpoint", "client", "progress", "algorithm", "grid", "grids"
     found = {"function": method, "shape": list(matrix.shape), "dtype": matrix.stored_dtype.name}
@@ -152,6 +153,9 @@ def _plain(value: Any, client: Client | None) -> Any:
 
 def _corners(matrix: Matrix, client: Client | None) -> list[float]:
     """Sum the rows of two small corners. A token cannot know what a function will read."""
+    if not matrix.has_entries:
+        ramp = np.linspace(1, 2, matrix.shape[1], dtype=matrix.dtype)[:, None]
+        return matrix.array.times(ramp)[: 2 * _CORNER, 0].tolist()
     corners = [matrix.array[own, own] for own in (slice(_CORNER), slice(-_CORNER, None))]
     if matrix.is_dask:
         lazy = (each.map_blocks(_on_the_host, meta=np.empty((0, 0))) for each in corners)

@@ -65,6 +65,8 @@ def from_columns(
     if how == "uniform":
         order = np.random.default_rng(seed).permutation(n)[:most]
     kernel = None
+    if not matrix.has_entries:
+        raise ValueError("An operator has no columns to choose from. Leave columns out.")
     if isinstance(matrix, KernelMatrix) and not matrix.is_stored and matrix.points:
         kernel = matrix.kernel_with_formula()
     elif matrix.origin.structure is LOST_KERNEL:
@@ -75,7 +77,7 @@ def from_columns(
         )
 
     def work(runner: Runner) -> tuple[NystromApproximation, int]:
-        product = FirstProduct(matrix, runner, None, 0, as_points=kernel is not None)
+        product = FirstProduct(matrix, runner, None, 0, as_points=kernel is not None, as_tiles=True)
         product.source.weight = n * most
         if kernel and matrix.points and matrix.points.stored_dtype.itemsize == 1:
             product.source.weight *= compiling.weight_of_bytes(matrix.points.shape[1])

@@ -8,6 +8,7 @@ from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.decompositions.ritz import Which
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
+from dasknys._inputs.matrices import matrix_or_operator
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
@@ -49,7 +50,7 @@ def eigh(
     >>> w.round(3)
     array([1.  , 0.99])
     """
-    call = Call("eigh", A, client, progress, symmetric=True)
+    call = Call("eigh", matrix_or_operator(A), client, progress, symmetric=True)
     call.matrix.require_square("Use svd() for a general matrix, or kernel_matrix() for data.")
     choice("which", which, get_args(Which))
     wanted = Wanted(k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, which=which)

@@ -15,6 +15,7 @@ from dasknys._graphs import row_blocks
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega, real
+from dasknys._inputs.matrices import matrix_or_operator
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods import tolerance
 from dasknys._methods.call import Call
@@ -56,7 +57,8 @@ def nystrom(
 
     Parameters
     ----------
-    A : a real symmetric Dask, NumPy, CuPy or SciPy sparse array, or a `kernel_matrix`.
+    A : a real symmetric Dask, NumPy, CuPy or SciPy sparse array, a `kernel_matrix`, or a
+        `LinearOperator`.
     r : the number of columns of Ω, from 1 to n. With `tol`, the most to use.
     tol : append columns until the estimated relative error is at most this. Each round is one
         pass over A. A `ConvergenceWarning` says so if it cannot be met.
@@ -76,7 +78,7 @@ def nystrom(
     >>> dn.nystrom(A, 30, seed=0).error < 1e-9
     True
     """
-    call = Call("nystrom", A, client, progress, symmetric=True)
+    call = Call("nystrom", matrix_or_operator(A), client, progress, symmetric=True)
     remedy = "Use sketch() for a general matrix, or kernel_matrix() for data."
     n = call.matrix.require_square(remedy)
     indices = None if columns is None else checked_indices(columns, n, r)
@@ -156,7 +158,7 @@ def _extend(
         before = earlier.report.plan
         words, messages = plan.words + before.words, plan.messages + before.messages
         plan = replace(plan, words=words, messages=messages, tasks=plan.tasks + before.tasks)
-    report = call.report(plan, runner)
+    report = call.report(plan, runner, products=r)
     factors, holders = Factors(held_B, rounds, omega), holders_of([*B, *C], runner)
     subject = replace(Subject.of(matrix), points=matrix.points if matrix.kernel else None)
     return NystromApproximation(factors, KeptReport(report, holders), subject)

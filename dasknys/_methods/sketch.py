@@ -12,7 +12,7 @@ from dasknys._errors import names_its_options
 from dasknys._graphs.graph import Graph
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import Distribution, checked_omega
-from dasknys._inputs.matrices import transposed
+from dasknys._inputs.matrices import matrix_or_operator, transposed
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
@@ -47,7 +47,8 @@ def sketch(
 
     Parameters
     ----------
-    A : a real 2-D Dask, NumPy, CuPy or SciPy sparse array. A lazy one is read once.
+    A : a real 2-D Dask, NumPy, CuPy or SciPy sparse array, or a `LinearOperator`. A lazy one
+        is read once.
     r : from 1 to the number of rows of Ω.
     seed, distribution : see `random_matrix`. Without a seed, one is drawn and recorded.
     side : "left" computes ΩᵀA, as the transpose of AᵀΩ; `grid` and the plan then describe Aᵀ.
@@ -68,7 +69,7 @@ def sketch(
     >>> np.allclose(result.B.compute(), A @ result.omega.compute())
     True
     """
-    call = Call("sketch", A, client, progress)
+    call = Call("sketch", matrix_or_operator(A), client, progress)
     if side not in get_args(Side):
         raise ValueError(f"side must be 'right' (AΩ) or 'left' (ΩᵀA); got {side!r}.")
     matrix = transposed(call.matrix) if side == "left" else call.matrix
@@ -95,9 +96,9 @@ def sketch(
 
         held = HeldMatrix.of(name, B, outcome, matrix.meta(), runner.client)
         report = call.report(
-            replace(plan, tasks=outcome.tasks), runner, is_transposed=side == "left"
+            replace(plan, tasks=outcome.tasks), runner, is_transposed=side == "left", products=r
         )
         kept = KeptReport(report, holders_of(B, runner))
-        return Sketch(held, omega, kept, side, Subject.of(call.matrix))
+        return Sketch(held, omega, kept, side, Subject.of(call.matrix, with_columns=True))
 
     return call.run(work, ranks)

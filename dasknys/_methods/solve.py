@@ -22,7 +22,7 @@ from dasknys._graphs.graph import Graph, by_rank
 from dasknys._graphs.streaming import Pass
 from dasknys._inputs import diagnosis
 from dasknys._inputs.arguments import real
-from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrices import matrix_or_operator
 from dasknys._inputs.matrix import MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
 from dasknys._methods.call import Call
@@ -37,7 +37,7 @@ from dasknys._running.runner import Runner
 
 _DEFAULT_R = 500
 # Room for a matrix that was stored in half precision.
-_SAME_MATRIX, _SYMMETRIC = 2e-3, 1e-6
+_SAME_MATRIX, _SYMMETRIC, _CLEARLY_ASYMMETRIC = 2e-3, 1e-6, 1e-4
 
 
 @names_its_options
@@ -65,7 +65,8 @@ def solve(
     Parameters
     ----------
     b : one right-hand side, or several as columns.
-    approx : the preconditioner. None makes one with r = min(n, 500); False uses none.
+    approx : the preconditioner. None makes one with r = min(n, 500); False uses none. For a
+        `LinearOperator` None uses none too, since that would cost r products.
     maxiter : by default 1,000. A `ConvergenceWarning` says so if `rtol` is not met.
     client, progress, checkpoint : as for `sketch`.
 
@@ -79,7 +80,7 @@ def solve(
     >>> np.allclose(A.compute() @ x + 0.1 * x, b)
     True
     """
-    matrix = matrix_of(A)
+    matrix = matrix_or_operator(A)
     n = matrix.require_square("Conjugate gradients need a symmetric matrix.")
     mu, rtol = real("mu", mu, zero=True), real("rtol", rtol)
     limit = 1000 if maxiter is None else positive("maxiter", maxiter)
@@ -92,7 +93,7 @@ def solve(
     computed = b.compute(scheduler=call.client) if isinstance(b, da.Array) else b
     columns = host_columns(computed).astype(DOUBLE)
     sample = factors.sample() if factors else None
-    if approx is None:
+    if approx is None and not matrix.entry_cost.is_paid_by_the_vector:
         own = nystrom(A, min(n, _DEFAULT_R), seed=0, client=call.client, progress=progress)
         factors = factors_of(own, matrix)
     indefinite = factors is not None and factors.spectrum.indefinite
@@ -110,9 +111,9 @@ def solve(
         own = n * (6 * settings.columns + len(weights)) / len(runner.workers)
         remedy = "Solve for fewer columns at a time, or use more workers or more memory."
         product.room.require(8 * own + 2 * columns.nbytes, "Beside A, this iteration", remedy)
-        where = product.in_place(range(settings.columns))
+        where = product.for_an_iteration(range(settings.columns))
         entry, room = matrix.entry_cost, costs.SHARE_TO_KEEP * product.room.less(8 * own).free
-        if entry.is_dear() and not where.inner and layouts.kept_bytes(where, entry) <= room:
+        if entry.is_dear() and not where.later and layouts.kept_bytes(where, entry) <= room:
             where = layouts.keeping(where, entry)
         rows = shares_of(where.B)
 
@@ -138,6 +139,11 @@ def solve(
     is_suspect = reached.asymmetry > _SYMMETRIC or reached.mismatch > _SAME_MATRIX
     if is_suspect or reached.obstacle == NOT_DEFINITE:
         diagnosis.require_both_triangles(matrix, call.client)
+    if not matrix.has_entries and reached.asymmetry > _CLEARLY_ASYMMETRIC:
+        raise ValueError(
+            "The operator is not symmetric, and conjugate gradients need that. Mend it, or use "
+            "scipy.sparse.linalg.gmres."
+        )
     if indefinite and reached.obstacle == NOT_DEFINITE:
         raise ValueError(f"A is indefinite, and {NOT_DEFINITE} Or use scipy.sparse.linalg.minres.")
     if reached.mismatch > _SAME_MATRIX:
@@ -155,4 +161,6 @@ def solve(
     x = arrays.to_device((reached.x * scale).reshape(b.shape), computed)
     if isinstance(b, da.Array):
         x = da.from_array(x, b.chunks)
-    return Solution(x, reached.iterations, reached.residual, reached.residual <= rtol)
+    return Solution(
+        x, reached.iterations, reached.residual, reached.residual <= rtol, reached.products
+    )

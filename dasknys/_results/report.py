@@ -28,6 +28,7 @@ class Report(Summarised):
     lost_workers : how many workers left during the run, or later with part of the result.
     moved : the entries of a persisted A that were sent from one worker to another, in all.
     remedy : how to spare later calls that, if there were any.
+    products : if A is an operator, how many vectors it or its transpose has multiplied.
 
     Examples
     --------
@@ -44,6 +45,7 @@ class Report(Summarised):
     lost_workers: int = 0
     moved: int = 0
     remedy: str = ""
+    products: int = 0
 
     @property
     def words(self) -> int:
@@ -69,6 +71,8 @@ def rows_of(report: Report) -> dict[str, str]:
         f"lower bound {plan.lower_bound:,.0f}",
         "seconds": f"{seconds['total']:.3g} ({phases})",
     }
+    if report.products:
+        rows["products"] = f"{report.products:,} vectors"
     if report.moved:
         rows["A moved"] = f"{report.moved:,} entries left their workers; {report.remedy}"
     if report.recovered:
@@ -91,7 +95,7 @@ def from_saved(saved: Mapping[str, Any]) -> Report:
     exchanges = saved.get("exchanges") or map(_the_papers_exchange, plans)
     chosen, *others = map(_plan, plans, exchanges)
     plan = replace(chosen, alternatives=tuple(others))
-    later = {key: saved[key] for key in ("moved", "remedy") if key in saved}
+    later = {key: saved[key] for key in ("moved", "remedy", "products") if key in saved}
     return Report(plan, tuple(saved["received"]), saved["seconds"], saved["lost_workers"], **later)
 
 

@@ -17,6 +17,7 @@ class Solution:
     iterations : each was one pass over A, shared by all right-hand sides.
     residual : the largest ‖b - (A + mu I) x‖ / ‖b‖ of a right-hand side, computed afresh from x.
     converged : whether `residual` is at most `rtol`.
+    products : how many vectors the iteration multiplied by A.
 
     Examples
     --------
@@ -31,3 +32,4 @@ class Solution:
     iterations: int
     residual: float
     converged: bool
+    products: int = 0

@@ -9,6 +9,7 @@ from dasknys._blocks import arrays
 from dasknys._blocks.kinds import base, dense
 from dasknys._blocks.kinds.base import Part, Reading, Scratch
 from dasknys._blocks.kinds.genotypes import GENOTYPES, packed
+from dasknys._blocks.kinds.operators import OPERATORS
 from dasknys._blocks.kinds.table import KINDS, accumulate, common_kind, kind_of
 from dasknys._blocks.moments import Moments
 from dasknys._blocks.omega.generator import Omega
@@ -71,8 +72,8 @@ def form(request):
     return FORMS[request.param]
 
 
-def test_every_kind_has_a_form_here():
-    assert {kind_of(form(VALUES)) for form in FORMS.values()} == set(KINDS)
+def test_every_kind_that_has_entries_has_a_form_here():
+    assert {kind_of(form(VALUES)) for form in FORMS.values()} == set(KINDS) - {OPERATORS}
     assert common_kind(form(VALUES) for form in FORMS.values()) is dense.DENSE
 
 

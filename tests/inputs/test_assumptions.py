@@ -191,7 +191,7 @@ def test_close_sparse_points_far_from_the_origin():
         (lambda: dn.kernel_matrix(X, "polynomial", coef0=np.nan), "coef0"),
         (lambda: dn.kernel_matrix("points.csv"), "X is a path"),
         (lambda: dn.kernel_matrix(np.ma.masked_less(X, 0)), "X has masked"),
-        (lambda: dn.sketch(aslinearoperator(A), 4), "LinearOperator.*random_matrix"),
+        (lambda: dn.pca(aslinearoperator(A), 4), "LinearOperator.*needs its entries"),
         (lambda: dn.sketch({"A": A}, 4), "A is a dict"),
         (lambda: dn.sketch(dn.sketch(A, 4), 2), "its .B"),
         (lambda: dn.nystrom(A, 4, random_state=0), "Did you mean 'seed'"),

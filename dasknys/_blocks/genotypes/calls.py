@@ -38,6 +38,10 @@ class Calls:
         return cls(np.ascontiguousarray(lines.view("<u4").T), span, False, dtype)
 
     @property
+    def stored_in(self) -> Block:
+        return self.words
+
+    @property
     def lines(self) -> int:
         return self.words.shape[1]
 

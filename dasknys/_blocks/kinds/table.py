@@ -8,11 +8,12 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.kinds.base import BlockKind
 from dasknys._blocks.kinds.dense import DENSE
 from dasknys._blocks.kinds.genotypes import GENOTYPES
+from dasknys._blocks.kinds.operators import OPERATORS
 from dasknys._blocks.kinds.sparse import SPARSE
 from dasknys._blocks.products import OmegaColumns, Term
 
 # The first that owns a block is its kind.
-KINDS: list[BlockKind] = [SPARSE, GENOTYPES, DENSE]
+KINDS: list[BlockKind] = [SPARSE, GENOTYPES, OPERATORS, DENSE]
 
 
 def kind_of(block: Block) -> BlockKind:

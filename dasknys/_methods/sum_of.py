@@ -1,0 +1,137 @@
+"""An operator that is a sum over shards of data, each applied where it lies."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import distributed
+import numpy as np
+from distributed import Future
+from scipy.sparse.linalg import LinearOperator
+
+from dasknys._blocks import arrays
+from dasknys._blocks.kinds.operators import OperatorBlock, is_operator
+from dasknys._errors import names_its_options
+from dasknys._inputs.aligning import require_same_labels
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.matrix import Matrix, MatrixLike, working_dtype
+from dasknys._inputs.operators import Terms, as_block
+from dasknys._inputs.origin import Origin
+
+
+class _Described(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    is_operator: bool
+    on_gpu: bool
+
+
+@names_its_options
+def sum_of(terms: Iterable[MatrixLike | Future]) -> LinearOperator:
+    """The sum of matrices or operators of one shape, as an operator that never forms it.
+
+    Use it for a Hessian or a covariance that is a sum over shards of data. Make each term on the
+    worker that has its shard, and pass the futures. `sketch`, `nystrom`, `svd`, `eigh` and `solve`
+    then apply each term where it lies, and only vectors move. SciPy's own solvers take it too.
+
+    Parameters
+    ----------
+    terms : arrays, `LinearOperator`s, or futures of either. It waits for the futures.
+
+    Examples
+    --------
+    >>> import dasknys as dn
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import aslinearoperator
+    >>> A = dn.sum_of([np.diag([1.0, 2.0, 3.0]), aslinearoperator(np.eye(3))])
+    >>> dn.eigh(A, 2).w.round(6)
+    array([4., 3.])
+    """
+    if hasattr(terms, "shape") or not isinstance(terms, Iterable):
+        raise TypeError(f"terms is a list of matrices or operators; got a {type(terms).__name__}.")
+    given = list(terms)
+    if not given:
+        raise ValueError("terms is empty. Pass at least one matrix or operator.")
+    operators: list[OperatorBlock] = []
+    matrices: list[Matrix] = []
+    futures: list[Future] = []
+    for k, term in enumerate(given):
+        if isinstance(term, _Sum):
+            operators += term.terms.operators
+            matrices += term.terms.matrices
+            futures += term.terms.futures
+        elif isinstance(term, Future):
+            futures.append(term)
+        elif is_operator(term):
+            operators.append(OperatorBlock(term))
+        else:
+            matrices.append(matrix_of(term, f"Term {k}"))
+
+    remote = _at_home(_described, futures)
+    found = [*remote, *map(_described, operators)]
+    found += [_Described(each.shape, each.dtype, False, each.on_gpu) for each in matrices]
+    if len(shapes := sorted({each.shape for each in found})) > 1 or len(shapes[0]) != 2:
+        raise ValueError(f"The terms must be matrices of one shape; got the shapes {shapes}.")
+    for each in matrices[1:]:
+        require_same_labels(each.rows, matrices[0].rows, "The terms' rows")
+        require_same_labels(each.columns, matrices[0].columns, "The terms' columns")
+    axes = (matrices[0].rows, matrices[0].columns) if matrices else ()
+    return _Sum(
+        Terms(operators, matrices, futures, any(each.is_operator for each in remote)),
+        Origin(axes, on_gpu=any(each.on_gpu for each in found)),
+        np.result_type(*(working_dtype(each.dtype, "A term") for each in found)),
+        shapes[0],
+    )
+
+
+class _Sum(LinearOperator):
+    """dasknys's own calls look at its terms. These products are for other libraries."""
+
+    def __init__(self, terms: Terms, origin: Origin, dtype: np.dtype, shape: Any) -> None:
+        super().__init__(dtype, shape)
+        self.terms, self.origin = terms, origin
+
+    def _matmat(self, X: np.ndarray, transposed: bool = False) -> np.ndarray:
+        operators, matrices, futures, _ = self.terms
+        products = _at_home(_applied, futures, X, transposed)
+        for term in (*operators, *(each.array for each in matrices)):
+            products.append(_applied(term, X, transposed))
+        return np.sum(products, axis=0)
+
+    def _rmatmat(self, X: np.ndarray) -> np.ndarray:
+        return self._matmat(X, transposed=True)
+
+    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
+        return self._rmatmat(x.reshape(-1, 1))
+
+
+def _at_home(function: Any, futures: Sequence[Future], *args: Any) -> list[Any]:
+    """Dask takes an operator for a few bytes, and would move it with its shard unless told."""
+    if not futures:
+        return []
+    client = futures[0].client
+    distributed.wait(futures)
+    homes = client.who_has(futures)
+    return client.gather(
+        [
+            client.submit(function, each, *args, workers=homes.get(each.key) or None, pure=False)
+            for each in futures
+        ]
+    )
+
+
+def _described(term: Any) -> _Described:
+    block = as_block(term)
+    dtype = (
+        block.dtype if isinstance(block.dtype, np.dtype) else arrays.to_host(block[:1, :1]).dtype
+    )
+    return _Described(block.shape, dtype, isinstance(block, OperatorBlock), arrays.is_cupy(block))
+
+
+def _applied(term: Any, X: np.ndarray, transposed: bool) -> np.ndarray:
+    block = term if hasattr(term, "dask") else as_block(term)
+    block = block.T if transposed else block
+    if isinstance(block, OperatorBlock):
+        return block.times(X)
+    if hasattr(block, "dask"):
+        return np.asarray(block.map_blocks(arrays.dense, meta=X[:0, :0]) @ X)
+    return arrays.to_host(block @ arrays.to_device(X, block))
