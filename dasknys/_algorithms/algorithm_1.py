@@ -13,8 +13,9 @@ from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Omega
 from dasknys._blocks.products import OmegaColumns
 from dasknys._collectives.gather_and_reduce import all_gather, reduce_scatter
+from dasknys._collectives.joints import carried
 from dasknys._collectives.peers import COMMUNICATION, Peers
-from dasknys._collectives.tiles import Tile, blocks_of
+from dasknys._collectives.tiles import Rows, Tile, blocks_of
 from dasknys._graphs import delivery, local
 from dasknys._graphs.delivery import Delivery
 from dasknys._graphs.graph import (
@@ -29,8 +30,9 @@ from dasknys._graphs.graph import (
     pieces_in,
 )
 from dasknys._graphs.streaming import Fold, Pass
+from dasknys._planning import chains
 from dasknys._planning.boxes import Group, groups_by_rank, shares_of
-from dasknys._planning.jobs import Job
+from dasknys._planning.chains import OwnJoint
 from dasknys._planning.placement import Placement, leaves_home
 
 # Given a rank and the columns that it is to produce, the right-hand side of its product.
@@ -63,10 +65,10 @@ def algorithm_1(A: Pass, placement: Placement, operand: Operand) -> Built:
     return built(A.graph, members, placement, partial_sums, [])
 
 
-def first_product(A: Pass, placement: Placement, operand: Operand) -> list[Piece]:
+def first_product(A: Pass, placement: Placement, operand: Operand, name: str = "") -> list[Piece]:
     """Each rank's sum over its own blocks of A, for each block of B that it contributes to."""
-    if placement.inner:
-        operand = _through_factor(A, placement.work, placement.inner, operand)
+    if placement.later:
+        operand = _through_later_factors(A, placement, operand)
     dtype, folds = A.source.dtype, {}
     sums = groups_by_rank(placement.B)
     boxes = {rank: [group.box for group in own] for rank, own in sums.items()}
@@ -83,7 +85,7 @@ def first_product(A: Pass, placement: Placement, operand: Operand) -> list[Piece
         products = A.graph.gang("multiply", FIRST, _gather_and_multiply, *arguments)
     else:
         # B̄_ik = A_ij Ω_jk, with nothing to gather
-        products = A.fold("multiply", FIRST, placement.work, folds, stage_of(placement))
+        products = A.fold("multiply", FIRST, placement.work, folds, name + stage_of(placement))
     return [
         Piece(box, products[rank], (position,) if len(own) > 1 else ())
         for rank, own in boxes.items()
@@ -94,7 +96,7 @@ def first_product(A: Pass, placement: Placement, operand: Operand) -> list[Piece
 def stage_of(placement: Placement) -> str:
     """Return the name under which the product's sums are saved."""
     cols = placement.B[0].box.cols
-    return f"{'outer' if placement.inner else 'product'}-{cols.start}-{cols.stop}"
+    return f"{'outer' if placement.later else 'product'}-{cols.start}-{cols.stop}"
 
 
 def _gather_and_multiply(
@@ -117,27 +119,22 @@ def _rest_of_1(peers: Peers, first: First, sums: Sequence[Tile]) -> dict[str, An
     return {"B": blocks_of(B) if first.summed else None, "findings": checks.inspect(peers, B)}
 
 
-def _through_factor(
-    X: Pass, work: Mapping[int, Sequence[Job]], inner: Group, operand: Operand
-) -> Operand:
-    """For A = XXᵀ, the product is X(XᵀΩ), with one All-Reduce of a d x r matrix between the two."""
-    box, dtype = inner.box, X.source.dtype
-    nbytes = box.size * dtype.itemsize
-    folds = {
-        rank: Fold(
-            local.add_transposed, (box, operand(rank, box.cols), dtype), len(box.cols), nbytes
-        )
-        for rank in work
-    }
-    terms = ByRank(
-        X.fold("multiply", FIRST, work, folds, f"inner-{box.cols.start}-{box.cols.stop}")
-    )
-    totals = X.graph.gang("sum", COMMUNICATION, _sum_everywhere, inner, terms)
-    return lambda rank, cols: totals[rank]
+def _through_later_factors(A: Pass, placement: Placement, operand: Operand) -> Operand:
+    """For A = F₁F₂…Fₖ, return F₂(…(FₖΩ)), as the operand of F₁."""
+    later = zip(A.over_the_factors()[1:], placement.later, chains.joints(placement), strict=True)
+    for k, (factor, where, joint) in reversed(list(enumerate(later, 1))):
+        terms = by_rank(first_product(factor, where, operand, f"factor {k} "))
+        arguments = ByRank(joint.by_rank()), terms, len(where.B[0].box.cols)
+        operand = _one_each(A.graph.gang("sum", COMMUNICATION, _carried, *arguments))
+    return operand
 
 
-def _sum_everywhere(peers: Peers, group: Group, term: Block) -> Block:
-    return all_gather(peers, group, reduce_scatter(peers, [group], [term]))
+def _one_each(operands: Mapping[int, Node]) -> Operand:
+    return lambda rank, cols: operands[rank]
+
+
+def _carried(peers: Peers, joint: OwnJoint, terms: Sequence[Tile], width: int) -> Rows:
+    return carried(peers, joint, blocks_of(terms), width)
 
 
 def firsts_of(placement: Placement) -> ByRank:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.peers import COMMUNICATION, Message, Peers
-from dasknys._collectives.tiles import Tile, assemble
+from dasknys._collectives.tiles import Rows, Tile, assemble, cut
 from dasknys._planning.bounds import rounds
 from dasknys._planning.boxes import Group, spans
 
@@ -46,6 +46,14 @@ def all_gather_tiles(peers: Peers, group: Group, tiles: Sequence[Tile]) -> list[
                 ]
             )
     return [tile for segment in segments for tile in segment]
+
+
+def all_gather_rows(
+    peers: Peers, groups: Sequence[Group], tiles: Sequence[Tile], length: int
+) -> Rows:
+    """Gather the rows of some vectors in each of this rank's groups."""
+    gathered = (all_gather_tiles(peers, group, cut(tiles, group.box)) for group in groups)
+    return Rows(list(itertools.chain(*gathered)), length)
 
 
 class _Sum:

@@ -19,6 +19,37 @@ from dasknys._planning.boxes import Box
 Batches = Iterable[list[Tile]]
 
 
+class Sums:
+    """One rank's terms of a product, one for each box, to which it adds its tiles in batches."""
+
+    def __init__(
+        self, boxes: Sequence[Box], operand: Any, dtype: np.dtype, steps: Steps = ()
+    ) -> None:
+        """The entries first take the steps."""
+        self._boxes, self._operand, self._dtype, self._steps = boxes, operand, dtype, steps
+        # None, where no tile has come yet.
+        self.blocks: list[Block] = [None] * len(boxes)
+        self._tops, self._scratch = [box.rows.start for box in boxes], Scratch()
+        self._written: set[int] = set()
+
+    def add(self, tiles: Sequence[Tile]) -> None:
+        terms = [self._term(*tile) for tile in tiles]
+        if self._steps:
+            entries = sum(tile.box.size for tile in tiles)
+            reading = Reading(self._dtype, entries, scratch=self._scratch)
+            _accumulate_after(self._steps, tiles, terms, self._operand, reading)
+        else:
+            accumulate(terms, self._operand, self._dtype)
+
+    def _term(self, box: Box, block: Block) -> Term:
+        k = bisect.bisect_right(self._tops, box.rows.start) - 1
+        if k not in self._written:
+            self._written.add(k)
+            self.blocks[k] = _writable(self.blocks[k], self._boxes[k], self._dtype, block)
+        top, width = box.rows.start - self._tops[k], len(self._boxes[k].cols)
+        return Term(block, box.cols.start, self.blocks[k], top, width)
+
+
 def add_products(
     previous: Any,
     batches: Batches,
@@ -27,31 +58,13 @@ def add_products(
     dtype: np.dtype,
     steps: Steps = (),
 ) -> Any:
-    """The sums so far, one for each box; or just the one. The entries first take the steps."""
-    if previous is None:
-        sums = [None] * len(boxes)
-    else:
-        sums = [previous] if len(boxes) == 1 else list(previous)
-    tops = [box.rows.start for box in boxes]
-    written = set()
-
-    def term(box: Box, block: Block) -> Term:
-        k = bisect.bisect_right(tops, box.rows.start) - 1
-        if k not in written:
-            written.add(k)
-            sums[k] = _writable(sums[k], boxes[k], dtype, block)
-        return Term(block, box.cols.start, sums[k], box.rows.start - tops[k], len(boxes[k].cols))
-
-    scratch = Scratch()
+    """Return the `Sums` so far, one for each box; or just the one."""
+    sums = Sums(boxes, operand, dtype, steps)
+    if previous is not None:
+        sums.blocks = [previous] if len(boxes) == 1 else list(previous)
     for tiles in batches:
-        terms = [term(*tile) for tile in tiles]
-        if steps:
-            reading = Reading(dtype, sum(tile.box.size for tile in tiles), scratch=scratch)
-            _accumulate_after(steps, tiles, terms, operand, reading)
-        else:
-            accumulate(terms, operand, dtype)
-        del terms
-    return sums[0] if len(boxes) == 1 else sums
+        sums.add(tiles)
+    return sums.blocks[0] if len(boxes) == 1 else sums.blocks
 
 
 def add_transposed_products(
@@ -97,17 +110,6 @@ def _accumulate_after(
         runs = kind_of(widest).panel_rows([Part(slice(0, len(cols)), widest)], steps, threads)
         shares += [(rows, own) for own in runs]
     task_context.each(add, shares)
-
-
-def add_transposed(
-    total: Block, batches: Batches, box: Box, operand: Any, dtype: np.dtype
-) -> Block:
-    for count, tiles in enumerate(batches):
-        total = total if count else _writable(total, box, dtype, tiles[0][1])
-        width = len(box.cols)
-        terms = [Term(block.T, at.rows.start, total, at.cols.start, width) for at, block in tiles]
-        accumulate(terms, operand, dtype)
-    return total
 
 
 def _writable(previous: Block, box: Box, dtype: np.dtype, like: Block) -> Block:

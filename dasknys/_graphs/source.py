@@ -60,6 +60,28 @@ class Source:
     is_transposed: bool = False
     # The entries that a call goes through, as a measure of its size.
     weight: float | None = None
+    # Whether it is a sum, whose jobs may cover the same entries.
+    overlaps: bool = False
+    # If it is a product: its later factors. All else here is then the first factor's.
+    later: Sequence["Source"] = ()
+
+    @classmethod
+    def summed(cls, terms: Sequence["Source"]) -> "Source":
+        return replace(
+            terms[0],
+            jobs=[job for each in terms for job in each.jobs],
+            data={key: node for each in terms for key, node in each.data.items()},
+            shared={key: task for each in terms for key, task in each.shared.items()},
+            overlaps=True,
+        )
+
+    @classmethod
+    def multiplied(cls, factors: Sequence["Source"]) -> "Source":
+        return replace(factors[0], later=factors[1:])
+
+    @property
+    def factors(self) -> list["Source"]:
+        return [replace(each, dtype=self.dtype, later=()) for each in (self, *self.later)]
 
     def cheap_to_remake(self, key: Key) -> dict[Key, SharedTask]:
         """The shared tasks that make this value, in running order; none if there are many."""
@@ -76,6 +98,9 @@ class Source:
 
     def transposed(self) -> "Source":
         """Unlike Dask's transpose, it leaves blocks that are in memory as just that."""
+        if self.later:
+            turned = Source.multiplied([each.transposed() for each in reversed(self.factors)])
+            return replace(turned, weight=self.weight)
         jobs = [
             replace(
                 job,

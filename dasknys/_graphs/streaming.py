@@ -3,6 +3,7 @@
 A chain needs no barrier, bounds the blocks that exist at once, and shows progress.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -62,7 +63,14 @@ class Pass:
         if source.weight is not None:
             graph.compiles = source.weight >= compiling.LARGE_CALL
             graph.is_brief = source.weight < BRIEF and not any(job.transient for job in source.jobs)
-        self._nodes = dict(source.data)
+        self._nodes = {key: node for each in source.factors for key, node in each.data.items()}
+
+    def over_the_factors(self) -> list["Pass"]:
+        """Return a pass over each. They share their inputs, as X and Xᵀ do."""
+        passes = [copy.copy(self) for _ in self.source.factors]
+        for each, source in zip(passes, self.source.factors, strict=True):
+            each.source = source
+        return passes
 
     def assemble(self, groups: Sequence[Group]) -> list[Piece]:
         """Each rank's share of A as one block."""
@@ -111,6 +119,8 @@ class Pass:
         stage: str = "",
     ) -> dict[int, Node]:
         """A fold whose values are sums may name a `stage`, under which they are saved."""
+        # A save names the boxes that it has summed, which would not tell a sum's terms apart.
+        stage = "" if self.source.overlaps else stage
         saved = self.saves.usable(stage)
         left = work
         if saved:

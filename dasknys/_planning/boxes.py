@@ -116,6 +116,11 @@ class Group:
         return [Share(box, rank) for box, rank in zip(boxes, self.ranks, strict=True)]
 
 
+def widened(groups: Iterable[Group], width: int) -> list[Group]:
+    """Return the groups of one vector, for so many."""
+    return [Group(Box(group.box.rows, range(width)), group.ranks) for group in groups]
+
+
 def shares_of(groups: Iterable[Group]) -> list[Share]:
     return [share for group in groups for share in group.shares if all(share.box)]
 

@@ -38,6 +38,8 @@ class EntryCost:
     mirrors_are_views: bool = False
     # Whether it is an allele count, which is kept in two bits.
     can_be_packed: bool = False
+    # Whether A is an operator, whose every vector costs as much as a pass with one.
+    is_paid_by_the_vector: bool = False
 
     def making(self, *, from_disk: bool = False) -> float:
         stored = self.nbytes / 2 if self.mirrors_are_views else self.nbytes

@@ -65,6 +65,12 @@ class Exchange(NamedTuple):
     senders: Sequence[int] = ()
     stages: Teams | None = None
 
+    def widened(self, width: int) -> "Exchange":
+        """Return the exchange of one vector, for so many."""
+        targets = [Share(Box(box.rows, range(width)), rank) for box, rank in self.targets]
+        boxes = [Box(box.rows, range(width)) for box in self.boxes]
+        return self._replace(targets=targets, boxes=boxes)
+
 
 def direct(sources: Iterable[Share], targets: Sequence[Share]) -> dict[int, Exchange]:
     tiling, boxes = Tiling([target.box for target in targets]), boxes_by_rank(targets)

@@ -21,8 +21,8 @@ class Placement:
     B: list[Group]
     cost: Cost
     note: str = ""
-    # For A = XXᵀ, the d x r matrix XᵀΩ and the ranks that sum it.
-    inner: Group | None = None
+    # If A is a product: where its later factors lie. All else here is then the first factor's.
+    later: Sequence["Placement"] = ()
     # Whether the ranks keep their shares of A on their disks.
     spooled: bool = False
     # Whether each rank keeps the tiles that it makes in the first pass, for the later ones.
@@ -128,15 +128,6 @@ def cheapest(
     return moving if even + extra < worthwhile else staying
 
 
-def through_factor(X: Sequence[Job], cols: range, workers: int) -> Placement:
-    """For A = XXᵀ with X in row blocks: B = X(XᵀΩ), and only the d x r product XᵀΩ moves."""
-    base = in_place(X, cols, workers)
-    inner = Group(Box(X[0].boxes[0].cols, cols), compact(base.work))
-    all_reduce = costs.reduce_scatter([inner]) + costs.all_gather([inner])
-    cost = base.cost + all_reduce + Cost(tasks=2 * len(base.work))
-    return replace(base, cost=cost, inner=inner, note="A = XXᵀ is applied as X(XᵀΩ).")
-
-
 def spread(jobs: Sequence[Job], workers: int) -> list[int]:
     """Equal runs in the given order. Whole block rows, which need no sums, if nearly as even."""
     singly = runs_of([job.size for job in jobs], workers)
@@ -170,7 +161,15 @@ def groups_along(work: Mapping[int, Sequence[Job]], cols: range, *, axis: int) -
             for box in job.windows:
                 if box.size:
                     contributors.setdefault(box[axis], set()).add(rank)
-    strips = sorted(contributors, key=lambda rows: rows.start)
+    strips: list[range] = []
+    for rows in sorted(contributors, key=lambda rows: rows.start):
+        # The terms of a sum may be cut in different ways.
+        if strips and rows.start < strips[-1].stop:
+            last = strips.pop()
+            team = contributors[last] | contributors[rows]
+            rows = range(last.start, max(last.stop, rows.stop))
+            contributors.setdefault(rows, set()).update(team)
+        strips.append(rows)
     groups = []
     for ranks, run in itertools.groupby(strips, contributors.get):
         merged = list(run)

@@ -24,7 +24,7 @@ class Plan(Summarised):
 
     Attributes
     ----------
-    algorithm : "sketch", "no-redist", "redist", "columns", "gram" or "krylov".
+    algorithm : "sketch", "no-redist", "redist", "columns", "gram", "krylov" or "one-pass".
     grids : the processor grid of each product; one for a sketch, two for Nyström.
     words : the most matrix entries that one worker receives.
     messages : the most messages that bring them to one worker.

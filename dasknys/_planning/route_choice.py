@@ -26,6 +26,7 @@ _TITLES = {
     "one-sided": "one-sided Lanczos",
     "two-sided": "two-sided Golub-Kahan",
     "lanczos": "block Lanczos",
+    "one-pass": "sketches of both sides in one read",
 }
 # The shares of a worker's memory that whole rows of a lazy A may take, and all that a call holds
 # once it has chosen to hold more than it must.
@@ -85,7 +86,7 @@ class RouteChoice:
         columns = problem.cols if solver.name == "gram" else range(solver.width)
         return replace(
             sketch_plan(replace(problem, cols=columns), costing.where),
-            algorithm="gram" if solver.name == "gram" else "krylov",
+            algorithm=solver.name if solver.name in ("gram", "one-pass") else "krylov",
             words=costing.received(tally) // problem.itemsize,
             messages=costing.traffic.messages,
             memory=problem.stored * problem.itemsize + memory,
@@ -114,9 +115,12 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
     problem = facts.problem
     shape, workers = problem.shape, problem.workers
     in_place, held = [as_it_is], []
+    if facts.has_only_products:
+        [only] = _options(facts, method, in_place)
+        return RouteChoice(facts, method, only, [])
     if _needs_a_spool(facts, method, jobs):
         in_place, held = [], [layouts.spooled(jobs, shape, workers)]
-    elif not as_it_is.inner:
+    else:
         in_place += layouts.recut(jobs, shape, workers)
         grids = [
             grid for grid in layouts.grids_for(shape, workers) if layouts.may_be_held(jobs, grid)
@@ -124,11 +128,12 @@ def choose(facts: Facts, method: Method, jobs: Sequence[Job], as_it_is: Placemen
         held = [layouts.moved(jobs, shape, grid) for grid in grids]
     options = _options(facts, method, [*in_place, *held])
     entry, is_made = facts.entry, any(job.transient for job in jobs)
+    is_remade = is_made and facts.most_passes > 1
     if entry.can_be_packed and not is_made:
         options += _keeping(facts, method, [*in_place, *held])
     elif entry.can_be_packed:
         options = _keeping(facts, method, [*in_place, *held]) or options
-    elif is_made and entry.is_dear() and (keeping := _keeping(facts, method, in_place)):
+    elif is_remade and entry.is_dear() and (keeping := _keeping(facts, method, in_place)):
         options = keeping + [each for each in options if each.costing.where.A]
     if not options:
         grid = min(workers, shape[0]), 1, 1
@@ -172,7 +177,8 @@ def _keeping(facts: Facts, method: Method, placements: Iterable[Placement]) -> l
 
 def _needs_a_spool(facts: Facts, method: Method, jobs: Sequence[Job]) -> bool:
     """Without one, all of A or a basis of its long side would have to be held."""
-    if facts.entry.density is None or facts.on_gpu or facts.symmetric or method == "two-sided":
+    needs_no_rows = facts.symmetric or method == "two-sided" or facts.most_passes == 1
+    if facts.entry.density is None or facts.on_gpu or needs_no_rows:
         return False
     shape = facts.problem.shape
     is_large = math.prod(shape) * facts.entry.nbytes > _WORTH_A_SPOOL
@@ -187,17 +193,24 @@ def _best(options: Sequence[_Option]) -> _Option:
     return min(near, key=lambda each: each.costing.received(each.costing.tally(each.solver)))
 
 
-def _options(facts: Facts, method: Method, placements: Iterable[Placement]) -> list[_Option]:
-    names: list[Name] = ["lanczos"] if facts.symmetric else _SOLVERS[method]
+def _solvers(facts: Facts, method: Method) -> list[Name]:
+    if facts.symmetric:
+        return ["lanczos"]
+    if facts.most_passes == 1:
+        return ["one-pass"]
+    names = _SOLVERS["two-sided" if facts.has_only_products else method]
     # Two passes of block Krylov are the plain randomized SVD.
-    names = [name for name in names if name != "one-sided" or facts.most_passes > 2]
+    return [name for name in names if name != "one-sided" or facts.most_passes > 2]
+
+
+def _options(facts: Facts, method: Method, placements: Iterable[Placement]) -> list[_Option]:
     options = []
     for where in placements:
         strip = layouts.widest_strip(where) * facts.entry.nbytes
         has_whole_rows = strip <= _FOR_A_STRIP * facts.problem.available and strip < math.inf
         costing = Costing(facts, where)
-        for name in names:
-            if has_whole_rows or name in ("two-sided", "lanczos"):
+        for name in _solvers(facts, method):
+            if has_whole_rows or name not in ("gram", "one-sided"):
                 solver = costing.solver(name)
                 options.append(
                     _Option(costing, solver, costing.seconds(solver), costing.memory(solver))

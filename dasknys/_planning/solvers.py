@@ -16,7 +16,7 @@ from dasknys._planning.placement import Placement, leaves_home
 from dasknys._planning.planner import Problem
 from dasknys._planning.traffic import Tally, Traffic
 
-Name = Literal["gram", "one-sided", "two-sided", "lanczos"]
+Name = Literal["gram", "one-sided", "two-sided", "lanczos", "one-pass"]
 # Seconds in float64, of which float32 takes half. For an entry of A: to read it, or to make it;
 _READ, _MAKE = 4e-10, 8e-9
 # to multiply it by one vector; and for a pair of entries in a row, to add it to AᵀA.
@@ -33,6 +33,8 @@ _NARROWEST = 16
 _STEPS_FOR_K = 0.37
 # What a typical spectrum needs.
 _PASSES = {"one-sided": 8, "two-sided": 16, "lanczos": 12}
+# The columns that measure the error of a single pass.
+PROBES = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +51,8 @@ class Facts:
     threads: int
     on_gpu: bool
     entry: EntryCost
+    # Whether A is applied as it lies, and its entries are not to be had.
+    has_only_products: bool = False
     # What the method keeps for each row and each column in which a worker has tiles.
     line_bytes: tuple[int, int] = (0, 0)
 
@@ -66,6 +70,10 @@ class Solver:
     slack: float = 0.0
     # If its blocks are narrow: the same solver with blocks that hold all k values, to fall back on.
     wide: "Solver | None" = None
+
+    @property
+    def widest(self) -> "Solver":
+        return self.wide.widest if self.wide else self
 
 
 def width_for(k: int) -> int:
@@ -102,7 +110,13 @@ class Costing:
         A dear pass pays for a wider one. Narrow ones take more passes but fewer columns in all,
         and a basis costs the square of its columns.
         """
+        if name == "one-pass":
+            # There is no second chance, so the sketch is several times as wide as k.
+            r = min(4 * self._k + 10, self._n)
+            return Solver(name=name, width=r, capacity=r, long_capacity=r)
         usual = self._of_width(name, self._usual_width(name))
+        if self._facts.entry.is_paid_by_the_vector and self._facts.may_take_more_passes:
+            return self._with_fewest_vectors(usual)
         if name == "gram" or usual.width == self._n:
             return usual
         others = []
@@ -118,6 +132,13 @@ class Costing:
             others += [self._narrowed(usual, b) for b in widths if fewest <= b < usual.width]
         best = min([usual, *others], key=self.seconds)
         return best if costs.clearly_faster(self.seconds(best), self.seconds(usual)) else usual
+
+    def _with_fewest_vectors(self, usual: Solver) -> Solver:
+        """Two columns are the fewest that show a repeated value. One that shows widens them."""
+        solver, narrowest = usual, max(2, self._k // 16)
+        for width in (4 * narrowest, 2 * narrowest, narrowest) * (usual.width < self._n):
+            solver = replace(usual, width=width, wide=solver, capacity=usual.long_capacity)
+        return solver
 
     def _lanes(self, solver: Solver) -> int:
         """Return the fewest columns that a product takes the time of."""
@@ -167,7 +188,7 @@ class Costing:
         )
 
     def passes(self, solver: Solver) -> int:
-        if solver.width == self._n or solver.name == "gram":
+        if solver.width == self._n or solver.name in ("gram", "one-pass"):
             return min(2, self._facts.most_passes)
         if solver.wide:
             more = _STEPS_FOR_K * self._k * (1 / solver.width - 1 / solver.wide.width)
@@ -181,6 +202,9 @@ class Costing:
         passes, width, itemsize = self.passes(solver), solver.width, self._facts.problem.itemsize
         if solver.name == "gram":
             return Tally(triangles=8, broadcast=8 * self._n * self._k, from_columns=8 * self._k)
+        if solver.name == "one-pass":
+            sums = {"from_rows": (width + PROBES) * itemsize, "from_columns": 2 * width * itemsize}
+            return Tally(**sums, summed=80 * width**2, broadcast=64 * width**2)
         row = passes * width * (4 if solver.starts_in_float32 else itemsize)
         small = Tally(summed=passes * 80 * width**2, broadcast=passes * 16 * width**2)
         if solver.name == "lanczos":
@@ -225,6 +249,9 @@ class Costing:
         if solver.name == "gram":
             strip = layouts.widest_strip(self.where) * facts.entry.nbytes
             return int(held + result + strip + (2 * facts.threads + 5) * 8 * n * n)
+        if solver.name == "one-pass":
+            sums = self.traffic.needed_rows(width + PROBES, 2 * width) * facts.problem.itemsize
+            return int(held + result + 2 * sums + 32 * (self._long + 2 * self._short) * width)
         if solver.name == "one-sided":
             strip = layouts.widest_strip(self.where) * facts.entry.nbytes
             scratch = (3 * facts.threads + 4) * 8 * n * width

@@ -7,8 +7,8 @@ the columns that its tiles have, and adds to the product only in their rows.
 from collections import Counter
 from dataclasses import dataclass
 
-from dasknys._planning import costs, exchanges
-from dasknys._planning.boxes import Box, Group, boxes_by_rank, compact, shares_of
+from dasknys._planning import chains, costs, exchanges
+from dasknys._planning.boxes import Box, Group, boxes_by_rank, compact, shares_of, widened
 from dasknys._planning.exchanges import Exchange
 from dasknys._planning.placement import Placement, groups_along
 
@@ -32,16 +32,20 @@ class Tally:
     across: int = 0
     # The bytes in one entry of the triangles of AᵀA that are summed on the first member.
     triangles: int = 0
+    # Beside the collectives: the vectors that have been multiplied by A or by its transpose.
+    products: int = 0
 
 
 def row_groups(where: Placement) -> list[Group]:
     """For one vector."""
-    return [Group(Box(group.box.rows, range(1)), group.ranks) for group in where.B]
+    return widened(where.B, 1)
 
 
 def column_groups(where: Placement) -> list[Group]:
     """Each run of A's columns, as the rows of one vector, with the ranks that have tiles there."""
-    return [] if where.inner else groups_along(where.work, range(1), axis=1)
+    if not where.later:
+        return groups_along(where.work, range(1), axis=1)
+    return chains.joined_by(groups_along(where.later[-1].work, range(1), axis=1), list(where.work))
 
 
 def crossing(rows: list[Group], columns: list[Group]) -> dict[int, Exchange]:
@@ -60,6 +64,10 @@ class Traffic:
             "to_rows": costs.all_gather(self._rows),
             "from_rows": costs.reduce_scatter(self._rows),
         }
+        # Each product ends with one such sum, and has gone through every joint on its way.
+        for joint in chains.joints(where):
+            self._costs["from_rows"] += joint.cost(1)
+            self._costs["from_columns"] += joint.backwards.cost(1)
 
     def received(self, tally: Tally) -> Counter[int]:
         """Bytes, by rank."""

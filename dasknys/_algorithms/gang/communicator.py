@@ -4,10 +4,9 @@ A method writes its loop as an MPI program would. It must branch only on what `t
 and `agreed` return, which is the same on every member.
 """
 
-import itertools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -16,15 +15,15 @@ from dasknys._algorithms.gang.journal import Journal
 from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._collectives.all_to_all import all_to_all
-from dasknys._collectives.gather_and_reduce import all_gather_tiles, reduce_scatter
+from dasknys._collectives.gather_and_reduce import all_gather_rows, reduce_scatter
 from dasknys._collectives.peers import Message, Peers
-from dasknys._collectives.tiles import Rows, Tile, assemble, cut
+from dasknys._collectives.tiles import Rows, Tile, assemble
 from dasknys._collectives.trees import Tree, all_reduce
 from dasknys._planning.boxes import (
     Box,
     Group,
-    Share,
     spans,
+    widened,
 )
 from dasknys._planning.exchanges import Exchange
 from dasknys._planning.traffic import Tally
@@ -69,11 +68,7 @@ class Communicator:
         tiles, part, cols = self.tiles(x), self._part, range(x.shape[1])
         self.tally.across += _row_bytes(x)
         if part.crossing:
-            targets = [Share(Box(box.rows, cols), rank) for box, rank in part.crossing.targets]
-            boxes = [Box(box.rows, cols) for box in part.crossing.boxes]
-            tiles = all_to_all(
-                self.peers, part.crossing._replace(targets=targets, boxes=boxes), tiles
-            )
+            tiles = all_to_all(self.peers, part.crossing.widened(len(cols)), tiles)
         return self._gathered(part.column_groups, tiles, len(cols), self.shape[1])
 
     def from_columns(self, x: Block) -> Rows:
@@ -161,22 +156,14 @@ class Communicator:
         return assemble(Box(range(self.shape[axis]), range(x.shape[1])), tiles) if tiles else None
 
     def _summed_among(self, groups: Sequence[Group], terms: Sequence[Block]) -> Block:
-        shares = reduce_scatter(self.peers, _widened(groups, terms[0].shape[1]), terms)
+        shares = reduce_scatter(self.peers, widened(groups, terms[0].shape[1]), terms)
         blocks = [tile.block for tile in shares]
         return arrays.concatenate(blocks) if blocks else terms[0][:0, :]
 
     def _gathered(
         self, groups: Sequence[Group], tiles: Sequence[Tile], width: int, length: int
     ) -> Rows:
-        gathered = (
-            all_gather_tiles(self.peers, group, cut(tiles, group.box))
-            for group in _widened(groups, width)
-        )
-        return Rows(list(itertools.chain(*gathered)), length)
-
-
-def _widened(groups: Sequence[Group], width: int) -> list[Group]:
-    return [replace(group, box=Box(group.box.rows, range(width))) for group in groups]
+        return all_gather_rows(self.peers, widened(groups, width), tiles, length)
 
 
 def _row_bytes(x: Block) -> int:

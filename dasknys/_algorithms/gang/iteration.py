@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 from dasknys._algorithms.gang.communicator import Communicator, OwnRuns
 from dasknys._algorithms.gang.journal import Journal, Past, pasts
-from dasknys._algorithms.gang.linear_maps import FactoredMap, TiledMap
+from dasknys._algorithms.gang.linear_maps import LaterFactor, TiledMap
 from dasknys._algorithms.gang.own_tiles import OwnTiles
 from dasknys._collectives.peers import Peers
 from dasknys._graphs.delivery import Delivery
-from dasknys._graphs.graph import OTHER, ByRank, Step
+from dasknys._graphs.graph import OTHER, ByRank, Nodes, Step
 from dasknys._graphs.saving import Save, Stage
 from dasknys._graphs.streaming import Pass, Repeatable
-from dasknys._planning import traffic
+from dasknys._planning import chains, traffic
 from dasknys._planning.boxes import (
     Box,
     Group,
@@ -21,6 +21,7 @@ from dasknys._planning.boxes import (
     groups_by_rank,
     shares_of,
 )
+from dasknys._planning.chains import OwnJoint
 from dasknys._planning.exchanges import Exchange
 from dasknys._planning.placement import Placement
 
@@ -31,8 +32,6 @@ class _MapForm(NamedTuple):
     spooled: bool
     keeps_tiles: bool
     packs_tiles: bool
-    # For A = XXᵀ, whose jobs give X, the number of X's columns.
-    features: int | None
     stage: Stage | None
 
 
@@ -52,14 +51,14 @@ def iterate(
     `stage`, or else `name`.
     """
     stage = stage or name
-    inner = len(placement.inner.box.rows) if placement.inner else None
-    shape = (A.source.shape[0],) * 2 if inner else A.source.shape
+    shape = A.source.shape[0], A.source.factors[-1].shape[1]
     rows, columns = traffic.row_groups(placement), traffic.column_groups(placement)
     crossing = traffic.crossing(rows, columns) if symmetric else {}
     row_groups, column_groups = groups_by_rank(rows), groups_by_rank(columns)
     own_rows, own_columns = runs_by_rank(rows), runs_by_rank(columns)
     runs = {share.box.rows: k for k, share in enumerate(shares_of(rows))}
     jobs, inputs = _jobs(A, placement)
+    later, later_inputs = _later_factors(A, placement)
     parts = {
         rank: OwnRuns(
             shape=shape,
@@ -80,7 +79,6 @@ def iterate(
         placement.spooled,
         placement.keeps_tiles,
         placement.packs_tiles,
-        inner,
         A.saves.stage(stage),
     )
     outdated = [each.name for each in A.saves.of(stage)]
@@ -96,6 +94,8 @@ def iterate(
         ByRank(parts),
         ByRank(jobs),
         ByRank(inputs),
+        later,
+        later_inputs,
         *resumed,
         *own,
     )
@@ -107,6 +107,20 @@ def _jobs(A: Pass, placement: Placement) -> tuple[Mapping[int, Any], Mapping[int
         return A.deliveries(placement.work, placement.A)
     both = {rank: A.repeatable(jobs, rank) for rank, jobs in placement.work.items()}
     return {rank: both[rank][0] for rank in both}, {rank: both[rank][1] for rank in both}
+
+
+def _later_factors(A: Pass, placement: Placement) -> tuple[ByRank, ByRank]:
+    """Return each rank's jobs and joints for each of them, and all the inputs of those jobs."""
+    ranks = list(placement.work)
+    factors, inputs = ByRank({rank: [] for rank in ranks}), ByRank({k: Nodes() for k in ranks})
+    later = zip(A.over_the_factors()[1:], placement.later, chains.joints(placement), strict=True)
+    for factor, where, joint in later:
+        forward, backward = joint.by_rank(ranks), joint.backwards.by_rank(ranks)
+        for rank in ranks:
+            jobs, nodes = factor.repeatable(where.work.get(rank, []), rank)
+            factors[rank].append((jobs, forward[rank], backward[rank]))
+            inputs[rank] += nodes
+    return factors, inputs
 
 
 def runs_by_rank(groups: Sequence[Group]) -> dict[int, list[range]]:
@@ -126,6 +140,8 @@ def _member(
     runs: OwnRuns,
     jobs: Repeatable | Delivery,
     inputs: Sequence[Any],
+    later: Sequence[tuple[Repeatable, OwnJoint, OwnJoint]],
+    later_inputs: Sequence[Any],
     past: Past,
     saves: Sequence[Save],
     *args: Any,
@@ -142,6 +158,12 @@ def _member(
         kept=form.keeps_tiles,
         packs=form.packs_tiles,
     )
-    if form.features:
-        return loop(FactoredMap(comm, tiles, True, features=form.features), *args)
-    return loop(TiledMap(comm, tiles, form.is_symmetric), *args)
+    factors, values = [], iter(later_inputs)
+    for own, forward, backward in later:
+        given = [next(values) for _ in own.keys]
+        factors.append(LaterFactor(OwnTiles(peers, own, given, runs.dtype), forward, backward))
+    for each in (tiles, *(factor.tiles for factor in factors)) if factors else ():
+        # A member may have no part of some factors.
+        each.find_device()
+        tiles.like = each.like if tiles.like is None else tiles.like
+    return loop(TiledMap(comm, tiles, form.is_symmetric, later=factors), *args)

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.products import OmegaColumns
 from dasknys._blocks.steps import Steps
+from dasknys._collectives.joints import carried
 from dasknys._collectives.tiles import Rows
 from dasknys._graphs import local
 from dasknys._graphs.graph import FIRST
 from dasknys._planning.boxes import Box
+from dasknys._planning.chains import OwnJoint
 
 
 class LinearMap(abc.ABC):
@@ -50,59 +52,108 @@ class LinearMap(abc.ABC):
         return arrays.to_host(self.times(x))
 
 
+class LaterFactor(NamedTuple):
+    tiles: OwnTiles
+    # The way from its product to the factor on its left; and from that one's transposed product.
+    to_the_left: OwnJoint
+    from_the_left: OwnJoint
+
+
 @dataclass
 class TiledMap(LinearMap):
-    """The matrix whose entries are those of the members' tiles, after the steps."""
+    """The matrix whose entries are those of the members' tiles, after the steps.
+
+    If there are `later` factors, it is that matrix's product with them.
+    """
 
     comm: Communicator
     tiles: OwnTiles
     is_symmetric: bool
     steps: Steps = ()
+    later: Sequence[LaterFactor] = ()
 
     @property
     def like(self) -> Block:
         return self.tiles.like
 
     def times(self, x: Block | OmegaColumns) -> Block:
-        width = len(x.cols) if isinstance(x, OmegaColumns) else x.shape[1]
-        return _finite(self.summed(width, local.add_products, self._operand(x, width)))
+        if isinstance(x, OmegaColumns):
+            return self._times(x)
+        return self._times(
+            self.comm.from_rows(x) if self.is_symmetric else self.comm.from_columns(x)
+        )
 
     def transposed_times(self, y: Block) -> Block:
-        operand, boxes = self.comm.for_rows(y), _boxes(self.comm.tiled_columns, y.shape[1])
-        sums = self._fold(local.add_transposed_products, boxes, operand)
-        return _finite(self.comm.summed_in_columns([sums] if len(boxes) == 1 else sums))
+        return self._transposed_times(self.comm.for_rows(y))
+
+    def in_one_pass(self, right: Sequence[Any], left: Sequence[Any]) -> list[list[Block]]:
+        """Return A times each of `right`, and Aᵀ times each of `left`. All members know those."""
+        self.tiles.find_device()
+        if self.later:
+            # The two go through the factors in opposite orders.
+            return [list(map(self._times, right)), list(map(self._transposed_times, left))]
+        comm, read = self.comm, 0
+        forward, backward = (
+            [local.Sums(_boxes(runs, _width(x)), x, self.dtype) for x in operands]
+            for runs, operands in ((comm.tiled_rows, right), (comm.tiled_columns, left))
+        )
+        own = sum(map(len, comm.tiled_rows)) * sum(map(len, comm.tiled_columns))
+        with task_context.thread_pool(), task_context.timed(FIRST):
+            for tiles in self.tiles.batches():
+                for sums in forward:
+                    sums.add(tiles)
+                for sums in backward:
+                    sums.add([tile.T for tile in tiles])
+                read += sum(tile.box.size for tile in tiles)
+                comm.report(min(1, read / own), "")
+        comm.tally.products += sum(map(_width, (*right, *left)))
+        return [
+            [_finite(comm.summed_in_rows(sums.blocks)) for sums in forward],
+            [_finite(comm.summed_in_columns(sums.blocks)) for sums in backward],
+        ]
 
     def summed(self, width: int, add: Callable[..., Any], *args: Any) -> Block:
         """Take a pass with a function like `local.add_products`, and return `rows` of its sum."""
         boxes = _boxes(self.comm.tiled_rows, width)
-        sums = self._fold(add, boxes, *args)
-        return self.comm.summed_in_rows([sums] if len(boxes) == 1 else sums)
+        return self.comm.summed_in_rows(self._terms(self.tiles, add, boxes, *args))
 
-    def _operand(self, x: Block | OmegaColumns, width: int) -> Any:
-        """Return what the tiles are multiplied by."""
-        if isinstance(x, OmegaColumns):
-            return x
-        return self.comm.from_rows(x) if self.is_symmetric else self.comm.from_columns(x)
+    def _times(self, operand: Any) -> Block:
+        width = _width(operand)
+        self.comm.tally.products += width
+        for tiles, joint, _ in reversed(self.later):
+            operand = self._carried(tiles, local.add_products, operand, width, joint)
+        return _finite(self.summed(width, local.add_products, operand))
 
-    def _fold(self, function: Callable[..., Any], *args: Any) -> Any:
+    def _transposed_times(self, operand: Any) -> Block:
+        tiles, add, width = self.tiles, local.add_transposed_products, _width(operand)
+        self.comm.tally.products += width
+        for factor in self.later:
+            operand = self._carried(tiles, add, operand, width, factor.from_the_left)
+            tiles = factor.tiles
+        terms = self._terms(tiles, add, _boxes(self.comm.tiled_columns, width), operand)
+        return _finite(self.comm.summed_in_columns(terms))
+
+    def _carried(
+        self, tiles: OwnTiles, add: Callable[..., Any], operand: Any, width: int, joint: OwnJoint
+    ) -> Rows:
+        boxes = _boxes([group.box.rows for group in joint.summed], width)
+        return carried(self.comm.peers, joint, self._terms(tiles, add, boxes, operand), width)
+
+    def _terms(
+        self, tiles: OwnTiles, add: Callable[..., Any], boxes: Sequence[Box], *args: Any
+    ) -> list[Block]:
+        """Return this member's term for each box. It has zeros where it has no tiles."""
         with task_context.thread_pool(), task_context.timed(FIRST):
             steps = {"steps": self.steps} if self.steps else {}
-            return function(None, self.tiles.batches(), *args, self.dtype, **steps)
+            sums = add(None, tiles.batches(), boxes, *args, self.dtype, **steps)
+        return [
+            arrays.zeros(box.shape, self.dtype, self.like) if term is None else term
+            for box, term in zip(boxes, [sums] if len(boxes) == 1 else sums, strict=True)
+        ]
 
 
-@dataclass(kw_only=True)
-class FactoredMap(TiledMap):
-    """A = XXᵀ, where the tiles are whole rows of X."""
-
-    features: int
-
-    def transposed_times(self, y: Block) -> Block:
-        return self.times(y)
-
-    def _operand(self, x: Block | OmegaColumns, width: int) -> Any:
-        own = x if isinstance(x, OmegaColumns) else Rows(self.comm.tiles(x), self.shape[0])
-        term = self._fold(local.add_transposed, Box(range(self.features), range(width)), own)
-        return self.comm.total(arrays.small_to_host(term))
+def _width(operand: Any) -> int:
+    return len(operand.cols) if isinstance(operand, OmegaColumns) else operand.shape[1]
 
 
 def _boxes(runs: Sequence[range], width: int) -> list[Box]:

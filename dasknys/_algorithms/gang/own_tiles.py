@@ -30,14 +30,15 @@ class OwnTiles:
         inputs: Sequence[Any],
         dtype: np.dtype,
         *,
-        spooled: bool,
-        kept: bool,
-        packs: bool,
+        spooled: bool = False,
+        kept: bool = False,
+        packs: bool = False,
     ) -> None:
         """`jobs` are done in every pass, unless their tiles are `kept` from the first. Or they
         bring A, once, to memory or to a `spooled` file. With `packs`, allele counts are packed.
         """
         self._dtype, self._keeps, self._packs = dtype, kept, packs
+        self._has_jobs = isinstance(jobs, Delivery) or any(each.jobs for each in jobs.stretches)
         # An empty block on A's device, once A has been looked at.
         self.like: Block = None
         # It is shown the tiles of the next pass, as they are read.
@@ -56,7 +57,7 @@ class OwnTiles:
 
     def find_device(self) -> None:
         """Set `like`, from the first tiles. They are kept for the first pass."""
-        if self.like is None:
+        if self.like is None and self._has_jobs:
             _, self._begun = peeked(self.batches())
 
     def take_a_pass(self) -> None:
