@@ -21,10 +21,12 @@ if TYPE_CHECKING:
     from dasknys._methods.nystrom import nystrom
     from dasknys._methods.pca import pca
     from dasknys._methods.pcoa import pcoa
+    from dasknys._methods.product import product
     from dasknys._methods.random_matrix import random_matrix
     from dasknys._methods.relative_error import relative_error
     from dasknys._methods.sketch import sketch
     from dasknys._methods.solve import solve
+    from dasknys._methods.sum_of import sum_of
     from dasknys._methods.svd import svd
     from dasknys._methods.symmetric import symmetric
     from dasknys._planning.plan import Plan
@@ -66,12 +68,14 @@ __all__ = [
     "pcoa",
     "plan_nystrom",
     "plan_sketch",
+    "product",
     "random_matrix",
     "read_labels",
     "read_matrix",
     "relative_error",
     "sketch",
     "solve",
+    "sum_of",
     "svd",
     "symmetric",
     "to_gpu",

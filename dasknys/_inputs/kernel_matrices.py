@@ -38,6 +38,8 @@ class KernelMatrix(LazyMatrix):
         self._X = _subset(structure.X, structure.rows)
         self._Y = self._X if structure.is_square else _subset(structure.Y, structure.cols)
         self._with_formula = structure.kernel if self._is_plain else None
+        is_linear = self._is_plain and structure.kernel.function == "linear"
+        self.has_factors = is_linear and not self.is_stored
 
     @classmethod
     def recognises(cls, array: Any, origin: Origin) -> bool:
@@ -51,12 +53,6 @@ class KernelMatrix(LazyMatrix):
     @property
     def points(self) -> Matrix | None:
         return self._X if self._X is self._Y else None
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether it is XXᵀ, and is best multiplied by way of X."""
-        is_plain = self._is_plain and not self.is_stored
-        return is_plain and self._X is self._Y and self._structure.kernel.function == "linear"
 
     @property
     def entry_cost(self) -> EntryCost:
@@ -79,12 +75,21 @@ class KernelMatrix(LazyMatrix):
         return LazyMatrix(array, self.origin.copied(), "A")
 
     def open_as_points(self, runner: Runner) -> Source:
-        """Open the points in slabs, for products with X or for a few of the kernel's columns."""
-        (n, features), workers = self._X.shape, len(runner.workers)
+        """Open the points in slabs, for a few of the kernel's columns."""
+        return self._in_slabs(self._X, runner)
+
+    def open_as_factors(self, runner: Runner) -> Source:
+        """The linear kernel is XYᵀ."""
+        X = self._in_slabs(self._X, runner)
+        Y = X if self._Y is self._X else self._in_slabs(self._Y, runner)
+        return Source.multiplied([X, Y.transposed()])
+
+    def _in_slabs(self, points: Matrix, runner: Runner) -> Source:
+        (n, features), workers = points.shape, len(runner.workers)
         # Each slab has to prepare the few other points afresh.
         worth_it = math.ceil(n * max(features, _LEAST_WIDTH) / _SLAB_ENTRIES)
         count = min(len(_tile_rows(n, runner)), max(workers, worth_it))
-        source, handles = self._X.open_in_rows(runner, split(range(n), count))
+        source, handles = points.open_in_rows(runner, split(range(n), count))
         return located(runner, replace(source, dtype=self.dtype), handles)
 
     @property

@@ -4,20 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from dasknys._blocks.kinds.operators import OperatorBlock, is_operator
 from dasknys._inputs.aligning import align, oriented
 from dasknys._inputs.allele_counts import GenotypeMatrix
 from dasknys._inputs.axes import Axis
 from dasknys._inputs.containers import Contents, contents
 from dasknys._inputs.conversion import plain_array
+from dasknys._inputs.factored import ProductMatrix
 from dasknys._inputs.following import followed
 from dasknys._inputs.in_memory import MemoryMatrix
 from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.lazy import LazyMatrix
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.mirroring import MirroredMatrix
+from dasknys._inputs.operators import OperatorMatrix
+from dasknys._inputs.origin import Origin
 
 # The first that recognises an array is its kind.
-KINDS: list[type[Matrix]] = [MemoryMatrix, KernelMatrix, MirroredMatrix, GenotypeMatrix, LazyMatrix]
+KINDS: list[type[Matrix]] = [
+    MemoryMatrix,
+    KernelMatrix,
+    ProductMatrix,
+    MirroredMatrix,
+    GenotypeMatrix,
+    LazyMatrix,
+]
 
 
 def matrix_of(
@@ -32,7 +43,19 @@ def matrix_of(
     return kind(array, origin, name, masked=masked)
 
 
+def matrix_or_operator(A: MatrixLike | Matrix | Contents, name: str = "A") -> Matrix:
+    """This is for the methods that need only products with A."""
+    if not is_operator(A):
+        return matrix_of(A, name)
+    origin = getattr(A, "origin", None)
+    return OperatorMatrix(
+        OperatorBlock(A), origin if isinstance(origin, Origin) else Origin(), name
+    )
+
+
 def transposed(matrix: Matrix) -> Matrix:
+    if not matrix.has_entries:
+        return OperatorMatrix(matrix.array.T, Origin(on_gpu=matrix.on_gpu), matrix.name)
     return matrix_of((followed(matrix.array) if matrix.is_dask else matrix.array).T)
 
 

@@ -4,11 +4,13 @@ from collections import Counter
 from dataclasses import replace
 
 from dasknys._algorithms.algorithm_1 import stage_of
+from dasknys._errors import warn
 from dasknys._graphs import saved_sums, saving, streaming
 from dasknys._graphs.source import Source
+from dasknys._inputs.factored import LOST_FACTORS
 from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.matrix import Matrix
-from dasknys._planning import placement
+from dasknys._planning import chains, placement
 from dasknys._planning.boxes import Grid, groups_by_rank
 from dasknys._planning.costs import EntryCost
 from dasknys._planning.placement import Placement
@@ -32,7 +34,7 @@ class FirstProduct:
         entry: EntryCost | None = None,
     ) -> None:
         """The source of a kernel matrix is its points with `as_points`, and its entries with
-        `as_tiles`. Otherwise only a linear kernel's is its points.
+        `as_tiles`. Otherwise a product's is its factors, as a linear kernel's is.
 
         An iteration names no `grid`, but the one that a matrix in this process is `sent_on`. It may
         get its entries in another form, and so at another cost.
@@ -41,10 +43,18 @@ class FirstProduct:
         self.room = Room.of(runner, matrix.on_gpu)
         # Before reading A's graph, which for a hopeless job can itself take minutes.
         self._require(matrix.shape[0] * r * matrix.dtype.itemsize / len(runner.workers), r)
-        is_linear = isinstance(matrix, KernelMatrix) and matrix.is_linear
-        self._factored = is_linear and grid is None and not as_tiles
-        if isinstance(matrix, KernelMatrix) and (self._factored or as_points):
+        if grid and not matrix.has_entries:
+            raise ValueError("An operator has no blocks to lay out on a grid. Leave the grid out.")
+        if matrix.origin.structure is LOST_FACTORS:
+            warn(
+                "A was made from a product by an operation that dasknys cannot follow, so each "
+                "pass forms all its entries. Apply that to the factors; or keep to T, indexing, "
+                "and scaling by numbers or NumPy vectors."
+            )
+        if isinstance(matrix, KernelMatrix) and as_points:
             self.source = matrix.open_as_points(runner)
+        elif matrix.has_factors and grid is None and not as_tiles:
+            self.source = matrix.open_as_factors(runner)
         else:
             self.source = matrix.open(runner, grid or sent_on, iterated=bool(sent_on))
         made = (job.boxes[0].size for job in self.source.jobs if job.transient)
@@ -62,7 +72,7 @@ class FirstProduct:
     def place(self, cols: range) -> Placement:
         """What an earlier start has left unread is shared evenly among the present workers."""
         where, jobs = self._place(cols), self.source.jobs
-        if where.A or where.inner or not (saved := self._runner.saves.usable(stage_of(where))):
+        if where.A or where.later or not (saved := self._runner.saves.usable(stage_of(where))):
             return where
         rests = saved_sums.unread(jobs, saving.boxes_of(saved))
         marked = [replace(job, is_done=not rest) for job, rest in zip(jobs, rests, strict=True)]
@@ -72,7 +82,7 @@ class FirstProduct:
         shape, workers = self._matrix.shape, self._runner.workers
         if self._grid:
             return placement.on_a_grid(self.source.jobs, shape, cols, self._grid)
-        if self._factored or not self._matrix.kind.is_worth_moving:
+        if self.source.later or not self._matrix.kind.is_worth_moving:
             # Their products are too cheap for a move to pay.
             return self.in_place(cols)
         threads = [worker.threads for worker in workers]
@@ -107,13 +117,16 @@ class FirstProduct:
 
     def in_place(self, cols: range) -> Placement:
         workers = len(self._runner.workers)
-        place = placement.through_factor if self._factored else placement.in_place
-        return place(self.source.jobs, cols, workers)
+        return chains.in_place([each.jobs for each in self.source.factors], cols, workers)
+
+    def for_an_iteration(self, cols: range) -> Placement:
+        return chains.as_one_gang(self.in_place(cols))
 
 
 def _most_stored(source: Source) -> int:
     """The words of the data that A is made from, on the worker that has the most."""
     stored: Counter[int] = Counter()
-    for item in {item for job in source.jobs for item in job.inputs if item.holders}:
+    jobs = (job for each in source.factors for job in each.jobs)
+    for item in {item for job in jobs for item in job.inputs if item.holders}:
         stored[item.holders[0]] += item.words
     return max(stored.values(), default=0)

@@ -1,0 +1,174 @@
+"""A product of matrices, which is applied a factor at a time and never formed."""
+
+import functools
+import math
+import numbers
+import operator
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dasknys._blocks import arrays
+from dasknys._blocks.formula import converted
+from dasknys._graphs.source import Source
+from dasknys._inputs.following import attach
+from dasknys._inputs.in_memory import MemoryMatrix, as_dask
+from dasknys._inputs.lazy import LazyMatrix
+from dasknys._inputs.matrix import Matrix
+from dasknys._inputs.origin import Origin, Structure
+from dasknys._running.runner import Runner
+
+# The side of a block, if the entries themselves are computed; and the most blocks along a side.
+_SIDE, _MOST_BLOCKS = 2048, 64
+_TIMES = operator.mul, np.multiply
+_OVER = operator.truediv, np.divide
+_NEGATIVE = operator.neg, np.negative
+
+
+class _LostFactors(Structure):
+    def lost(self) -> Structure:
+        return self
+
+
+# That of an array whose every entry has to be formed, since its factors are no longer known.
+LOST_FACTORS = _LostFactors()
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    matrix: Matrix
+    is_transposed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[::-1] if self.is_transposed else self.matrix.shape
+
+    def picked(self, index: Any, axis: int) -> "_Factor":
+        positions, length = np.arange(self.shape[axis])[index], self.shape[axis]
+        if np.array_equal(positions, range(length)):
+            return self
+        return replace(self, matrix=_plain(self.matrix, positions, axis ^ self.is_transposed))
+
+    def open(self, runner: Runner) -> Sequence[Source]:
+        """One in this process is cut along its long side, so that only the short one travels."""
+        matrix, workers = self.matrix, len(runner.workers)
+        grid = (workers, 1, 1) if matrix.shape[0] >= matrix.shape[1] else (1, workers, 1)
+        if matrix.has_factors:
+            source = matrix.open_as_factors(runner)
+        else:
+            source = matrix.open(runner, grid, iterated=True)
+        return (source.transposed() if self.is_transposed else source).factors
+
+
+@dataclass(frozen=True, eq=False)
+class Factored(Structure):
+    factors: Sequence[_Factor]
+
+    def lost(self) -> Structure:
+        return LOST_FACTORS
+
+    def rechunked(self) -> Structure:
+        return self
+
+    def transposed(self) -> Structure:
+        turned = (replace(each, is_transposed=not each.is_transposed) for each in self.factors)
+        return Factored([*turned][::-1])
+
+    def indexed(self, rows: Any, cols: Any) -> Structure:
+        first, *middle, last = self.factors
+        sides = zip((rows, cols), (first.shape[0], last.shape[1]), strict=True)
+        if any(isinstance(at, da.Array) or not np.arange(n)[at].size for at, n in sides):
+            return self.lost()
+        return Factored([first.picked(rows, 0), *middle, last.picked(cols, 1)])
+
+    def entrywise(self, function: Callable[..., Any], operands: Sequence[Any]) -> Structure:
+        """Scaling is one more factor, which is diagonal."""
+        if function is converted and np.dtype(operands[1]).kind == "f":
+            return self
+        if function in _NEGATIVE:
+            return self._scaled(-1)
+        others = [each for each in operands if each is not self]
+        if len(others) != 1 or not isinstance(others[0], numbers.Real | np.ndarray):
+            return self.lost()
+        scale = np.asarray(others[0])
+        if function in _TIMES:
+            return self._scaled(scale)
+        is_divided = function in _OVER and operands[0] is self and scale.all()
+        return self._scaled(1 / scale) if is_divided else self.lost()
+
+    def _scaled(self, scale: Any) -> Structure:
+        from scipy.sparse import diags_array
+
+        scale, factors = np.atleast_2d(scale), list(self.factors)
+        lengths = [factors[0].shape[0], *(each.shape[1] for each in factors)]
+        if min(scale.shape) > 1 or scale.dtype.kind == "c":
+            return self.lost()
+        if scale.size == 1:
+            place = 1 + int(np.argmin(lengths[1:-1]))
+        else:
+            place = 0 if scale.shape[0] > 1 else len(factors)
+        if place in (0, len(factors)) and any(each.matrix.on_gpu for each in factors):
+            # The product would end on the host.
+            return self.lost()
+        diagonal = diags_array(np.broadcast_to(scale.ravel(), lengths[place]).astype(float))
+        factors.insert(place, _Factor(MemoryMatrix(diagonal.tocsr(), Origin(), "A")))
+        return Factored(factors)
+
+
+class ProductMatrix(LazyMatrix):
+    has_factors = is_costly_to_read = True
+    suspect = "A factor"
+
+    def __init__(self, array: Any, origin: Origin, name: str, *, masked: bool = False) -> None:
+        super().__init__(array, origin, name, masked=masked)
+        assert isinstance(origin.structure, Factored)
+        self._factors = origin.structure.factors
+
+    @classmethod
+    def recognises(cls, array: Any, origin: Origin) -> bool:
+        return isinstance(origin.structure, Factored)
+
+    def with_entries(self, array: Any) -> Matrix:
+        return LazyMatrix(array, self.origin.copied(), self.name)
+
+    def open_as_factors(self, runner: Runner) -> Source:
+        sources = [source for each in self._factors for source in each.open(runner)]
+        return replace(Source.multiplied(sources), dtype=self.dtype)
+
+
+def lazy_product(factors: Sequence[Matrix]) -> da.Array:
+    """Its own graph serves only those who ask for entries."""
+    dtype = np.result_type(*(each.dtype for each in factors))
+    lazy = [each.array if each.is_dask else as_dask(each, Origin()) for each in factors]
+    metas = (each.meta(dtype) if each.is_dask else np.empty((0, 0), dtype) for each in factors)
+    dense = [
+        da.map_blocks(_dense, each, dtype, meta=meta)
+        for each, meta in zip(lazy, metas, strict=True)
+    ]
+    for end, axis in ((0, 0), (-1, 1)):
+        side = max(_SIDE, math.ceil(dense[end].shape[axis] / _MOST_BLOCKS))
+        dense[end] = dense[end].rechunk({axis: side}, method="tasks")
+    origin = Origin(
+        (factors[0].rows, factors[-1].columns),
+        Factored(list(map(_Factor, factors))),
+        on_gpu=factors[0].on_gpu,
+    )
+    with warnings.catch_warnings():
+        # Dask remarks on the many blocks, which as a rule are never made.
+        warnings.simplefilter("ignore", da.PerformanceWarning)
+        return attach(origin, functools.reduce(da.matmul, dense))
+
+
+def _dense(block: Any, dtype: np.dtype) -> Any:
+    return arrays.cast(arrays.dense(arrays.plain(block)), dtype)
+
+
+def _plain(matrix: Matrix, positions: np.ndarray, axis: int) -> Matrix:
+    is_rising = bool((np.diff(positions) > 0).all())
+    if is_rising:
+        return matrix.part(positions, axis)
+    return matrix.with_entries(matrix.taken(positions, axis))
