@@ -127,6 +127,8 @@ def _values(facts: Mapping[str, Any]) -> dict[str, str]:
     if facts["kind"] == "pca":
         rows["explained"] += f"; together {sum(facts['explained']):.1%}"
         rows["treatment"] = treatment_of(facts)
+    if facts.get("error") is not None:
+        rows["error"] = f"{facts['error']:.2e} (estimated, relative)"
     if noise := facts.get("noise"):
         rows |= {
             name: re.sub(r"\b(k|tol)=", _as_flag, text)

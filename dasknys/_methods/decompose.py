@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dasknys._algorithms import checks
+from dasknys._algorithms import checks, one_pass
 from dasknys._algorithms.components import scaling
 from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Centring
@@ -53,6 +53,7 @@ _LOOPS: dict[str, Callable[[TiledMap, Settings], Decomposed]] = {
     "one-sided": short_side.triplets,
     "two-sided": golub_kahan.triplets,
     "lanczos": lanczos.eigenpairs,
+    "one-pass": one_pass.triplets,
 }
 
 
@@ -67,10 +68,19 @@ class Wanted:
     distribution: Distribution
     which: Which = "magnitude"
     method: Method = "auto"
+    fewest_passes: int = 2
 
 
 def decompose(call: Call, wanted: Wanted, centring: Centring, *, symmetric: bool) -> Parts:
-    task = Decomposing(call, wanted, centring, symmetric=symmetric, takes_a_share=centring.squared)
+    needs_entries = centring.squared or wanted.method == "gram"
+    task = Decomposing(
+        call,
+        wanted,
+        centring,
+        symmetric=symmetric,
+        takes_a_share=centring.squared,
+        needs_entries=needs_entries,
+    )
 
     def work(runner: Runner) -> Parts:
         source, choice = task.planned(runner)
@@ -105,6 +115,7 @@ class Decomposing:
         *,
         symmetric: bool,
         takes_a_share: bool,
+        needs_entries: bool = True,
     ) -> None:
         self._call, self._wanted, self._symmetric = call, wanted, symmetric
         fraction = _fraction(wanted.k) if takes_a_share else None
@@ -114,7 +125,9 @@ class Decomposing:
         self._seed = checked_omega(wanted.seed, wanted.distribution, self.goal.k).seed
         self.transposed = call.matrix.shape[0] < call.matrix.shape[1]
         self._centring = Centring(centring.rows, centring.columns) if self.transposed else centring
-        self._can_shift = call.matrix.kind.can_shift
+        by_factors = call.matrix.has_factors and not needs_entries
+        self._has_only_products = by_factors or not call.matrix.has_entries
+        self._can_shift = call.matrix.kind.can_shift and not by_factors
 
     def planned(
         self, runner: Runner, *, spare_passes: int = 0, line_bytes: tuple[int, int] = (0, 0)
@@ -130,7 +143,8 @@ class Decomposing:
         facts = _facts(runner, given, self.goal, self._symmetric)
         line_bytes = line_bytes[::-1] if self.transposed else line_bytes
         facts = replace(facts, most_passes=facts.most_passes - spare_passes, line_bytes=line_bytes)
-        source, choice = _planned(runner, matrix, facts, self._wanted.method, centring)
+        facts = replace(facts, has_only_products=self._has_only_products)
+        source, choice = _planned(runner, matrix, facts, self._wanted.method)
         choice = _as_saved(choice, runner.saves.stages())
         runner.expect(lambda: self._forecast(runner, choice, spare_passes))
         # Rounding in float32 products would use up any slack at once.
@@ -151,7 +165,7 @@ class Decomposing:
 
     def settings(self, choice: RouteChoice) -> Settings:
         solver = choice.best.solver
-        widest = (solver.wide or solver).width
+        widest = solver.widest.width
         omega = checked_omega(self._seed, self._wanted.distribution, widest)
         return Settings(
             goal=replace(self.goal, k=len(choice.facts.problem.cols)),
@@ -182,7 +196,7 @@ class Decomposing:
             vectors=vectors[::-1] if self.transposed else vectors,
             shape=given.shape,
             omega=self.settings(choice).omega,
-            report=KeptReport(self._call.report(plan, runner), holders),
+            report=KeptReport(self._call.report(plan, runner, products=tally.products), holders),
             subject=Subject.of(given, with_columns=not self._symmetric),
         )
 
@@ -251,7 +265,7 @@ def _facts(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts
 
 
 def _planned(
-    runner: Runner, matrix: Matrix, facts: Facts, method: Method, centring: Centring
+    runner: Runner, matrix: Matrix, facts: Facts, method: Method
 ) -> tuple[Source, RouteChoice]:
     """A as a tall source, and what to do with it."""
     problem, k = facts.problem, len(facts.problem.cols)
@@ -264,15 +278,14 @@ def _planned(
     Room.of(runner, matrix.on_gpu).require(result, what, remedy)
 
     transposed = matrix.shape != problem.shape
-    down, across, _ = (
-        (problem.workers, 1, 1) if matrix.is_dask else route_choice.grid_for(facts, method)
-    )
+    is_sent = not (matrix.is_dask or facts.has_only_products)
+    down, across, _ = route_choice.grid_for(facts, method) if is_sent else (problem.workers, 1, 1)
     product = FirstProduct(
         matrix,
         runner,
         None,
         0,
-        as_tiles=centring.squared or not facts.symmetric,
+        as_tiles=not facts.has_only_products,
         entry=facts.entry,
         sent_on=(across, down, 1) if transposed else (down, across, 1),
     )
@@ -289,9 +302,9 @@ def _planned(
         density = min(1, entry_bytes / matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, 1))
         facts = replace(facts, entry=replace(facts.entry, density=density, nbytes=entry_bytes))
 
-    as_it_is = product.in_place(range(1))
-    if as_it_is.inner:
-        # The tiles are a linear kernel's points.
+    as_it_is = product.for_an_iteration(range(1))
+    if as_it_is.later:
+        # The tiles are those of its factors.
         facts = replace(facts, entry=replace(facts.entry, seconds=None))
     choice = route_choice.choose(facts, method, product.source.jobs, as_it_is)
     if method == "gram":
@@ -313,17 +326,20 @@ def _checked_goal(wanted: Wanted, matrix: Matrix) -> Goal:
         k=positive("k", wanted.k, min(matrix.shape), f" A has shape {matrix.shape}."),
         which=wanted.which,
         tol=None if wanted.tol is None else real("tol", wanted.tol),
-        passes=_checked_passes(wanted.passes),
+        passes=_checked_passes(wanted, matrix),
         # Someone who names the passes and no tolerance wants what they can give.
         accuracy=ACCURACY if wanted.passes is None else ACCURACY**2,
         dtype=matrix.dtype,
     )
 
 
-def _checked_passes(passes: int | None) -> int:
-    if passes is not None and positive("passes", passes) == 1:
-        raise ValueError("passes must be at least 2. For one pass, use nystrom() or sketch().")
-    return _MOST_PASSES if passes is None else int(passes)
+def _checked_passes(wanted: Wanted, matrix: Matrix) -> int:
+    if wanted.passes is None:
+        # An operator's blocks are about a tenth as wide.
+        return _MOST_PASSES * (10 if matrix.entry_cost.is_paid_by_the_vector else 1)
+    if positive("passes", wanted.passes) < wanted.fewest_passes:
+        raise ValueError("passes must be at least 2. For one pass, use svd() or nystrom().")
+    return int(wanted.passes)
 
 
 def _obstacle(reached: Reached, goal: Goal) -> str:
@@ -331,6 +347,12 @@ def _obstacle(reached: Reached, goal: Goal) -> str:
     worst = reached.residuals.max()
     found = "no residual is known" if np.isnan(worst) else f"the largest residual is {worst:.2g}"
     remedy = "Raise passes."
+    if reached.error is not None:
+        return (
+            f"One pass does not show that the values are good to {goal.tol or ACCURACY:g}. The "
+            f"approximation's estimated relative error is {reached.error:.2g}. If A can be read "
+            "again, raise passes."
+        )
     if reached.exhausted:
         remedy = "Rounding, or A's own asymmetry, allows no less: raise tol"
         remedy += " or use float64." if goal.dtype == np.float32 else "."

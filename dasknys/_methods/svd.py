@@ -7,6 +7,7 @@ from distributed import Client
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._errors import choice, names_its_options
 from dasknys._inputs.arguments import Distribution
+from dasknys._inputs.matrices import matrix_or_operator
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
@@ -39,11 +40,13 @@ def svd(
 
     Parameters
     ----------
-    A : a real 2-D Dask, NumPy, CuPy or SciPy sparse array. A lazy one is made again in each pass.
+    A : a real 2-D Dask, NumPy, CuPy or SciPy sparse array, or a `LinearOperator` that has a
+        transpose. A lazy one is made again in each pass.
     k : from 1 to A's shorter side.
     tol : stop once each residual is at most this times its own value, or is mere rounding.
     passes : the most times to read A, by default 300. With no `tol`, all are used, unless the
-        values are good to 1e-8 sooner.
+        values are good to 1e-8 sooner. With 1, both sides are sketched in the same read. The
+        result is then only as good as A's values fall fast, and its `error` says how good.
     center : take each column's mean away, with no copy of A. `U * s` then holds the principal
         components' scores, `Vt` their axes, and `s**2 / (len(A) - 1)` their variances.
     method : "gram" forms the Gram matrix of the short side, in two passes. "krylov" iterates, as a
@@ -61,12 +64,22 @@ def svd(
     >>> np.allclose(s, np.linalg.svd(A)[1][:3], rtol=1e-4)
     True
     """
-    call = Call("svd", A, client, progress)
+    call = Call("svd", matrix_or_operator(A), client, progress)
     if center not in (True, False):
         raise TypeError(f"center must be True or False; got {center!r}.")
     choice("method", method, get_args(Method))
+    if method != "auto" and passes == 1:
+        raise ValueError(f"method={method!r} takes two passes or more. Leave it out.")
+    if method == "gram" and not call.matrix.has_entries:
+        raise ValueError("method='gram' needs A's entries, and A is an operator. Leave it out.")
     wanted = Wanted(
-        k=k, tol=tol, passes=passes, seed=seed, distribution=distribution, method=method
+        k=k,
+        tol=tol,
+        passes=passes,
+        fewest_passes=1,
+        seed=seed,
+        distribution=distribution,
+        method=method,
     )
     return SingularTriplets(
         decompose(call, wanted, Centring(columns=bool(center)), symmetric=False)

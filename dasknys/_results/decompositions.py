@@ -59,7 +59,9 @@ class Decomposition(Summarised):
 
     @property
     def residuals(self) -> np.ndarray:
-        """‖A v - value u‖ for each value, over the largest found. NaN for `svd` in two passes."""
+        """‖A v - value u‖ for each value, over the largest found. NaN for `svd` in two passes
+        or one.
+        """
         return self._reached.residuals.copy()
 
     @property
@@ -110,6 +112,7 @@ class Decomposition(Summarised):
             "distribution": omega.distribution,
             **{name: getattr(reached, name) for name in _ALWAYS_SAVED},
             **({"noise": reached.noise._asdict()} if reached.noise else {}),
+            **({} if reached.error is None else {"error": reached.error}),
             "values": reached.values.tolist(),
             # JSON has no NaN.
             "residuals": [
@@ -121,10 +124,11 @@ class Decomposition(Summarised):
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         (m, n), values, report = self._parts.shape, self._values(), self._parts.report.last
-        outcome = "converged" if self.converged else "not converged"
+        outcome, error = "converged" if self.converged else "not converged", self._reached.error
         rows = {
             f"{self._VALUE}s": listed(values, ".6g"),
             "passes": f"{self.passes}, {outcome}; largest residual {self.residuals.max():.2g}",
+            **({} if error is None else {"error": f"{error:.2e} (estimated, relative)"}),
             **(noise_row(len(values), *self._reached.noise) if self._reached.noise else {}),
             "run": f"seed {self.seed}, on {report.plan.workers} worker(s)",
         }
@@ -215,6 +219,11 @@ class SingularTriplets(_Unpacks):
         return self._parts.vectors[1].array().T
 
     @property
+    def error(self) -> float | None:
+        """With `passes=1`, an estimate of ‖A - U diag(s) Vt‖ / ‖A‖ in the Frobenius norm."""
+        return self._reached.error
+
+    @property
     def column_labels(self) -> Labels:
         """Those of A's columns, and so of Vt's."""
         labels = self._parts.subject.columns.labels
@@ -243,6 +252,7 @@ class Eigenpairs(_Unpacks):
 
 def reached_in(description: Mapping[str, Any]) -> Reached:
     saved = Reached(*(description[name] for name in _ALWAYS_SAVED))
+    saved = saved._replace(error=description.get("error"))
     if "noise" in description:
         saved = saved._replace(noise=NoiseHint(**description["noise"]))
     if "offsets" in description:

@@ -39,7 +39,9 @@ def signed_blocks(
 
 class _GolubKahan(Search):
     def __init__(self, A: TiledMap, settings: Settings, earlier_passes: int) -> None:
-        settings = replace(settings, solver=settings.solver.wide or settings.solver)
+        if settings.solver.name != "two-sided":
+            # Those narrow blocks were chosen for the route that this one takes over from.
+            settings = replace(settings, solver=settings.solver.widest)
         super().__init__(A, settings, settings.solver.long_capacity)
         self.axes = {"V": 1, "U": 0}
         self.products = Centred(A, settings.centring, can_shift=settings.can_shift)

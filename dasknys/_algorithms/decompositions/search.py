@@ -214,7 +214,9 @@ class Search(Iteration[SearchState]):
     def _is_worth_solving(self) -> bool:
         """Narrow blocks take many steps, and the small eigenproblem can cost as much as one."""
         V, width = self.state.V, self.settings.width
-        if not self.settings.solver.wide or not V.has_room_for(width) or V.done == V.size:
+        bases = (getattr(self.state, name) for name in self.axes)
+        is_complete = all(basis.done == basis.size for basis in bases)
+        if not self.settings.solver.wide or not V.has_room_for(width) or is_complete:
             return True
         return V.done >= self._reach and self.state.steps >= self._next_solve
 

@@ -64,6 +64,8 @@ class Reached(NamedTuple):
     # For principal coordinates: what is added to each axis's sum, to place a new sample.
     offsets: np.ndarray | None = None
     noise: NoiseHint | None = None
+    # After a single pass: the estimated error of the approximation, over A's norm.
+    error: float | None = None
 
 
 class Decomposed(NamedTuple):

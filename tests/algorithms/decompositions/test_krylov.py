@@ -254,7 +254,7 @@ def test_a_result_is_shown_saved_and_pickled(method, tmp_path):
     [
         (lambda: dn.svd(X, 6), r"k must be.*5"),
         (lambda: dn.svd(X, 0), "k must be"),
-        (lambda: dn.svd(X, 2, passes=1), "at least 2"),
+        (lambda: dn.pca(X, 2, passes=1), "at least 2"),
         (lambda: dn.svd(X * np.nan, 2), "NaN"),
         (lambda: dn.svd(X * np.nan, 2, method="krylov"), "NaN"),
         (lambda: dn.svd(scipy.sparse.csr_array(X * np.inf).T, 2, center=True), "NaN"),

@@ -1,0 +1,113 @@
+"""The SVD from one read of A, by the generalised Nyström method: A ≈ Y (ΨᵀY)⁺ Wᵀ.
+
+The read gives Y = AΩ and W = AᵀΨ. This is the stable form of Tropp, Yurtsever, Udell and Cevher
+(2017), in which an orthonormal basis of Y takes Y's place. A few more columns of Ω are kept out of
+the approximation, and measure its error.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dasknys._algorithms.decompositions import ritz
+from dasknys._algorithms.decompositions.basis import Basis
+from dasknys._algorithms.decompositions.centred import unit_for
+from dasknys._algorithms.decompositions.golub_kahan import signed_blocks
+from dasknys._algorithms.decompositions.settings import ACCURACY, Decomposed, Reached, Settings
+from dasknys._algorithms.gang.linear_maps import TiledMap
+from dasknys._blocks import arrays, task_context
+from dasknys._blocks.arrays import DOUBLE, Block
+from dasknys._blocks.products import OmegaColumns
+from dasknys._planning.solvers import PROBES
+
+# The probes' estimate of an error is below half of it less than once in a thousand times.
+_CAUTION = 2
+_PANEL_ENTRIES = 1 << 22
+
+
+def triplets(A: TiledMap, settings: Settings) -> Decomposed:
+    comm, goal, r = A.comm, settings.goal, settings.width
+    # Ω, the probes and Ψ are columns of one stream, side by side.
+    omega = settings.omega.widened(r + PROBES).widened(3 * r + PROBES)
+    right, probes, left = (
+        OmegaColumns(omega, range(*ends))
+        for ends in ((r + PROBES,), (r, r + PROBES), (r + PROBES, 3 * r + PROBES))
+    )
+    Y, W = _sketches(A, settings, right, left)
+    unit = unit_for(comm.total(np.array([max(map(arrays.largest, (Y, W)))]), np.maximum)[0])
+    Y, W = Y / unit, W / unit
+    # Each column of either sketch has the mean square ‖A‖².
+    size = _norm(A, Y, W) / math.sqrt(Y.shape[1] + W.shape[1])
+
+    U, V = (Basis(A, *side, r, omega.seed) for side in zip(_runs(A), A.shape, strict=True))
+    U.extend(arrays.copy(Y[:, :r]))
+    [inverse] = comm.agreed(_inverse, _projected(A, left, comm.rows, U.pending), large=True)
+    with task_context.all_threads():
+        Xt = W @ arrays.to_device(inverse.T, W)
+    # A ≈ U X = U Rᵀ Vᵀ
+    of_U, values, of_V = comm.agreed(ritz.svd, V.extend(Xt).T, large=True)
+
+    images = of_V.T @ _projected(A, probes, comm.columns, V.pending).T
+    error, whole = (
+        _norm(A, Y[:, r:] - U.times(of_U[:, :k] * values[:k] @ images[:k])) / math.sqrt(PROBES)
+        for k in (goal.k, r)
+    )
+    # No value is further from A's own, and no residual larger, than the error before the cut to k.
+    allowed = (goal.tol or ACCURACY) * values[goal.k - 1]
+    eps = float(np.finfo(goal.dtype).eps)
+    reached = Reached(
+        values=values[: goal.k] * unit,
+        residuals=np.full(goal.k, np.nan),
+        passes=1,
+        converged=bool(_CAUTION * whole <= max(allowed, 100 * eps * size)),
+        exhausted=False,
+        lowest=float(values[-1] * unit),
+        trace=0.0,
+        error=max(error / size, eps) if size else 0.0,
+    )
+    vectors = (basis.times(of[:, : goal.k], goal.dtype) for basis, of in ((U, of_U), (V, of_V)))
+    return Decomposed(reached, [("one-pass", A.dtype.name)], *signed_blocks(A, settings, *vectors))
+
+
+def _sketches(A: TiledMap, settings: Settings, *operands: OmegaColumns) -> list[Block]:
+    """Return Y and W in float64. To centre A, the same read also finds its means."""
+    are_centred = settings.centring.rows, settings.centring.columns
+    ones = [np.broadcast_to(1.0, (length, 1)) for length in A.shape[::-1]]
+    given = [
+        [own, *[one] * flag] for own, one, flag in zip(operands, ones, are_centred, strict=True)
+    ]
+    products = [[arrays.cast(each, DOUBLE) for each in side] for side in A.in_one_pass(*given)]
+    sketches = [side[0] for side in products]
+    for side in itertools.compress((0, 1), are_centred):
+        # With J = I - 11ᵀ/n, AJΩ is AΩ - (A1)(1ᵀΩ)/n; and J AᵀΨ is AᵀΨ less its means.
+        other, length = sketches[1 - side], A.shape[1 - side]
+        weights = arrays.zeros((other.shape[0], 1), DOUBLE, other) + 1 / length
+        means = _projected(A, operands[side], _runs(A)[1 - side], weights).T
+        sketches[side] = sketches[side] - products[side][1] @ arrays.to_device(means, other)
+        own = A.comm.total(arrays.small_to_host(weights.T @ other))
+        sketches[1 - side] = other - arrays.to_device(own, other)
+    return sketches
+
+
+def _runs(A: TiledMap) -> tuple[Sequence[range], Sequence[range]]:
+    return A.comm.rows, A.comm.columns
+
+
+def _projected(A: TiledMap, random: OmegaColumns, runs: Sequence[range], Q: Block) -> np.ndarray:
+    """Return the transpose of those columns times Q, whose own rows lie in `runs`."""
+    term = arrays.zeros((len(random.cols), Q.shape[1]), DOUBLE, Q)
+    with task_context.all_threads():
+        for (rows, _), block in A.comm.tiles(Q, runs):
+            for part in arrays.runs(len(rows), _PANEL_ENTRIES // len(random.cols) + 1):
+                term += random.omega.block(rows[part], random.cols, DOUBLE, Q).T @ block[part, :]
+    return A.comm.total(arrays.small_to_host(term))
+
+
+def _norm(A: TiledMap, *blocks: Block) -> float:
+    return math.sqrt(A.comm.total(np.array([sum(arrays.norm(each) ** 2 for each in blocks)]))[0])
+
+
+def _inverse(M: np.ndarray) -> list[np.ndarray]:
+    return [np.linalg.pinv(M)]
