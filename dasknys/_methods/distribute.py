@@ -7,15 +7,13 @@ import dask.array as da
 from distributed import Client
 
 from dasknys._errors import names_its_options
-from dasknys._graphs.graph import Graph
-from dasknys._graphs.streaming import Pass
 from dasknys._inputs.following import attach
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._methods.call import Call
 from dasknys._planning import grids
-from dasknys._planning.boxes import Box, Grid, on_grid
-from dasknys._results.held import HeldMatrix, nodes_of
+from dasknys._planning.boxes import Grid
+from dasknys._results.held import HeldMatrix, held_on_a_grid
 from dasknys._running import launch
 from dasknys._running.memory import Room
 from dasknys._running.runner import Runner
@@ -60,12 +58,6 @@ def hold(A: MatrixLike | Matrix, grid: Grid | None, client: Client | None) -> He
                 "Holding this matrix",
                 "Use more workers or more memory. sketch and nystrom can stream a lazy A instead.",
             )
-        source = matrix.open(runner, layout)
-        groups = on_grid(Box(range(matrix.shape[0]), range(matrix.shape[1])), layout, 0, 1)
-        graph = Graph()
-        pieces = Pass(graph, source).assemble(groups)
-        name = graph.name_blocks("A", pieces)
-        outcome = runner.run(graph, nodes_of(pieces), [])
-        return HeldMatrix.of(name, pieces, outcome, matrix.own_meta(), runner.client)
+        return held_on_a_grid(matrix, layout, runner)
 
     return call.run(work, ranks)

@@ -1,8 +1,9 @@
 """The result of `nystrom`, and everything that can be done with it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import dask.array as da
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from dasknys._algorithms.approximation.core import Truncation
 from dasknys._algorithms.decompositions.ritz import Which, order_of
+from dasknys._algorithms.packed import Round
 from dasknys._blocks import arrays
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.omega.generator import Selection
@@ -22,7 +24,7 @@ from dasknys._inputs.conversion import plain_array
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.matrix import Matrix, MatrixLike, VectorsLike
 from dasknys._inputs.vectors import checked_vectors, host_columns
-from dasknys._results import lazy_products, new_points, plots
+from dasknys._results import combining, lazy_products, new_points, plots
 from dasknys._results.column_factors import ColumnFactors
 from dasknys._results.factors import Factors
 from dasknys._results.held import HeldMatrix
@@ -52,9 +54,6 @@ class NystromApproximation(Sketch):
     >>> np.allclose((A @ U).compute(), U.compute() * w)
     True
     """
-
-    # Makes `ndarray @ approx` defer to `__rmatmul__`.
-    __array_ufunc__ = None
 
     def __init__(self, factors: Factors, report: KeptReport, subject: Subject) -> None:
         super().__init__(factors.B, factors.omega, report, "right", subject)
@@ -206,6 +205,20 @@ class NystromApproximation(Sketch):
         values, _ = self.eigh()
         title = f"Spectrum of the approximation (n = {self.shape[0]:,}, r = {self.r:,})"
         return plots.plot_spectrum(ax, values, title, signed=self.indefinite)
+
+    def _with(
+        self,
+        B: HeldMatrix,
+        report: KeptReport,
+        subject: Subject,
+        weights: Sequence[float],
+        terms: Sequence[Self],
+    ) -> Self:
+        """C is linear in A too. All else is derived again, and so is true of the sum."""
+        C = combining.combined(weights, [each.C for each in terms], [B])
+        rule = self._factors.rule if len(terms) == 1 and weights[0] > 0 else Truncation()
+        factors = Factors(B, [(Round(range(self.r), None), C)], self._omega, rule)
+        return type(self)(factors, report, subject)
 
     def _require_factor(self) -> None:
         if self.indefinite:

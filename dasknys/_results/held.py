@@ -17,11 +17,13 @@ from dasknys._blocks.arrays import Block
 from dasknys._collectives.tiles import Tile, assemble
 from dasknys._display.views import format_bytes
 from dasknys._graphs.graph import OTHER, Graph, Held, Node, Piece, by_rank, follow
+from dasknys._graphs.streaming import Pass
 from dasknys._inputs import dask_arrays
 from dasknys._inputs.devices import to_host
 from dasknys._inputs.following import attach
+from dasknys._inputs.matrix import Matrix
 from dasknys._inputs.origin import Origin
-from dasknys._planning.boxes import Box, axes_of, positions
+from dasknys._planning.boxes import Box, Grid, axes_of, on_grid, positions
 from dasknys._running import launch
 from dasknys._running.runner import Outcome, Runner
 
@@ -131,6 +133,18 @@ class HeldMatrix:
         if self.client:
             return list(self.client.get(self.layer(), self.block_keys()))
         return [follow(self.handles[key], path) for box, key, path in self.places if box.size]
+
+
+def held_on_a_grid(matrix: Matrix, grid: Grid | None, runner: Runner) -> HeldMatrix:
+    """By default it is one block of rows on each worker."""
+    layout = grid or (len(runner.workers), 1, 1)
+    source = matrix.open(runner, layout)
+    groups = on_grid(Box(range(matrix.shape[0]), range(matrix.shape[1])), layout, 0, 1)
+    graph = Graph()
+    pieces = Pass(graph, source).assemble(groups)
+    name = graph.name_blocks("A", pieces)
+    outcome = runner.run(graph, nodes_of(pieces), [])
+    return HeldMatrix.of(name, pieces, outcome, matrix.own_meta(), runner.client)
 
 
 def nodes_of(pieces: Sequence[Piece]) -> list[Node]:

@@ -1,8 +1,8 @@
 """The result of `sketch`."""
 
 import os
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, Self
 
 import dask.array as da
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from dasknys._blocks.omega.generator import Omega
 from dasknys._display.views import Summarised
 from dasknys._graphs.graph import Piece
+from dasknys._inputs.aligning import require_same_labels
 from dasknys._inputs.labels import Labels
-from dasknys._results import store
+from dasknys._results import combining, store
 from dasknys._results.held import HeldMatrix
 from dasknys._results.lazy_omega import lazy_omega
 from dasknys._results.report import KeptReport, Report, as_saved, rows_of
@@ -25,6 +26,7 @@ class Sketch(Summarised):
     """The result of `sketch`. The workers hold B for as long as this object, or `B`, is alive.
 
     Use `B` as any Dask array, and `omega` or `seed` to sketch other data in the same way.
+    Sketches with the same Ω add, subtract and scale, which gives that of the matrices' sum.
     A pickle or a deep copy gathers the result into one process, and outlives the cluster.
 
     Examples
@@ -35,6 +37,9 @@ class Sketch(Summarised):
     >>> result.B.shape, result.omega.shape, result.seed
     ((100, 5), (50, 5), 1)
     """
+
+    # Makes NumPy's numbers and arrays defer to the reflected operators.
+    __array_ufunc__ = None
 
     def __init__(
         self,
@@ -91,6 +96,51 @@ class Sketch(Summarised):
         """
         matrices, description = self._matrices(), self._description()
         store.write(path, matrices, description, self._B.client, overwrite=overwrite)
+
+    def __add__(self, other: Self) -> Self:
+        return self._combined([1, 1], other) if isinstance(other, Sketch) else NotImplemented
+
+    def __radd__(self, zero: Literal[0]) -> Self:
+        """`sum` starts from zero."""
+        return self if isinstance(zero, int) and zero == 0 else NotImplemented
+
+    def __sub__(self, other: Self) -> Self:
+        return self._combined([1, -1], other) if isinstance(other, Sketch) else NotImplemented
+
+    def __mul__(self, factor: float) -> Self:
+        return self._combined([factor]) if combining.is_a_factor(factor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Self:
+        return self * (1 / float(divisor)) if combining.is_a_factor(divisor) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def _combined(self, weights: Sequence[float], *others: Self) -> Self:
+        """It belongs to no file and no kernel."""
+        terms = [self, *others]
+        combining.require_one_omega([each._description() for each in terms])  # noqa: SLF001
+        subjects, held = zip(*((each._subject, each._B) for each in terms), strict=True)  # noqa: SLF001
+        rows, columns = subjects[0].rows, subjects[0].columns
+        require_same_labels(rows, subjects[-1].rows, "The matrices' rows")
+        require_same_labels(columns, subjects[-1].columns, "The matrices' columns")
+        rows = rows if rows.has_names else subjects[-1].rows
+        columns = columns if columns.has_names else subjects[-1].columns
+        B = combining.combined(weights, [each.array() for each in held], held)
+        report = KeptReport(combining.total_of([each.report for each in terms]))
+        return self._with(B, report, Subject(rows, columns), weights, terms)
+
+    def _with(
+        self,
+        B: HeldMatrix,
+        report: KeptReport,
+        subject: Subject,
+        weights: Sequence[float],
+        terms: Sequence[Self],
+    ) -> Self:
+        return type(self)(B, self._omega, report, self._side, subject)
 
     def _matrices(self) -> dict[str, da.Array]:
         return {"B": self.B} | self._subject.matrices()

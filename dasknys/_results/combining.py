@@ -1,0 +1,84 @@
+"""Sums and multiples of sketches. A sketch is linear in A, so they take no pass over it."""
+
+import functools
+import itertools
+import math
+import numbers
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+
+from dasknys._inputs.following import attach
+from dasknys._inputs.matrices import matrix_of
+from dasknys._inputs.origin import Origin
+from dasknys._results.held import HeldMatrix, held_on_a_grid
+from dasknys._results.report import Report
+from dasknys._running import launch
+
+# What a sum's terms must have in common, by its key in their descriptions.
+_ALIKE = {
+    "kind": "kinds",
+    "shape": "shapes of A",
+    "side": "sides",
+    "r": "values of r",
+    "seed": "seeds",
+    "distribution": "distributions",
+    "stacks": "rounds of a sparse Ω",
+}
+
+
+def is_a_factor(value: Any) -> bool:
+    if isinstance(value, numbers.Real) and not math.isfinite(value):
+        raise ValueError(f"A sketch can be multiplied only by a finite number; got {value}.")
+    return isinstance(value, numbers.Real)
+
+
+def require_one_omega(descriptions: Sequence[dict[str, Any]]) -> None:
+    if any("columns" in each for each in descriptions):
+        raise ValueError(
+            "An approximation from chosen columns has no sums or multiples, since its columns suit "
+            "only its own matrix. Make it without columns=."
+        )
+    for key, plural in _ALIKE.items():
+        first, *others = (each.get(key) and _comparable(each[key]) for each in descriptions)
+        if others and others[0] != first:
+            raise ValueError(
+                f"These results have different {plural}, {first!r} and {others[0]!r}, and so do "
+                "not add. Make them by the same call, with the same r, seed and distribution."
+            )
+
+
+def combined(
+    weights: Sequence[float], terms: Sequence[da.Array], owners: Sequence[HeldMatrix]
+) -> HeldMatrix:
+    """It lies with the first of the `owners` that has a client.
+
+    It has the lower of the precisions, since that is all that its digits are good for.
+    """
+    dtype = min((each.dtype for each in terms), key=lambda each: each.itemsize)
+    scaled = (float(weight) * each for weight, each in zip(weights, terms, strict=True))
+    total = functools.reduce(operator.add, scaled).astype(dtype)
+    on_gpu, client = owners[0].on_gpu, next((each.client for each in owners if each.client), None)
+    matrix = matrix_of(attach(Origin(on_gpu=on_gpu), total))
+    return launch.run(functools.partial(held_on_a_grid, matrix, None), client, on_gpu=on_gpu)
+
+
+def total_of(reports: Sequence[Report]) -> Report:
+    """The plan's sizes and grids are those of the first."""
+    plans = [each.plan for each in reports]
+    counts = {key: sum(getattr(each, key) for each in plans) for key in ("words", "messages")}
+    received = itertools.zip_longest(*(each.received for each in reports), fillvalue=0)
+    return Report(
+        replace(plans[0], **counts),  # type: ignore[arg-type]
+        tuple(map(sum, received)),
+        {key: sum(each.seconds[key] for each in reports) for key in reports[0].seconds},
+        sum(each.lost_workers for each in reports),
+        products=sum(each.products for each in reports),
+    )
+
+
+def _comparable(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
