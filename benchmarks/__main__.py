@@ -12,6 +12,7 @@ MODULES = (
     "cells",
     "everyday",
     "ordination",
+    "products",
     "estimators",
     "communication",
     "network",
