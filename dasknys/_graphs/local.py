@@ -19,7 +19,7 @@ from dasknys._planning.boxes import Box
 Batches = Iterable[list[Tile]]
 
 
-class Sums:
+class RunningSums:
     """One rank's terms of a product, one for each box, to which it adds its tiles in batches."""
 
     def __init__(
@@ -58,8 +58,8 @@ def add_products(
     dtype: np.dtype,
     steps: Steps = (),
 ) -> Any:
-    """Return the `Sums` so far, one for each box; or just the one."""
-    sums = Sums(boxes, operand, dtype, steps)
+    """Return the `RunningSums` so far, one for each box; or just the one."""
+    sums = RunningSums(boxes, operand, dtype, steps)
     if previous is not None:
         sums.blocks = [previous] if len(boxes) == 1 else list(previous)
     for tiles in batches:

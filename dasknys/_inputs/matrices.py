@@ -17,7 +17,7 @@ from dasknys._inputs.kernel_matrices import KernelMatrix
 from dasknys._inputs.lazy import LazyMatrix
 from dasknys._inputs.matrix import Matrix, MatrixLike
 from dasknys._inputs.mirroring import MirroredMatrix
-from dasknys._inputs.operators import OperatorMatrix
+from dasknys._inputs.operator_matrices import OperatorMatrix
 from dasknys._inputs.origin import Origin
 
 # The first that recognises an array is its kind.

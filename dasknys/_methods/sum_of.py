@@ -14,7 +14,7 @@ from dasknys._errors import names_its_options
 from dasknys._inputs.aligning import require_same_labels
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix, MatrixLike, working_dtype
-from dasknys._inputs.operators import Terms, as_block
+from dasknys._inputs.operator_matrices import Terms, as_block
 from dasknys._inputs.origin import Origin
 
 
@@ -55,7 +55,7 @@ def sum_of(terms: Iterable[MatrixLike | Future]) -> LinearOperator:
     matrices: list[Matrix] = []
     futures: list[Future] = []
     for k, term in enumerate(given):
-        if isinstance(term, _Sum):
+        if isinstance(term, _SumOperator):
             operators += term.terms.operators
             matrices += term.terms.matrices
             futures += term.terms.futures
@@ -75,7 +75,7 @@ def sum_of(terms: Iterable[MatrixLike | Future]) -> LinearOperator:
         require_same_labels(each.rows, matrices[0].rows, "The terms' rows")
         require_same_labels(each.columns, matrices[0].columns, "The terms' columns")
     axes = (matrices[0].rows, matrices[0].columns) if matrices else ()
-    return _Sum(
+    return _SumOperator(
         Terms(operators, matrices, futures, any(each.is_operator for each in remote)),
         Origin(axes, on_gpu=any(each.on_gpu for each in found)),
         np.result_type(*(working_dtype(each.dtype, "A term") for each in found)),
@@ -83,7 +83,7 @@ def sum_of(terms: Iterable[MatrixLike | Future]) -> LinearOperator:
     )
 
 
-class _Sum(LinearOperator):
+class _SumOperator(LinearOperator):
     """dasknys's own calls look at its terms. These products are for other libraries."""
 
     def __init__(self, terms: Terms, origin: Origin, dtype: np.dtype, shape: Any) -> None:

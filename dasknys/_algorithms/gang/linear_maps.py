@@ -94,7 +94,7 @@ class TiledMap(LinearMap):
             return [list(map(self._times, right)), list(map(self._transposed_times, left))]
         comm, read = self.comm, 0
         forward, backward = (
-            [local.Sums(_boxes(runs, _width(x)), x, self.dtype) for x in operands]
+            [local.RunningSums(_boxes(runs, _width(x)), x, self.dtype) for x in operands]
             for runs, operands in ((comm.tiled_rows, right), (comm.tiled_columns, left))
         )
         own = sum(map(len, comm.tiled_rows)) * sum(map(len, comm.tiled_columns))
