@@ -7,7 +7,7 @@ import numpy as np
 
 from dasknys._blocks import arrays
 from dasknys._inputs.aligning import align
-from dasknys._inputs.axes import Axis, from_zero
+from dasknys._inputs.axes import Axis, from_zero, rows_of
 from dasknys._inputs.containers import contents
 from dasknys._inputs.labels import is_from
 from dasknys._inputs.matrix import Matrix
@@ -21,13 +21,12 @@ def numbers_for(X: Matrix, given: Any, name: str, *, may_be_nan: bool = False) -
     is_bad = np.isinf(values) | (values < 0) | (np.isnan(values) & (not may_be_nan))
     if len(bad := np.flatnonzero(is_bad)):
         what = "NaN" if np.isnan(values[bad[0]]) else "a negative or an infinite entry"
-        remedy = (
-            "Pass positive numbers."
-            if may_be_nan
-            else "Clip it at zero, as a cosine at a pole may need."
-        )
+        remedy = "Pass positive numbers."
+        if name == "weights":
+            remedy = "Clip it at zero, as a cosine at a pole may need."
+        axis = X.columns if X.columns.has_names else rows_of(given)
         raise ValueError(
-            f"{name} has {what}, for column {bad[0]:,} {from_zero((X.columns, bad[0]))}. {remedy}"
+            f"{name} has {what}, for column {bad[0]:,} {from_zero((axis, bad[0]))}. {remedy}"
         )
     return values.astype(float)
 

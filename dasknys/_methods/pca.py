@@ -93,7 +93,9 @@ def pca(
     >>> result.explained.round(6), result.scores.compute().round(3).ravel()
     (array([0.75]), array([-1.414,  0.707,  0.707]))
     """
-    whole = matrix_of(selected(X, "X", layer, dim), "X", masked=True)
+    whole = matrix_of(
+        X if isinstance(X, Matrix) else selected(X, "X", layer, dim), "X", masked=True
+    )
     if whole.shape[0] == 1:
         raise ValueError("X has only 1 sample, and so no variance. Put a sample in each row.")
     choice("method", method, get_args(Method))
@@ -135,8 +137,9 @@ def pca(
         answers += [graph.on_root(members, "columns", root=rank) for rank in runs]
         outcome = runner.run(graph, list(members.values()), answers)
         _, attempt, *tables = outcome.fetched
-        columns = np.empty((len(kept), 5))
-        columns[_indices([run for own in runs.values() for run in own])] = np.vstack(tables)
+        columns = np.empty((len(kept), tables[0].shape[1]))
+        for own_runs, table in zip(runs.values(), tables, strict=True):
+            columns[_indices(own_runs)] = table
         parts = task.parts(runner, choices[attempt], members, outcome)
         return parts, columns
 
@@ -150,7 +153,7 @@ def pca(
     if len(kept) < whole.shape[1]:
         parts = _with_all_columns(parts, whole, kept)
     names = {"mask": mask if isinstance(mask, str) else None, "layer": layer}
-    result = PrincipalComponents(parts, _table(columns, whole, kept, treatment), treatment, names)
+    result = PrincipalComponents(parts, _table(columns, whole, kept), treatment, names)
     task.warn_unless_explained(result.explained)
     return result
 
@@ -181,12 +184,13 @@ def _kept_columns(mask: Any, container: Any, X: Matrix) -> np.ndarray:
     return np.arange(X.shape[1])
 
 
-def _table(columns: np.ndarray, X: Matrix, kept: np.ndarray, treatment: Treatment) -> np.ndarray:
+def _table(columns: np.ndarray, X: Matrix, kept: np.ndarray) -> np.ndarray:
     """Return the `TreatedColumns` of all of X, as a table."""
-    if len(kept) == X.shape[1] and not (treatment.clip or treatment.is_weighted):
-        return columns[:, :3].copy()
+    if columns.shape == (X.shape[1], 3):
+        return columns
     table = np.tile([0.0, 1, 0, 0, 0, 0], (X.shape[1], 1))
-    table[kept, :-1], table[kept, -1] = columns, 1
+    table[kept] = 0, 1, 0, 1, 0, 1
+    table[kept, : columns.shape[1]] = columns
     return table
 
 

@@ -117,7 +117,8 @@ class PrincipalComponents(Embedding):
         missing : "mean" counts a gap as its column's mean, which shrinks the scores of a sample
             that has many. "least-squares" fits them to the values that it has. With either, a
             column that Y lacks is missing, and one that the fit lacks is ignored. "error" refuses
-            all that. By default it is "mean" for variants, and else as in the fit.
+            all that. By default it is "mean" for variants. Otherwise gaps are treated as in the
+            fit, and the columns must be the same.
         """
         fitted, treated, is_default = self._parts.subject.columns, self._treated, missing is None
         layer = self._names_in_anndata.get("layer") if hasattr(Y, "obs_names") else None
@@ -128,10 +129,12 @@ class PrincipalComponents(Embedding):
         missing = missing or ("mean" if are_variants or self._treatment.fills else "error")
         choice("missing", missing, get_args(Missing))
 
-        pairing, width = pairing_of(samples, fitted, treated, missing), samples.shape[1]
+        # A table that lacks a column is more often a mistake than a sample with gaps.
+        may_lack = missing != "error" and (are_variants or not is_default)
+        pairing, width = pairing_of(samples, fitted, treated, may_lack=may_lack), samples.shape[1]
         is_partial = (pairing.places < 0)[treated.is_used].any()
-        if pairing.flips.any() or (is_partial and (are_variants or is_default)):
-            warn(f"{report(pairing, treated, width, 'variants' if are_variants else 'columns')}.")
+        if pairing.flips.any() or (is_partial and are_variants):
+            warn(f"{report(pairing, treated, width)}.")
         loadings = self._loadings(lazy=samples.is_dask)
         V, replay = replayed(treated, loadings, pairing, width, missing, self._parts.shape[0])
         return projection.scores(samples, V, replay)

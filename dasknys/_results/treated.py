@@ -49,13 +49,13 @@ class Replayed(NamedTuple):
     replay: Replay
 
 
-def pairing_of(Y: Matrix, fitted: Axis, columns: TreatedColumns, missing: Missing) -> Pairing:
-    """Find each of the fit's columns in Y. Unless `missing` allows, all in use must be there."""
+def pairing_of(Y: Matrix, fitted: Axis, columns: TreatedColumns, *, may_lack: bool) -> Pairing:
+    """Find each of the fit's columns in Y. Unless it `may_lack` some, all in use must be there."""
     n, given = len(columns.mean), Y.columns
     have_names = given.has_names and fitted.has_names and len(fitted.dims) < 2
-    if have_names and (missing != "error" or not columns.is_kept.all()):
+    if have_names and (may_lack or not columns.is_kept.all()):
         pairing = paired(given, fitted)
-        if missing != "error" or (pairing.places >= 0)[columns.is_used].all():
+        if may_lack or (pairing.places >= 0)[columns.is_used].all():
             _require_enough(pairing, columns, given, fitted)
             return pairing
     try:
@@ -71,11 +71,11 @@ def pairing_of(Y: Matrix, fitted: Axis, columns: TreatedColumns, missing: Missin
     return Pairing(np.arange(n) if order is None else order, *np.zeros((2, n), bool))
 
 
-def report(pairing: Pairing, columns: TreatedColumns, width: int, noun: str) -> str:
+def report(pairing: Pairing, columns: TreatedColumns, width: int) -> str:
     is_used, is_found = columns.is_kept, pairing.places >= 0
     used, other = np.sum(is_used & is_found), np.sum(is_used & pairing.mismatched)
-    text = f"{used:,} of the fit's {is_used.sum():,} {noun} used"
-    text += f", {np.sum(is_used & pairing.flips):,} flipped" * (noun == "variants")
+    text = f"{used:,} of the fit's {is_used.sum():,} variants used"
+    text += f", {np.sum(is_used & pairing.flips):,} flipped"
     text += f", {is_used.sum() - used:,} left out"
     text += f" ({other:,} of those for their alleles or a repeated name)" * bool(other)
     return text + f"; {width - used - other:,} of Y's ignored" * bool(width > used + other)

@@ -32,7 +32,8 @@ class Analysed(NamedTuple):
     # With the scores for X's side.
     decomposed: Decomposed
     attempt: int
-    # A row for each of this member's columns of X: mean, scale, values, weight and centre.
+    # A row for each of this member's columns of X: mean, scale and values. With a clip or weights,
+    # it has weight and centre too.
     columns: np.ndarray
 
 
@@ -98,10 +99,11 @@ def components(
     if settings.goal.fraction:
         k = shares.count_for(settings, reached.values**2, reached.trace, reached.values)
         reached = reached._replace(values=reached.values[:k], residuals=reached.residuals[:k])
-    centre = 0 * columns.mean if columns.centre is None else columns.centre
-    table = np.column_stack([columns.mean, columns.scale, columns.present, stats.weights, centre])
+    lines = [columns.mean, columns.scale, columns.present]
+    if analysis.treatment.clip or analysis.treatment.is_weighted:
+        lines += [stats.weights, 0 * columns.mean if columns.centre is None else columns.centre]
     result = _as_components(A, analysis, result._replace(reached=reached), columns)
-    return Analysed(result, last, table)
+    return Analysed(result, last, np.column_stack(lines))
 
 
 def _as_components(

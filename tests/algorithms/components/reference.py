@@ -91,6 +91,7 @@ def treated_by_numpy(X, k, scale=False, mask=True, clip=np.inf, weights=1, missi
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         Z = np.nan_to_num(X - np.nanmean(X, axis=0))
+    Z[:, ~(np.fmax.reduce(X) > np.fmin.reduce(X))] = 0
     deviations = Z.std(axis=0, ddof=1) if scale else 1
     Z = (Z / np.where(deviations, deviations, 1)).clip(-clip, clip)
     Z = (Z - Z.mean(axis=0)) * weights * mask

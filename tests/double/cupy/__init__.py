@@ -202,7 +202,7 @@ _FUNCTIONS = {
     "clip": "a, a_min, a_max, out=None",
     "where": "condition, x=None, y=None",
     **dict.fromkeys(["exp", "sqrt", "isfinite", "isnan"], "x, /"),
-    **dict.fromkeys(["maximum", "add", "subtract", "multiply", "divide"], "x, y, /"),
+    **dict.fromkeys(["maximum", "minimum", "add", "subtract", "multiply", "divide"], "x, y, /"),
 }
 globals().update({name: _like_numpys(getattr(np, name), own) for name, own in _FUNCTIONS.items()})
 
