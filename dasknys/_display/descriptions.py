@@ -25,6 +25,8 @@ def rows_of_saved(description: Mapping[str, Any]) -> dict[str, str]:
     if kernel := description.get("kernel"):
         base = description["formula"]["kernel"] if "formula" in description else kernel["name"]
         used = [f"{name} = {kernel[name]:.6g}" for name in _USED.get(base, ())]
+        if "scales" in kernel:
+            used[0] = "a gamma for each feature"
         rows["metric" if "is_metric" in kernel else "kernel"] = ", ".join(
             ["a function of " * ("formula" in description) + base, *used]
         )

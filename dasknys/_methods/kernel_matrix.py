@@ -12,7 +12,8 @@ from dasknys._blocks.kernels.functions import NAMES, Kernel, KernelName
 from dasknys._errors import choice, names_its_options, positive
 from dasknys._inputs.arguments import real
 from dasknys._inputs.matrices import matrix_of
-from dasknys._inputs.matrix import MatrixLike
+from dasknys._inputs.matrix import MatrixLike, VectorsLike
+from dasknys._inputs.per_column import numbers_for
 from dasknys._inputs.points import finite_norm, kernel_tile, lazy_kernel, other_points
 
 _OPTIONS = {
@@ -29,8 +30,8 @@ def kernel_matrix(
     kernel: KernelName | Callable[[Block, Block], Block] = "rbf",
     *,
     Y: MatrixLike | None = None,
-    sigma: float | None = None,
-    gamma: float | None = None,
+    sigma: float | VectorsLike | None = None,
+    gamma: float | VectorsLike | None = None,
     degree: int | None = None,
     coef0: float | None = None,
     nu: float | None = None,
@@ -57,7 +58,8 @@ def kernel_matrix(
         Sparse points stay sparse, except that a function gets dense copies of its rows.
     Y : m other points. The matrix is then n x m, with k(x, y) for each x of X and y of Y. The
         defaults still come from X, and a function need not be symmetric.
-    gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", and else 1 / sigma.
+    gamma : scikit-learn's form of sigma: 1 / (2 sigma²) for "rbf", and else 1 / sigma. Either may
+        have a value for each feature, which then has a length scale of its own.
     nu : the smoothness of "matern": 0.5, 1.5 (the default) or 2.5.
     chunks : the side of a block when the array itself is computed.
 
@@ -90,7 +92,10 @@ def kernel_matrix(
     elif not points.is_dask:
         finite_norm(points, "X")
     dtype = np.result_type(points.dtype, (others or points).dtype)
-    function = checked_kernel(kernel, dtype, points.shape[1], **given | {"sigma": sigma})
+    widths: dict[str, Any] = {"sigma": sigma, "gamma": gamma}
+    for name, width in widths.items():
+        given[name] = numbers_for(points, width, name) if np.ndim(width) else width
+    function = checked_kernel(kernel, dtype, points.shape[1], **given)
     return lazy_kernel(function, points, others, chunks)
 
 
@@ -101,6 +106,9 @@ def checked_kernel(kernel: Any, dtype: np.dtype, features: int, **given: Any) ->
         raise ValueError(f"coef0 must be a finite number; got {coef0!r}.")
     if nu not in (None, 0.5, 1.5, 2.5):
         raise ValueError(f"nu must be 0.5, 1.5 or 2.5; got {nu!r}. For infinity, use 'rbf'.")
+    scales = None
+    if any(np.ndim(given.get(name, 0)) for name in ("sigma", "gamma")):
+        scales, sigma, gamma = _scales(kernel, features, sigma, gamma), None, 1.0
     if sigma is not None:
         sigma = real("sigma", sigma)
         gamma = 0.5 / sigma / sigma if kernel == "rbf" else 1 / sigma
@@ -111,7 +119,25 @@ def checked_kernel(kernel: Any, dtype: np.dtype, features: int, **given: Any) ->
         3 if degree is None else positive("degree", degree),
         1.0 if coef0 is None else float(coef0),
         float(nu or 1.5),
+        scales=scales,
     )
+
+
+def _scales(kernel: Any, features: int, sigma: Any, gamma: Any) -> tuple[float, ...]:
+    """Return what each feature is multiplied by, so that gamma becomes 1."""
+    name, widths = ("gamma", gamma) if sigma is None else ("sigma", sigma)
+    widths = np.asarray(widths, float)
+    if widths.shape != (features,):
+        raise ValueError(
+            f"{name} has shape {widths.shape}. Pass one number, or one for each of X's "
+            f"{features:,} features."
+        )
+    # A gamma of zero leaves its feature out.
+    if not (np.isfinite(widths) & (widths >= 0 if sigma is None else widths > 0)).all():
+        raise ValueError(f"{name} must have positive numbers; got {widths}.")
+    if sigma is not None:
+        return tuple((1 / widths / math.sqrt(1 + (kernel == "rbf"))).tolist())
+    return tuple((np.sqrt(widths) if kernel in ("rbf", "polynomial") else widths).tolist())
 
 
 # Released pickles of a lazy kernel have it under this name.

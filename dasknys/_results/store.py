@@ -29,7 +29,7 @@ from dasknys._readers.binary.on_disk import Window, lazy_array
 # The newest that can be read. A store claims version 1 unless its description needs more.
 FORMAT_VERSION = 4
 # The version that brought each of these keys of a kernel.
-_KERNELS_SINCE = {"nu": 3, "is_metric": 4}
+_KERNELS_SINCE = {"nu": 3, "is_metric": 4, "scales": 4}
 _CHUNK_BYTES = 16 << 20
 
 

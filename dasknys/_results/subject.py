@@ -56,6 +56,8 @@ class Subject:
             found["kernel"] = {"name": name, **options}
             if self.kernel.is_metric:
                 found["kernel"] = {"name": name, "is_metric": True}
+            if self.kernel.scales:
+                found["kernel"]["scales"] = list(self.kernel.scales)
             if name == "matern":
                 found["kernel"]["nu"] = self.kernel.nu
             if self.kernel.formula:
@@ -105,6 +107,7 @@ def from_saved(
         name = saved.pop("name")
         if formula := description.get("formula"):
             name, saved["formula"] = formula["kernel"], Formula.from_saved(formula["program"])
+        saved["scales"] = tuple(saved.get("scales", ())) or None
         kernel = Kernel(function or name, np.dtype(description["dtype"]), **saved)
     if function and (kernel is None or name != CUSTOM):
         raise ValueError("This result was not made with a kernel function. Leave kernel= out.")

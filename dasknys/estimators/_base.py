@@ -12,14 +12,23 @@ from sklearn.utils import check_random_state
 
 from dasknys._blocks import blas
 from dasknys._inputs import diagnosis
+from dasknys._inputs.aligning import align
+from dasknys._inputs.axes import rows_of
+from dasknys._inputs.labels import is_from
 from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import Matrix
 from dasknys._methods import row_passes
 from dasknys._methods.landmark_choice import Columns, LandmarkChoice
 from dasknys._methods.landmarks import Landmarks, Similarity
 from dasknys.estimators._advice import in_own_terms
-from dasknys.estimators._inputs import Array, RandomState, checked
-from dasknys.estimators._kernels import KernelChoice, similarity_of, with_defaults
+from dasknys.estimators._inputs import Array, RandomState, checked, fitted_columns
+from dasknys.estimators._kernels import (
+    WITH_A_GAMMA,
+    Gamma,
+    KernelChoice,
+    similarity_of,
+    with_defaults,
+)
 
 # Up to this many samples, an estimator is exact by default.
 DEFAULT_RANK = 2000
@@ -32,7 +41,7 @@ class KernelModel(BaseEstimator):
     """Subclasses have scikit-learn's kernel parameters, `random_state` and `columns`."""
 
     kernel: KernelChoice
-    gamma: float | None
+    gamma: Gamma | None
     degree: float | None
     coef0: float | None
     kernel_params: dict[str, Any] | None
@@ -41,18 +50,21 @@ class KernelModel(BaseEstimator):
 
     @property
     def normalization_(self) -> np.ndarray:
-        """From the kernel against `components_` to features. An exact fit puts it off."""
+        """From the kernel against `components_` to features. A fit may put it off."""
         if "normalization_" not in vars(self):
-            values, V = np.linalg.eigh(
-                self._similarity.among(self.components_, self.component_indices_)
-            )
-            kept = values > len(V) * np.finfo(float).eps * values[-1]
-            self.normalization_ = (V[:, kept] / np.sqrt(values[kept])).T[::-1]
+            self.normalization_ = self._normalization()
         return vars(self)["normalization_"]
 
     @normalization_.setter
     def normalization_(self, value: np.ndarray) -> None:
         self.__dict__["normalization_"] = value
+
+    def _normalization(self) -> np.ndarray:
+        values, V = np.linalg.eigh(
+            self._similarity.among(self.components_, self.component_indices_)
+        )
+        kept = values > len(V) * np.finfo(float).eps * values[-1]
+        return (V[:, kept] / np.sqrt(values[kept])).T[::-1]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -73,6 +85,9 @@ class KernelModel(BaseEstimator):
         if not callable(self.kernel):
             given = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
             options |= {name: value for name, value in given.items() if value is not None}
+        if is_from(gamma := options.get("gamma"), "pandas"):
+            order = align(rows_of(gamma), fitted_columns(self), "gamma", "X's columns", strict=True)
+            options["gamma"] = np.asarray(gamma)[slice(None) if order is None else order]
         return with_defaults(self.kernel, options, self.n_features_in_)
 
     def _begin(self, X: Array) -> None:
@@ -82,14 +97,16 @@ class KernelModel(BaseEstimator):
             raise ValueError(f"A precomputed kernel must be a square matrix; got shape {X.shape}.")
         if self.columns not in ("pivoted", "uniform"):
             raise ValueError(f"columns must be 'pivoted' or 'uniform'; got {self.columns!r}.")
-        self.gamma_ = self._options.get("gamma", self.gamma or 1 / X.shape[1])
+        self.gamma_ = self._options.get(
+            "gamma", 1 / X.shape[1] if self.gamma is None else self.gamma
+        )
 
     def _warn_of_kernel_params(self) -> None:
         """For the estimators in which scikit-learn ignores them beside a kernel's name."""
-        has_gamma = self.kernel in ("rbf", "laplacian", "poly", "polynomial", "sigmoid", "chi2")
+        has_gamma = self.kernel in WITH_A_GAMMA and self.kernel != "matern"
         if has_gamma and self.gamma is None and "gamma" in (self.kernel_params or {}):
             warnings.warn(
-                f"gamma={self.gamma_:g} is taken from kernel_params, which scikit-learn ignores "
+                f"gamma={self.gamma_} is taken from kernel_params, which scikit-learn ignores "
                 "for a kernel that has a name. Pass it as gamma= to get the same from both.",
                 stacklevel=4,
             )

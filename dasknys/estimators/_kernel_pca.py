@@ -20,7 +20,7 @@ from dasknys._methods.landmarks import Landmarks
 from dasknys.estimators._base import DEFAULT_RANK, KernelModel, count, output_type
 from dasknys.estimators._inputs import Array, RandomState
 from dasknys.estimators._kernel_ridge import KernelRidge
-from dasknys.estimators._kernels import KernelChoice
+from dasknys.estimators._kernels import Gamma, KernelChoice
 
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
@@ -46,7 +46,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         n_components: int | None = None,
         *,
         kernel: KernelChoice = "linear",
-        gamma: float | None = None,
+        gamma: Gamma | None = None,
         degree: float = 3,
         coef0: float = 1,
         kernel_params: dict[str, Any] | None = None,

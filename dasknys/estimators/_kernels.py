@@ -1,6 +1,6 @@
 """scikit-learn's kernels and their parameters, as our own kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,6 +15,9 @@ from dasknys._methods.kernel_matrix import checked_kernel
 from dasknys._methods.landmarks import Similarity
 
 KernelChoice: TypeAlias = str | Callable[..., float]
+# A number, or one for each feature.
+Gamma: TypeAlias = float | Sequence[float] | np.ndarray
+WITH_A_GAMMA = "rbf", "laplacian", "matern", "poly", "polynomial", "sigmoid", "chi2"
 NAMES = (*PAIRWISE_KERNEL_FUNCTIONS, "matern", "precomputed")
 
 
@@ -40,14 +43,20 @@ def similarity_of(name: KernelChoice, options: dict[str, Any], features: int) ->
     gamma, degree, coef0 = (options[key] for key in ("gamma", "degree", "coef0"))
     is_whole = name == "polynomial" and degree == int(degree)
     is_semidefinite = name in ("linear", "rbf", "laplacian", "matern", "cosine", "chi2")
-    is_semidefinite |= is_whole and min(gamma, coef0) >= 0
+    is_semidefinite |= is_whole and min(np.min(gamma), coef0) >= 0
+    has_a_gamma = np.ndim(gamma) or gamma != 0
     own = partial(checked_kernel, name, DOUBLE, features)
     if name == "linear":
         kernel = own()
-    elif name == "matern" or (name in ("rbf", "laplacian") and gamma != 0):
+    elif name == "matern" or (name in ("rbf", "laplacian") and has_a_gamma):
         kernel = own(gamma=gamma, nu=options.get("nu"))
-    elif is_whole and gamma != 0 and degree >= 1:
+    elif is_whole and has_a_gamma and degree >= 1:
         kernel = own(gamma=gamma, degree=int(degree), coef0=coef0)
+    elif np.ndim(gamma) and name in WITH_A_GAMMA:
+        raise ValueError(
+            "A gamma for each feature needs 'rbf', 'laplacian', 'matern', or 'polynomial' of a "
+            "whole degree. Pass one number, and scale X's columns yourself."
+        )
     else:
         function = partial(pairwise_kernels, metric=name, filter_params=True, **options)
         kernel = _Pairwise(function, DOUBLE)

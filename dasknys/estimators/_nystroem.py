@@ -12,7 +12,7 @@ from dasknys._inputs.matrices import matrix_of
 from dasknys._methods.landmark_choice import Columns, LandmarkChoice
 from dasknys.estimators._base import KernelModel, blas_for, count, output_type
 from dasknys.estimators._inputs import Array, RandomState, fetched, like
-from dasknys.estimators._kernels import KernelChoice
+from dasknys.estimators._kernels import Gamma, KernelChoice
 
 
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
@@ -36,7 +36,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         self,
         kernel: KernelChoice = "rbf",
         *,
-        gamma: float | None = None,
+        gamma: Gamma | None = None,
         coef0: float | None = None,
         degree: float | None = None,
         kernel_params: dict[str, Any] | None = None,
@@ -79,7 +79,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelModel):
         self._n_features_out = min(wanted, X.shape[0])
         self._begin(X)
         has_no_name = callable(self.kernel) or self.kernel == "precomputed"
-        if has_no_name and (self.gamma, self.coef0, self.degree) != (None, None, None):
+        if has_no_name and any(each is not None for each in (self.gamma, self.coef0, self.degree)):
             warnings.warn(
                 "gamma, coef0 and degree have no effect on a function or a precomputed kernel, and "
                 "scikit-learn refuses them. A function gets kernel_params.",

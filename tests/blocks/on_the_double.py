@@ -329,3 +329,23 @@ def test_a_checkpoint_goes_back_to_the_gpu(saves, call, tmp_path):
         call(M, checkpoint=tmp_path)
     found, expected = dask.compute(*map(dn.to_host, (call(M, checkpoint=tmp_path), call(M))))
     assert np.allclose(found, expected)
+
+
+@pytest.mark.parametrize("kind", [cupy.asarray, lazily, csr_matrix])
+def test_products_sums_one_pass_and_treatments(kind):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(90, 4)), rng.normal(size=(4, 70))
+    M = left @ right
+    values = np.linalg.svd(M, compute_uv=False)[:3]
+    assert np.allclose(dn.svd(dn.product(kind(left), kind(right)) / 2, 3).s, values / 2)
+    assert np.allclose(dn.svd(dn.sum_of([kind(M), kind(M)]), 3).s, 2 * values)
+    assert np.allclose(dn.svd(kind(M), 3, passes=1).s, values)
+    part = dn.nystrom(kind(M @ M.T), 10, seed=0)
+    assert np.allclose((part + 2 * part).eigh(3)[0], 3 * values**2)
+    options = {"scale": True, "clip": 1.5, "mask": np.arange(70) > 5, "weights": np.arange(70)}
+    assert np.allclose(dn.pca(kind(M), 2, **options).explained, dn.pca(M, 2, **options).explained)
+    found, expected = (
+        dn.nystrom(dn.kernel_matrix(each, sigma=[1, 2, 3, 4]), 20, seed=0).eigh(2)[0]
+        for each in (kind(left), left)
+    )
+    assert np.allclose(found, expected)

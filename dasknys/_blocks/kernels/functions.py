@@ -23,6 +23,8 @@ from dasknys._blocks.kernels.distances import (
 )
 from dasknys._blocks.kernels.metrics import dissimilarities
 from dasknys._blocks.kinds.dense import DENSE
+from dasknys._blocks.kinds.table import kind_of
+from dasknys._blocks.steps import Scale, Shift, Vector
 
 KernelName = Literal["rbf", "linear", "laplacian", "polynomial", "matern"]
 NAMES = get_args(KernelName)
@@ -49,6 +51,8 @@ class Kernel:
     formula: Formula | None = None
     # Whether it gives dissimilarities. Its name is then one of `metrics.METRICS`.
     is_metric: bool = False
+    # What multiplies each feature first, if they have widths of their own.
+    scales: tuple[float, ...] | None = None
 
     def within(self, rows: Any, cols: Any) -> "Kernel":
         """Return the kernel for these positions of the points, which a formula's vectors need."""
@@ -66,6 +70,11 @@ class Kernel:
         if self.formula:
             return DENSE.applied(replace(self, formula=None)(x, y), [self.formula], DOUBLE)
         x, y = both(lambda rows: arrays.plain(rows, "X"), x, y)
+        if self.scales:
+            # Where only differences count, a shared offset should not use up the digits.
+            may_shift = self.function != "polynomial" and all(kind_of(z).can_shift for z in (x, y))
+            centre = median(arrays.cast(arrays.dense(x[:16, :]), DOUBLE)) if may_shift else None
+            return replace(self, scales=None)(*both(lambda rows: self._scaled(rows, centre), x, y))
         if callable(self.function):
             return self._custom(self.function, x, y)
         if not (self._stays_sparse(x) or self._stays_sparse(y)):
@@ -102,6 +111,7 @@ class Kernel:
             return np.concatenate([arrays.to_host(arrays.diagonal(self(y, y))) for y in few])
         if self.is_metric or self.function in ("rbf", "laplacian", "matern"):
             return np.full(x.shape[0], float(not self.is_metric))
+        x = self._scaled(x) if self.scales else x
         with arrays.quietly():
             squares = arrays.to_host(arrays.squared_lengths(arrays.cast(x, self.dtype)))
             if self.function == "linear":
@@ -116,6 +126,11 @@ class Kernel:
         # A metric takes more steps after its sums than a kernel's fused exponential does.
         finishing = _ANY_PAIR if self.is_metric else _EXPONENTIAL
         return finishing + features * min(each, _STORED_FEATURE * (density or 1))
+
+    def _scaled(self, rows: Block, centre: Block = None) -> Block:
+        shift = [] if centre is None else [Shift(Vector(centre[:, None], 1))]
+        steps = [*shift, Scale(Vector(np.array(self.scales)[:, None], 1))]
+        return kind_of(rows).applied(rows, steps, self.dtype)
 
     def _stays_sparse(self, rows: Block) -> bool:
         """Points with few features or few zeros are faster dense, and then still small."""
