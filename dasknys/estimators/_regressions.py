@@ -1,0 +1,207 @@
+"""One kernel's regression, for any alpha: with the whole kernel, or with features made in passes.
+
+`y` has a column for each target, and `weights` is one column.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dasknys._blocks.algebra import lapack
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods import row_passes
+from dasknys._methods.landmark_choice import LandmarkChoice
+from dasknys._methods.landmarks import Landmarks
+from dasknys.estimators._inputs import Array
+from dasknys.estimators._posterior import Packed, Posterior
+
+# Shares: of y's variance that a close fit leaves, and of the kernel's that is much to leave out.
+_CLOSE, _MUCH = 0.01, 0.05
+# Of y's variance that nobody would miss; and of the misfit. The estimate of a gain runs low.
+_NEGLIGIBLE, _TELLING = 1e-4, 0.1
+
+
+class Exact:
+    def __init__(self, K: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+        self._K, self._y, self._weights = K, y, weights
+
+    def solved(self, alphas: np.ndarray) -> tuple[np.ndarray, Posterior]:
+        """Return the dual coefficients, with an alpha for each target."""
+        roots, signs = np.sqrt(abs(self._weights)), np.where(self._weights[:, 0] < 0, -1.0, 1.0)
+        K = self._K if (roots == 1).all() else self._K * roots * roots.T
+        dual = roots * _solved(K, roots * self._y, alphas, signs)
+        fit = np.sum(self._y * dual, axis=0)
+        return dual, Posterior(
+            alphas=alphas, fit=fit, weights=self._weights, **_counted(self._weights)
+        )
+
+    def is_limited_by_rank(self, alphas: np.ndarray) -> bool:
+        return False
+
+    def errors(self, alphas: np.ndarray, held_out: np.ndarray | None = None) -> np.ndarray:
+        """Return the weighted sum of squared errors for each alpha.
+
+        It is that of each sample when it is left out; or of other samples, with these weights.
+        """
+        roots = np.sqrt(self._weights)
+        values, V = np.linalg.eigh(self._K * roots * roots.T)
+        along, squares, found = V.T @ (roots * self._y), V * V, []
+        for inverse in 1 / (values + alphas[:, None]):
+            dual = V @ (inverse[:, None] * along)
+            if held_out is None:
+                found.append(np.sum((dual / (squares @ inverse)[:, None]) ** 2))
+            else:
+                found.append(np.sum(held_out * (self._y - self._K @ (roots * dual)) ** 2))
+        return np.array(found)
+
+    def reweighted(self, weights: np.ndarray) -> "Exact":
+        return Exact(self._K, self._y, weights)
+
+
+class OnFeatures:
+    """Making it takes one pass over X, and so do its `errors`."""
+
+    def __init__(
+        self, choice: LandmarkChoice, X: Matrix, y: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self._choice, self._X, self._y, self._weights = choice, X, y, weights
+        self._basis = choice.basis
+        found = row_passes.summed(
+            self._basis.on_rows(_normal_equations), X, np.hstack([y, weights])
+        )
+        self._gram, self._right, self._moments = map(finite, found)
+
+    def solved(self, alphas: np.ndarray) -> tuple[np.ndarray, Posterior]:
+        basis = self._basis
+        self._coefficients = _solved(self._gram, self._right, alphas, basis.signs)
+        unexplained = self._moments[2] - np.sum(self._right * self._coefficients, axis=0)
+        posterior = Posterior(
+            alphas=alphas,
+            fit=unexplained / np.where(alphas, alphas, np.nan),
+            to_features=Packed.of(basis.weights),
+            gram=Packed.of(self._gram, is_symmetric=True),
+            is_definite=bool((basis.signs > 0).all()),
+            **_counted(self._weights),
+        )
+        return basis.weights @ self._coefficients, posterior
+
+    def is_limited_by_rank(self, alphas: np.ndarray) -> bool:
+        """Whether the exact model would fit more closely than the one just `solved`."""
+        gram, right, coefficients = self._gram, self._right, self._coefficients
+        (weight, sums, squares), shortfall, n = self._moments, self._choice.shortfall, len(self._y)
+        misfit = squares + np.sum(coefficients * (gram @ coefficients - 2 * right), axis=0)
+        spread = squares - sums**2 / weight
+        is_loose = misfit > _CLOSE * spread
+        # What the columns leave out acts on each sample as more of alpha would.
+        left_out = shortfall.diagonal * weight / n
+        is_much = shortfall.diagonal > _MUCH * shortfall.spread
+        is_poor = (is_loose & (left_out > alphas * (0.1 if is_much else 100))).any()
+        noise = misfit / max(1, n - len(gram))
+        gain = _yet_to_explain(gram, coefficients, noise, alphas, left_out * n)
+        return bool(is_poor or ((gain > _TELLING * misfit) & (misfit > _NEGLIGIBLE * spread)).any())
+
+    def errors(self, alphas: np.ndarray, held_out: np.ndarray | None = None) -> np.ndarray:
+        """As `Exact.errors`. In the Gram matrix's eigenvectors, an alpha costs O(r) a sample."""
+        values, signs, V = _diagonalised(self._gram, self._basis.signs)
+        inverses = 1 / (values[:, None] + signs[:, None] * alphas)
+        coefficients = inverses[:, :, None] * (V.T @ self._right)[:, None, :]
+        rotated = replace(self._basis, weights=self._basis.weights @ V, signs=signs)
+        term = partial(
+            _squared_errors, coefficients=coefficients, inverses=inverses * (held_out is None)
+        )
+        beside = np.hstack([self._y, self._weights if held_out is None else held_out])
+        return row_passes.summed(rotated.on_rows(term), self._X, beside)[0][0]
+
+    def reweighted(self, weights: np.ndarray) -> "OnFeatures":
+        return OnFeatures(self._choice, self._X, self._y, weights)
+
+
+def _counted(weights: np.ndarray) -> dict[str, Any]:
+    with np.errstate(invalid="ignore"):
+        logs = np.log(weights[weights != 0])
+    return {"count": len(logs), "log_weights": float(logs.sum())}
+
+
+def _diagonalised(gram: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the diagonals of VᵀGV and of Vᵀ diag(signs) V, and a V that makes both diagonal."""
+    values, V = np.linalg.eigh(gram)
+    values = values.clip(0)
+    if (signs > 0).all():
+        return values, signs, V
+    root = V * np.sqrt(values)
+    values, Q = np.linalg.eigh(root.T * signs @ root)
+    kept = abs(values) > 1e-14 * abs(values).max()
+    sizes = abs(values[kept])
+    return sizes, np.sign(values[kept]), signs[:, None] * (root @ Q[:, kept]) / np.sqrt(sizes)
+
+
+def _squared_errors(
+    basis: Landmarks, X: Array, beside: np.ndarray, coefficients: np.ndarray, inverses: np.ndarray
+) -> list[np.ndarray]:
+    """Left out, a sample's residual is its own over one less its leverage."""
+    F, (y, weights) = basis.features(X), np.hsplit(beside.astype(float), [-1])
+    residuals = y[:, None, :] - np.tensordot(F, coefficients, 1)
+    leverages = weights * (np.square(F, out=F) @ inverses)
+    errors = weights * np.sum(residuals**2, axis=2) / (1 - leverages) ** 2
+    return [errors.sum(axis=0, keepdims=True)]
+
+
+def _yet_to_explain(
+    gram: np.ndarray,
+    coefficients: np.ndarray,
+    noise: np.ndarray,
+    alphas: np.ndarray,
+    left_out: float,
+) -> np.ndarray:
+    """Estimate how much of the misfit the exact model would remove, from the last features.
+
+    What is `left_out` of the kernel's trace is taken to be as useful as they were, for its size.
+    `noise` is what a feature of no use would explain.
+    """
+    last = slice(len(gram) - max(1, len(gram) // 4), len(gram))
+    first, size = slice(0, last.start), np.trace(gram[last, last])
+    # What the earlier features cannot stand in for.
+    shifted = gram[first, first] + (alphas.min() + 1e-12 * np.trace(gram)) * np.eye(last.start)
+    own = gram[last, last] - gram[last, first] @ np.linalg.solve(shifted, gram[first, last])
+    typical = np.trace(own) / len(own)
+    kept = typical / (typical + alphas + 1e-300)
+    gain = (
+        np.sum(coefficients[last] * (own @ coefficients[last]), axis=0) - len(own) * noise * kept**2
+    )
+    return gain * kept * left_out / (size or np.inf)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError("y or sample_weight contains NaN or infinity. Drop those samples.")
+    return values
+
+
+def _normal_equations(basis: Landmarks, X: Array, beside: np.ndarray) -> list[np.ndarray]:
+    """`beside` has the targets, and then the weights."""
+    F, (y, weights) = basis.features(X), np.hsplit(beside.astype(float), [-1])
+    # A product of F with itself takes half the work.
+    weighted = F if (weights == 1).all() else F * weights
+    moments = np.array([(weights * y**power).sum(axis=0) for power in range(3)])
+    return [weighted.T @ F, weighted.T @ y, moments]
+
+
+def _solved(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Each column of (A + alpha diag(signs))⁻¹ b, with its own alpha."""
+    x = np.empty(b.shape)
+    for alpha in np.unique(alphas):
+        shifted, own = A.copy(), alphas == alpha
+        shifted[np.diag_indices(len(A))] += alpha * signs
+        # With no alpha, a factorisation can succeed on mere rounding.
+        solved = lapack.solve_definite(shifted, b[:, own]) if alpha else None
+        x[:, own] = _by_eigenvalues(shifted, b[:, own]) if solved is None else solved
+    return x
+
+
+def _by_eigenvalues(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For an indefinite or a singular A. A direction that is mere rounding gets no coefficient."""
+    values, V = np.linalg.eigh(A)
+    usable = abs(values) > len(A) ** 0.5 * np.finfo(float).eps * abs(values).max()
+    return V @ (V.T @ b / np.where(usable, values, np.inf)[:, None])

@@ -1,0 +1,141 @@
+"""What `KernelRidge` and `KernelRidgeCV` share: their data, and the model once it is chosen."""
+
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+import dasknys as dn
+from dasknys._inputs.matrices import matrix_of
+from dasknys._methods import row_passes
+from dasknys._methods.landmarks import Landmarks
+from dasknys.estimators._base import ACCEPTED, KernelModel, count, output_type
+from dasknys.estimators._inputs import Array, on_host, remember_columns, unwrapped, without_an_index
+from dasknys.estimators._posterior import KernelAxes, Posterior
+from dasknys.estimators._regressions import Exact, OnFeatures, finite
+
+
+class KernelRegressor(MultiOutputMixin, RegressorMixin, KernelModel):
+    rank: int
+
+    @property
+    def log_marginal_likelihood_(self) -> float:
+        """That of y, for a Gaussian process with this kernel and noise of variance `alpha`.
+
+        Beyond `rank` samples it is that of the approximate kernel.
+        """
+        posterior, spectrum = self._as_a_process()
+        return posterior.log_likelihood(spectrum.values)
+
+    def predict(self, X: Array, return_std: bool = False) -> Array:
+        """With `return_std`, also the Gaussian process's standard deviation, without the noise."""
+        X, dual = self._checked(X, reset=False), self.dual_coef_.reshape(len(self.dual_coef_), -1)
+        targets = 0 if self.dual_coef_.ndim == 1 else slice(None)
+        if not return_std:
+            return self._times(X, dual)[:, targets]
+        if self._similarity.kernel is None:
+            raise ValueError(
+                "return_std needs each new sample's kernel with itself, which a precomputed "
+                "kernel lacks. Pass the kernel as a name or a function."
+            )
+        (posterior, (values, axes)), width = self._as_a_process(), dual.shape[1]
+        sums = values[:, None] + posterior.alphas
+        inverses = 1 / np.where(sums > np.finfo(float).eps * values.max(), sums, np.inf)
+        chosen = self.component_indices_, self.components_
+        basis = Landmarks(self._similarity, *chosen, axes, np.ones(len(values)))
+        fill = basis.on_rows(partial(_mean_and_deviation, dual=dual, inverses=inverses))
+        both = row_passes.mapped(fill, matrix_of(X, "X"), 2 * width, output_type(X))
+        return both[:, :width][:, targets], both[:, width:][:, targets]
+
+    def _data(self, X: Array, y: Array, sample_weight: Array) -> tuple[Array, Array, Array]:
+        """Return X as it is used, and y and a column of weights in this process."""
+        given = X = without_an_index(X)
+        X, y, sample_weight = map(
+            on_host, (unwrapped(X, "anndata"), y, sample_weight), ("X", "y", "sample_weight")
+        )
+        if isinstance(X, da.Array) or isinstance(y, da.Array):
+            X = self._checked(X, reset=True)
+            y = _per_sample("y", y, X.shape[0])
+        else:
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **ACCEPTED)
+        remember_columns(self, given)
+        weights = _weights(sample_weight, X.shape[0])
+        y, weights = (finite(on_host(each, "y")) for each in dask.compute(y, weights))
+        return X, y, weights.astype(float)
+
+    def _regression(self, X: Array, y: np.ndarray, weights: np.ndarray) -> Exact | OnFeatures:
+        self._begin(X)
+        targets = y.reshape(len(y), -1)
+        if count("rank", self.rank) >= X.shape[0]:
+            return Exact(self._whole_kernel(X), targets, weights)
+        matrix = matrix_of(X, "X")
+        return OnFeatures(self._choose(matrix, self.rank), matrix, targets, weights)
+
+    def _solve(self, regression: Exact | OnFeatures, y: np.ndarray, alpha: Array) -> list[str]:
+        """Make it the model. Return what there is to warn of."""
+        alphas = np.broadcast_to(alpha, y.shape[1:] or 1).astype(float)
+        dual, self._posterior = regression.solved(alphas)
+        self.dual_coef_, self.X_fit_ = dual.reshape(-1, *y.shape[1:]), self.components_
+        # The posterior has it in half the room.
+        self.__dict__.pop("normalization_", None)
+        if not regression.is_limited_by_rank(alphas):
+            return []
+        return [
+            f"rank={self.rank} is too low for this kernel beside alpha={alphas.min():g}: its "
+            f"error is {self.error_:.2g}, and the exact model would fit more closely. Raise "
+            "rank, or make the kernel smoother, as with a lower gamma."
+        ]
+
+    def _normalization(self) -> np.ndarray:
+        packed = getattr(vars(self).get("_posterior"), "to_features", None)
+        return packed.whole().T if packed else super()._normalization()
+
+    def _as_a_process(self) -> tuple[Posterior, KernelAxes]:
+        check_is_fitted(self)
+        if "_posterior" not in vars(self):
+            raise AttributeError(
+                "This model was fitted by an older dasknys, which kept only its mean. Fit it again."
+            )
+        chosen: Any = self.components_, self.component_indices_
+        return self._posterior, self._posterior.spectrum(self._similarity, *chosen)
+
+
+def _mean_and_deviation(
+    basis: Landmarks, X: Array, out: np.ndarray, dual: np.ndarray, inverses: np.ndarray
+) -> None:
+    """What the chosen samples do not span keeps its prior variance, as it must far from them."""
+    assert basis.similarity.kernel
+    K, width = basis.columns(X), dual.shape[1]
+    explained = np.square(K @ basis.weights) @ inverses
+    out[:, :width] = K @ dual
+    out[:, width:] = np.sqrt((basis.similarity.kernel.diagonal(X)[:, None] - explained).clip(0))
+
+
+def _per_sample(name: str, values: Array, n: int) -> Array:
+    if values is None:
+        raise ValueError(f"KernelRidge requires {name} to be passed, but the target y is None.")
+    if not isinstance(values, da.Array):
+        values = check_array(values, ensure_2d=False, input_name=name)
+    elif np.isnan(values.shape).any():
+        values = values.copy().compute_chunk_sizes()
+    if values.ndim > 2:
+        raise ValueError(f"{name} has shape {values.shape}. Give it one row for each sample.")
+    if values.shape[0] != n:
+        raise ValueError(f"{name} has {values.shape[0]:,} samples and X has {n:,}.")
+    return dn.to_host(values)
+
+
+def _weights(given: Array, n: int) -> Array:
+    """As one column."""
+    if given is None or np.isscalar(given):
+        given = np.full(n, 1.0 if given is None else given)
+    weights = _per_sample("sample_weight", given, n)
+    if weights.ndim != 1:
+        raise ValueError("Sample weights must be 1D array or scalar.")
+    if not weights.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return weights[:, None]
