@@ -1,0 +1,127 @@
+"""Kernel ridge regression that chooses its own penalty and width."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from dasknys._methods.landmark_choice import Columns
+from dasknys.estimators._base import DEFAULT_RANK
+from dasknys.estimators._inputs import Array, RandomState
+from dasknys.estimators._kernels import WITH_A_GAMMA, Gamma, KernelChoice
+from dasknys.estimators._regressions import Exact, OnFeatures
+from dasknys.estimators._regressor import KernelRegressor
+
+
+class KernelRidgeCV(KernelRegressor):
+    """`KernelRidge` with `alpha_` and `gamma_` chosen by exact leave-one-out.
+
+    Use it in place of `GridSearchCV`. It makes one approximation for each gamma, and tries all the
+    alphas in one more pass over X. `best_score_` is minus the mean squared error, as in `RidgeCV`,
+    and `cv_scores_` has that for each gamma (rows) and each alpha.
+
+    Parameters
+    ----------
+    alphas : the positive penalties to try. All targets share one.
+    gammas : the widths to try. Each is a number, or has one for each feature.
+    cv : None leaves out each sample in turn. For samples that come in groups or in time, pass
+        folds, as for `RidgeCV`. Each fold costs two more passes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dasknys.estimators import KernelRidgeCV
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 6, (3000, 1))
+    >>> y = np.sin(X[:, 0]) + rng.normal(0, 0.1, 3000)
+    >>> model = KernelRidgeCV([1e-10, 0.01, 100], gammas=[1e-4, 1, 100], rank=200).fit(X, y)
+    >>> model.alpha_, model.gamma_
+    (0.01, 1)
+    """
+
+    def __init__(
+        self,
+        alphas: Sequence[float] | Array = (0.1, 1.0, 10.0),
+        *,
+        gammas: Sequence[Gamma] | Array | None = None,
+        kernel: KernelChoice = "rbf",
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        cv: Any = None,
+        rank: int = DEFAULT_RANK,
+        columns: Columns = "pivoted",
+        random_state: RandomState = 0,
+    ) -> None:
+        self.alphas, self.gammas, self.cv = alphas, gammas, cv
+        self.kernel, self.kernel_params = kernel, kernel_params
+        self.degree, self.coef0 = degree, coef0
+        self.rank, self.columns, self.random_state = rank, columns, random_state
+
+    @property
+    def gamma(self) -> Gamma | None:  # type: ignore[override]
+        """It is no parameter, but the one that is being tried, and at last the best."""
+        return vars(self).get("_gamma")
+
+    def fit(self, X: Array, y: Array, sample_weight: Array = None) -> Self:
+        X, y, weights = self._data(X, y, sample_weight)
+        alphas, gammas = self._grid()
+        if (weights < 0).any():
+            raise ValueError("Cross-validation takes no negative sample_weight. Make those zero.")
+        folds = None if self.cv is None else list(check_cv(self.cv).split(y, y))
+        scores: list[np.ndarray] = []
+        for gamma in gammas:
+            model = copy.copy(self)
+            model._gamma = gamma  # noqa: SLF001
+            regression = model._regression(X, y, weights)  # noqa: SLF001
+            scores.append(-_mean_errors(regression, alphas, weights, folds) * len(y) / y.size)
+            if np.argmax(np.max(scores, axis=1)) == len(scores) - 1:
+                best = model, regression
+        self.__dict__.update(best[0].__dict__)
+
+        self.cv_scores_ = np.array(scores)
+        row, col = np.unravel_index(self.cv_scores_.argmax(), self.cv_scores_.shape)
+        self.alpha_, self.best_score_ = float(alphas[col]), float(self.cv_scores_[row, col])
+        problems = self._solve(best[1], y, self.alpha_) + _at_an_edge("alpha", alphas, col)
+        # Of two widths, the better is always at an edge.
+        if len(gammas) > 2 and not any(map(np.ndim, gammas)):
+            problems += _at_an_edge("gamma", np.array(gammas, float), row)
+        if problems:
+            warnings.warn(" ".join(problems), stacklevel=2)
+        return self
+
+    def _grid(self) -> tuple[np.ndarray, list[Any]]:
+        alphas = np.atleast_1d(np.asarray(self.alphas, float))
+        if alphas.ndim != 1 or not alphas.size or not ((alphas > 0) & (alphas < np.inf)).all():
+            raise ValueError(f"alphas must be a list of positive numbers; got {self.alphas!r}.")
+        if self.gammas is None:
+            return alphas, [None]
+        if self.kernel not in WITH_A_GAMMA:
+            raise ValueError(f"The kernel {self.kernel!r} has no gamma. Leave gammas out.")
+        gammas = [self.gammas] if np.isscalar(self.gammas) else list(self.gammas)
+        if not gammas:
+            raise ValueError("gammas is empty. Pass some, or None for the kernel's default.")
+        return alphas, gammas
+
+
+def _mean_errors(
+    regression: Exact | OnFeatures, alphas: np.ndarray, weights: np.ndarray, folds: Any
+) -> np.ndarray:
+    if folds is None:
+        errors, count = regression.errors(alphas), len(weights)
+    else:
+        errors, count = np.zeros(len(alphas)), sum(len(test) for _, test in folds)
+        for fold in folds:
+            train, test = (np.bincount(each, minlength=len(weights))[:, None] for each in fold)
+            errors += regression.reweighted(train * weights).errors(alphas, test * weights)
+    return np.where(np.isnan(errors), np.inf, errors) / count
+
+
+def _at_an_edge(name: str, grid: np.ndarray, best: Any) -> list[str]:
+    if grid.min() == grid.max() or grid.min() < grid[best] < grid.max():
+        return []
+    more = "smaller" if grid[best] == grid.min() else "larger"
+    return [f"The best {name}, {grid[best]:g}, lies at the edge of the grid. Try {more} ones too."]
