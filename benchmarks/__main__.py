@@ -14,6 +14,7 @@ MODULES = (
     "ordination",
     "products",
     "estimators",
+    "tuning",
     "communication",
     "network",
     "scaling",

@@ -134,6 +134,15 @@ def test_the_example_of_each_field(field, printed, tmp_path):
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
+def test_the_gaussian_process_example():
+    printed = script(ROOT / "examples/gaussian_process.py")
+    assert 93.5 < float(re.findall(r"hold (\S+)%", printed)[0]) < 96.5
+
+
+def test_the_spectral_clustering_example():
+    assert "Rand index of 1.00" in script(ROOT / "examples/spectral_clustering.py")
+
+
 def test_the_wine_example(tmp_path):
     printed = script(ROOT / "examples/wine.py", tmp_path / "wine.png")
     assert "36.2%, 19.2%, 11.1%, 7.1%, 6.6%" in printed
