@@ -50,7 +50,8 @@ def kept(
 def groups_in(file: str | os.PathLike[str], samples: Axis, count: int) -> list[str]:
     """A line has a sample's label, or its FID and IID, and then its group. A .fam has FIDs."""
     rows = _rows_in(file)
-    if all(len(row) == 1 for row in rows) and len(rows) in (count, count + 1):
+    are_labels = samples.has_names and {row[0] for row in rows} >= {*samples.texts()}
+    if all(len(row) == 1 for row in rows) and len(rows) in (count, count + 1) and not are_labels:
         return [row[0] for row in rows[-count:]]
     if samples.labels is None:
         raise ValueError(f"The samples have no labels. Give {file} just {count:,} lines of groups.")
@@ -74,7 +75,10 @@ def groups_in(file: str | os.PathLike[str], samples: Axis, count: int) -> list[s
 def _rows_in(file: str | os.PathLike[str]) -> list[list[str]]:
     if not local_path(file).is_file():
         raise FileNotFoundError(f"There is no file {local_path(file)}. Check the path.")
-    lines = [line.strip() for line in lines_of(local_path(file))]
+    try:
+        lines = [line.strip() for line in lines_of(local_path(file))]
+    except ValueError:
+        raise ValueError(f"{file} is not plain text. Save it with a name on each line.") from None
     lines = [line for line in lines if line and not line.startswith("#")]
     delimiter = next((mark for mark in "\t,;|" if all(mark in line for line in lines)), " ")
     lines = [line.replace("\t", " ") for line in lines] if delimiter == " " else lines
