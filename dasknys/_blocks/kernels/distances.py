@@ -88,16 +88,17 @@ def pair_sums(term: Term, x: Block, y: Block, dtype: np.dtype) -> Block:
         from dasknys._blocks.kernels import pair_loops
 
         return (pair_loops.of_sparse if is_sparse else pair_loops.of_dense)(term, x, y, dtype)
-    if term == "product":
-        x, y = both(lambda rows: arrays.cast(rows, dtype), x, y)
-        return arrays.dense(x @ y.T)
-    total = arrays.zeros((x.shape[0], y.shape[0]), dtype, x)
     if is_sparse:
+        # Only the features in use count, of what may be billions.
         used, renumbered = np.unique(np.r_[x.indices, y.indices], return_inverse=True)
         x, y = (
             type(rows)((rows.data, own, rows.indptr), (rows.shape[0], len(used))).tocsc()
             for rows, own in zip((x, y), np.split(renumbered, [x.nnz]), strict=True)
         )
+    if term == "product":
+        x, y = both(lambda rows: arrays.cast(rows, dtype), x, y)
+        return arrays.dense(x @ y.T)
+    total = arrays.zeros((x.shape[0], y.shape[0]), dtype, x)
     depth = 1024 if arrays.on_host(x) else max(1, _DEVICE_TERMS // (x.shape[0] * y.shape[0]))
     for cols in arrays.runs(x.shape[1], depth):
         parts = (arrays.cast(arrays.dense(rows[:, cols]), dtype) for rows in (x, y))
