@@ -271,9 +271,10 @@ def test_the_estimators(name, kind):
     def output(wrap):
         options = {"kernel": "rbf", "rank": 80} if "Kernel" in name else {}
         model = getattr(estimators, name)(random_state=0, **options)
-        model.set_params(**{"alpha" if name == "KernelRidge" else "n_components": 2})
+        size = {"KernelRidge": "alpha", "KernelRidgeCV": "alphas"}.get(name, "n_components")
+        model.set_params(**{size: 2})
         model.fit(wrap(X), wrap(X))
-        return np.asarray((model.predict if name == "KernelRidge" else model.transform)(wrap(X)))
+        return np.asarray((model.predict if "Ridge" in name else model.transform)(wrap(X)))
 
     assert np.allclose(output(kind), output(np.array), atol=1e-6)
 
