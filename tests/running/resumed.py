@@ -85,7 +85,8 @@ CALLS = {
     "pivoted": (dn.nystrom, STEEP, {"r": 90, "columns": "pivoted"}, has_columns),
     "eigh": (dn.eigh, A, {"k": 3}, has_values(A, name="w")),
     "pcoa": (dn.pcoa, D, {"k": 3}, has_coordinates),
-    "pcoa, share": (dn.pcoa, POINTS, {"k": 0.6, "metric": "cityblock"}, has_coordinates),
+    "pcoa, share": (dn.pcoa, D, {"k": 0.6}, has_coordinates),
+    "pcoa, table": (dn.pcoa, POINTS, {"k": 0.6, "metric": "cityblock"}, has_coordinates),
     "gram": (dn.svd, X, {"k": 3, "method": "gram"}, has_values(X)),
     "krylov": (
         dn.svd,

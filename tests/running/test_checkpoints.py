@@ -55,7 +55,8 @@ def contents(folder):
 
 @pytest.mark.faults
 @pytest.mark.filterwarnings("ignore:D is far")
-@pytest.mark.parametrize("name", CALLS)
+# A table is read before the iteration starts, so a limit on reads cannot cut that short.
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "pcoa, table"])
 def test_a_call_that_is_cut_short_again_and_again_finishes(name, reads, folder):
     method, M, options, check = CALLS[name]
     matrix, options = (

@@ -69,10 +69,17 @@ class OwnTiles:
     def batches(self) -> Iterator[list[Tile]]:
         """Yield the tiles of A, or of a kernel's points, a few at a time."""
         begun, self._begun = self._begun, None
-        return begun or self._read()
+        return self._observed(begun or self._read())
+
+    def _observed(self, batches: Iterator[list[Tile]]) -> Iterator[list[Tile]]:
+        """An observer sees all of the pass, even if `find_device` had begun it before."""
+        observer, self.observer = self.observer, None
+        for tiles in batches:
+            if observer:
+                observer(tiles)
+            yield tiles
 
     def _read(self) -> Iterator[list[Tile]]:
-        observer, self.observer = self.observer, None
         kept: list[Tile] = []
         for tiles in self._pass():
             if self._packs:
@@ -84,8 +91,6 @@ class OwnTiles:
             kept += tiles if self._keeps else []
             if self.like is None:
                 self.like = arrays.zeros((0, 0), self._dtype, tiles[0].block)
-            if observer:
-                observer(tiles)
             yield tiles
         if kept:
             self._keeps, self._packs, self._pass = False, False, lambda: [list(kept)]
