@@ -192,11 +192,16 @@ def _add_count(parser: argparse.ArgumentParser, name: str) -> None:
 def _add_omega_and_kernel(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--distribution",
+        help="that of the random matrix's entries",
         default="auto",
         choices=["auto", "rademacher", "gaussian", "uniform", "sparse"],
     )
     made = parser.add_mutually_exclusive_group()
-    made.add_argument("--kernel", choices=["rbf", "linear", "laplacian", "polynomial", "matern"])
+    made.add_argument(
+        "--kernel",
+        choices=["rbf", "linear", "laplacian", "polynomial", "matern"],
+        help="the similarity of two rows",
+    )
     made.add_argument("--metric", choices=_METRICS, help="the dissimilarity of two rows")
     made.add_argument(
         "--triangle", choices=["upper", "lower"], help="mirror this one, and ignore the other"
@@ -275,7 +280,9 @@ def command_line() -> argparse.ArgumentParser:
         help="pivoted or uniform, in place of a sketch. Anything else is --table-columns",
     )
     sketch = _add_job(commands, "sketch", "multiply a matrix by a random one")
-    sketch.add_argument("--side", default="right", choices=["right", "left"])
+    sketch.add_argument(
+        "--side", default="right", choices=["right", "left"], help="the side of the random matrix"
+    )
 
     pca = _add_job(commands, "pca", "find principal components")
     pca.add_argument(
@@ -309,7 +316,12 @@ def command_line() -> argparse.ArgumentParser:
         help="write U times the singular values, and not U",
     )
     eigh = _add_job(commands, "eigh", "find eigenvalues and vectors of a symmetric matrix")
-    eigh.add_argument("--which", default="magnitude", choices=["magnitude", "largest"])
+    eigh.add_argument(
+        "--which",
+        default="magnitude",
+        choices=["magnitude", "largest"],
+        help="the largest in size, or the highest",
+    )
     pcoa = _add_job(commands, "pcoa", "find principal coordinates of dissimilarities")
 
     project = _add_command(commands, "project", "place new samples on the axes of a saved result")
@@ -331,7 +343,7 @@ def command_line() -> argparse.ArgumentParser:
         _add_lists(command)
 
     export = _add_command(commands, "export", "write a saved result as a table")
-    export.add_argument("store", metavar="STORE")
+    export.add_argument("store", metavar="STORE", help="a saved result")
     export.add_argument("-o", "--output", required=True, metavar="TABLE", help=_TABLE)
     export.add_argument("-k", type=int, help="how many columns, by default all")
     export.add_argument(
@@ -363,11 +375,18 @@ def command_line() -> argparse.ArgumentParser:
     plan = _add_command(commands, "plan", "cost a job without running it")
     plan.add_argument("-n", type=int, required=True, help="the side of the matrix")
     plan.add_argument("-r", type=int, required=True, help="the columns of the sketch")
-    plan.add_argument("--workers", type=int, required=True, metavar="P")
+    plan.add_argument(
+        "--workers", type=int, required=True, metavar="P", help="how many to plan for"
+    )
     _add_absent_workers(plan)
     plan.add_argument("--sketch", action="store_true", help="plan the first product alone")
     for command in (nystrom, plan):
-        command.add_argument("--algorithm", default="auto", choices=["auto", "no-redist", "redist"])
+        command.add_argument(
+            "--algorithm",
+            default="auto",
+            choices=["auto", "no-redist", "redist"],
+            help="how the second product is shared",
+        )
 
     info = _add_command(commands, "info", "describe a saved result, or how a file would be read")
     _add_files(info, "a store, or a matrix")

@@ -40,6 +40,9 @@ def plot_words(
     ax.set_xscale("log", base=2)
     ax.set_yscale("symlog", linthresh=threshold, linscale=0.5)
     ax.set_ylim(-0.1 * threshold, 2 * max(words, *moved, *if_sent, *lower) + 1)
+    # Matplotlib would put a power of ten inside the linear part, on top of the zero.
+    top = ax.get_ylim()[1]
+    ax.set_yticks([0, *(threshold * 10**k for k in range(int(math.log10(top / threshold)) + 1))])
     title = f"{shape[0]:,} x {shape[1]:,}, r = {r:,}"
     ax.set(xlabel="workers P", ylabel="words per worker", title=title)
     ax.legend()
