@@ -1,5 +1,11 @@
-"""Spectral clustering of 200,000 points on two rings, whose kernel would take 320 GB."""
+"""Spectral clustering of 200,000 points on two rings, whose kernel would take 320 GB.
 
+python spectral_clustering.py PICTURE.png
+"""
+
+import sys
+
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
@@ -25,3 +31,6 @@ clusters = KMeans(2, random_state=0).fit_predict(embedding)
 
 print(f"The leading eigenvalues are {values.round(4)}.")
 print(f"The clusters have an adjusted Rand index of {adjusted_rand_score(rings, clusters):.2f}.")
+plt.scatter(*X[::20].T, c=clusters[::20], s=2, cmap="Dark2", vmax=7)
+plt.gca().set_aspect("equal")
+plt.savefig(sys.argv[1], dpi=110, bbox_inches="tight")
