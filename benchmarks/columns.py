@@ -87,7 +87,7 @@ def main():
         }
         names = next(iter(found.values()))
         lines = [[name, *(cells[name] for cells in found.values())] for name in names]
-        publish("columns", table(["Time, error", *found], *lines), "usage.md")
+        publish("columns", table(["Time, error", *found], *lines))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def reference_omega(n, r, seed, distribution, stacks=None):
-    """Ω by the specification in docs/files.md, from NumPy's own Philox."""
+    """Ω by the specification in docs/formats.md, from NumPy's own Philox."""
     if distribution == "sparse":
         edges = itertools.pairwise([0, *(stacks or [r])])
         return np.hstack([_reference_stack(n, start, stop, seed) for start, stop in edges])

@@ -65,7 +65,7 @@ def pca(
     """The principal components of the samples in X's rows.
 
     Use it in place of scikit-learn's `PCA`, R's `prcomp` or scanpy's `pp.pca`. X is centred, scaled
-    and filled as it is read: it is never copied, and a sparse one stays sparse.
+    and filled as it is read: no centred copy is made, and a sparse one stays sparse.
 
     Parameters
     ----------

@@ -39,7 +39,7 @@ def pcoa(
     """Classical scaling: points in k dimensions whose distances resemble the dissimilarities D.
 
     Use it in place of scikit-bio's `pcoa` or R's `cmdscale`. D is squared and centred as it is
-    read, with no copy. The axes are those of the highest eigenvalues, and a warning says so if a
+    read. The axes are those of the highest eigenvalues, and a warning says so if a
     negative one exceeds a tenth of the first, since no points then have distances like D.
 
     Parameters

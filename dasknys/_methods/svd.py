@@ -47,7 +47,7 @@ def svd(
     passes : the most times to read A, by default 300. With no `tol`, all are used, unless the
         values are good to 1e-8 sooner. With 1, both sides are sketched in the same read. The
         result is then only as good as A's values fall fast, and its `error` says how good.
-    center : take each column's mean away, with no copy of A. `U * s` then holds the principal
+    center : take each column's mean away, as A is read. `U * s` then holds the principal
         components' scores, `Vt` their axes, and `s**2 / (len(A) - 1)` their variances.
     method : "gram" forms the Gram matrix of the short side, in two passes. "krylov" iterates, as a
         rule with vectors of the short side only. Both square A, and go on by "two-sided" if that

@@ -1,4 +1,4 @@
-"""Matrices and their description as a Zarr store. docs/files.md specifies the format.
+"""Matrices and their description as a Zarr store. docs/formats.md specifies the format.
 
 A description's keys are part of that format: add, but never rename.
 """

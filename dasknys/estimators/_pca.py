@@ -26,7 +26,7 @@ _WORTH_FLOAT32 = 1e10
 
 
 class PCA(decomposition.PCA):
-    """scikit-learn's `PCA`, with its parameters, attributes and signs. X is never copied.
+    """scikit-learn's `PCA`, with its parameters, attributes and signs.
 
     Use it for a large, sparse or Dask X. A solver that is exact in scikit-learn is exact here.
     So is "auto" where it would choose one, unless n_samples n_features² exceeds 1e10. Otherwise

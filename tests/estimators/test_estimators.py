@@ -36,7 +36,7 @@ def test_scikit_learns_own_checks(kind):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("model", [KernelPCA(rank=8), KernelRidge(rank=8)], ids=repr)
 def test_scikit_learns_own_checks_where_it_approximates(model):
-    """Which samples are chosen depends on their order and their repeats, as docs/api.md says."""
+    """Which samples are chosen depends on their order and their repeats, as the docs say."""
     outcomes = check_estimator(model, on_fail=None)
     failed = {each["check_name"] for each in outcomes if each["status"] == "failed"}
     known = {f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")}

@@ -1,7 +1,7 @@
 """The random matrix Ω: one small value that yields any block of itself.
 
 The stream is a stored format, because saved results hold a seed in place of Ω. It is specified in
-docs/files.md and frozen by known-answer tests; `philox.py` and `omega.cu` both implement it.
+docs/formats.md and frozen by known-answer tests; `philox.py` and `omega.cu` both implement it.
 
 Numba is imported on first use, so that a scheduler or a planner never pays for it.
 """

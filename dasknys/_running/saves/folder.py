@@ -1,6 +1,6 @@
 """A checkpoint: a folder of saves, with a note of the call that they belong to.
 
-Its format is in docs/files.md. Only files whose names start with "dasknys-" are ever touched.
+Its format is in docs/formats.md. Only files whose names start with "dasknys-" are ever touched.
 """
 
 import contextlib
