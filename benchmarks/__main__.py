@@ -19,6 +19,7 @@ MODULES = (
     "network",
     "scaling",
     "reading",
+    "headlines",
 )
 
 if __name__ == "__main__":
