@@ -12,7 +12,7 @@ PYTEST := -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 debian = dpkg -s $(1) >/dev/null 2>&1 || { apt-get update -q && \
 	DEBIAN_FRONTEND=noninteractive apt-get install -qy $(1); }
 
-.PHONY: demo test test-faults test-network lint test-cluster test-install test-gpu bench
+.PHONY: demo test test-faults test-network lint docs guides test-cluster test-install test-gpu bench
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,12 @@ lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --keep-going --fresh-env docs build/docs
+
+guides: .venv/.examples
+	$(BIN)/python docs/guides.py
 
 test-cluster: .venv-cluster/.installed
 	$(call debian,$(SYSTEM_PACKAGES))

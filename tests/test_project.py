@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import inspect
 import io
 import re
 import runpy
@@ -15,11 +14,13 @@ from unittest import mock
 import nbformat
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from nbclient import NotebookClient
 
 import dasknys as dn
+from benchmarks.headlines import headlines
 from dasknys._cli.main import main
-from tests.helpers import ROOT
+from tests.helpers import ROOT, cluster
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -56,22 +57,34 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve_and_figures_are_filled_in(page):
-    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in titles]
     assert not re.search(r"-->\s*<!-- end", page.read_text())
 
 
-def test_the_api_page_matches_the_code():
-    text = (ROOT / "docs/api.md").read_text()
-    for name in dn.__all__:
-        item = getattr(dn, name)
-        if inspect.isfunction(item):
-            [listed] = re.findall(rf"^\| `{name}\((.*?)\)`", text, re.M)
-            assert re.findall(r"\w+", listed) == list(inspect.signature(item).parameters)
-        else:
-            members = [] if issubclass(item, Exception) else [*vars(item), *item.__annotations__]
-            for member in [name, *(each for each in members if not each.startswith("_"))]:
-                assert f"`{member}" in text
+def test_the_guides_have_the_examples_as_they_are():
+    with_examples = runpy.run_path(str(ROOT / "docs/guides.py"))["with_examples"]
+    assert [page.name for page in PAGES if with_examples(page) != page.read_text()] == []
+
+
+def test_the_readme_has_the_benchmarks_figures():
+    assert headlines() in (ROOT / "README.md").read_text()
+
+
+def test_the_readmes_job_on_a_cluster(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("kernel.npy", np.diag(0.9 ** np.arange(700)))
+    names = {"dn": dn}
+    with cluster(2) as client:
+        client.write_scheduler_file("scheduler.json")
+        exec(*fenced(ROOT / "README.md", "py"), names)
+        with contextlib.closing(names["client"]):
+            assert np.allclose(names.pop("approx").eigh(2)[0], [1, 0.9])
 
 
 def test_the_demo():
@@ -134,13 +147,25 @@ def test_the_example_of_each_field(field, printed, tmp_path):
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
-def test_the_gaussian_process_example():
-    printed = script(ROOT / "examples/gaussian_process.py")
+def test_the_gaussian_process_example(tmp_path):
+    printed = script(ROOT / "examples/gaussian_process.py", tmp_path / "picture.png")
     assert 93.5 < float(re.findall(r"hold (\S+)%", printed)[0]) < 96.5
 
 
-def test_the_spectral_clustering_example():
-    assert "Rand index of 1.00" in script(ROOT / "examples/spectral_clustering.py")
+def test_the_sketching_example(tmp_path):
+    assert "span 100.00%" in script(ROOT / "examples/sketching.py", tmp_path / "picture.png")
+
+
+def test_a_plans_picture_has_no_tick_on_top_of_its_zero():
+    ax = dn.plan_nystrom(50_000, 5000, workers=128).plot(Figure().subplots())
+    heights = ax.transData.transform([(2, tick) for tick in ax.get_yticks()])[:, 1]
+    assert np.diff(np.sort(heights)).min() > 20
+
+
+def test_the_spectral_clustering_example(tmp_path):
+    assert "Rand index of 1.00" in script(
+        ROOT / "examples/spectral_clustering.py", tmp_path / "picture.png"
+    )
 
 
 def test_the_wine_example(tmp_path):
