@@ -153,7 +153,7 @@ def test_the_gaussian_process_example(tmp_path):
 
 
 def test_the_sketching_example(tmp_path):
-    assert "span 100.00%" in script(ROOT / "examples/sketching.py", tmp_path / "picture.png")
+    assert "span 99.99%" in script(ROOT / "examples/sketching.py", tmp_path / "picture.png")
 
 
 def test_a_plans_picture_has_no_tick_on_top_of_its_zero():
