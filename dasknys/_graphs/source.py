@@ -16,11 +16,10 @@ from dasknys._blocks.kinds.table import kind_of
 from dasknys._blocks.steps import Steps, within
 from dasknys._collectives.tiles import Tile
 from dasknys._graphs.graph import LOAD, Graph, Held, Node
+from dasknys._planning import costs
 from dasknys._planning.boxes import Box
 from dasknys._planning.jobs import Input, Job
 
-# Blocks that have to be made are made this many bytes at a time, or one for each thread.
-_BATCH_BYTES = 32 << 20
 _MOST_REMADE = 4
 
 
@@ -246,7 +245,7 @@ def _batches(jobs: Sequence[Job], itemsize: int) -> Iterator[list[Job]]:
         if job.transient:
             size = job.size * itemsize
             every_thread_has_one = made and made % threads == 0
-            if every_thread_has_one and nbytes + size > _BATCH_BYTES:
+            if every_thread_has_one and nbytes + size > costs.BATCH_BYTES:
                 yield batch
                 batch, made, nbytes = [], 0, 0
             made += 1

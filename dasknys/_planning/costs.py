@@ -21,6 +21,8 @@ _DEAR = 4e-9
 # The share of a worker's free memory that it may fill with tiles which it could make again.
 SHARE_TO_KEEP = 0.4
 PACKED_BYTES = 1 / 4
+# Blocks that have to be made are made this many bytes at a time, or one for each thread.
+BATCH_BYTES = 32 << 20
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -247,19 +247,25 @@ class Costing:
         held += self.kept_bytes + self.traffic.needed_rows(*facts.line_bytes)
         result = self._long * self._k * facts.problem.itemsize
         if solver.name == "gram":
-            strip = layouts.widest_strip(self.where) * facts.entry.nbytes
+            strip = self._made_at_once()
             return int(held + result + strip + (2 * facts.threads + 5) * 8 * n * n)
         if solver.name == "one-pass":
             sums = self.traffic.needed_rows(width + PROBES, 2 * width) * facts.problem.itemsize
             return int(held + result + 2 * sums + 32 * (self._long + 2 * self._short) * width)
         if solver.name == "one-sided":
-            strip = layouts.widest_strip(self.where) * facts.entry.nbytes
+            strip = self._made_at_once()
             scratch = (3 * facts.threads + 4) * 8 * n * width
             return int(
                 held + result + strip + scratch + _basis_bytes(self._short, solver.capacity, n)
             )
         rows = self._long + (0 if solver.name == "lanczos" else self._short)
         return int(held + self._scratch(rows, width) + _basis_bytes(rows, solver.long_capacity, n))
+
+    def _made_at_once(self) -> float:
+        """Return the bytes of a lazy A that exist at one time: whole rows, a batch at least."""
+        strip = layouts.widest_strip(self.where) * self._facts.entry.nbytes
+        batch = min(costs.BATCH_BYTES, self._load * self._facts.entry.nbytes)
+        return strip and max(strip, batch)
 
     def _reads(self, solver: Solver) -> int:
         """How often the entries are made. A lazy A of unknown cost earns nothing by being held:
