@@ -1,10 +1,11 @@
 """Progress outlives the workers, with no option and no disk."""
 
+import multiprocessing
 import os
 import signal
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask
 import numpy as np
@@ -123,6 +124,12 @@ def test_a_worker_that_leaves_just_before_a_scatter(client, monkeypatch):
 @pytest.mark.faults
 @pytest.mark.parametrize(("name", "blocks"), [("nystrom", 60), ("pcoa", 10)])
 def test_workers_that_retire_in_turn_with_the_usual_settings(tmp_path, name, blocks):
+    # These workers are threads that live for seconds, so they get a process that no test has used.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(outlive_retirements, tmp_path, name, blocks).result()
+
+
+def outlive_retirements(tmp_path, name, blocks):
     (method, M, options, check), reads = CALLS[name], Reads(tmp_path)
     matrix = reads.matrix(M, (len(M) // blocks, -1))
     reads.reset(seconds=0.4)
