@@ -88,13 +88,15 @@ class ClusterRunner(Runner):
         self._handles.update(handles)
         keys, watch = list(handles), self._worker_set.watch()
         while keys:
+            # Before the survey, since a task may arrive and finish just after it.
+            pending = {key for key in keys if self._status(key) == "pending"}
             _, found = ask(self.client, on_scheduler.survey, keys)
             states = dict(zip(keys, (each.state for each in found), strict=True))
             unready = [key for key, state in states.items() if state not in ("memory", "erred")]
             if not unready:
                 break
             # The scheduler may hear from us before it hears of a graph that was just submitted.
-            if any(not states[key] and self._status(key) != "pending" for key in unready):
+            if any(not states[key] and key not in pending for key in unready):
                 raise ClusterError(LOST_DATA)
             watch.tend(unready, "no token")
             time.sleep(watch.interval / 20)
