@@ -81,7 +81,7 @@ def from_columns(
         product.source.weight = n * most
         if kernel and matrix.points and matrix.points.stored_dtype.itemsize == 1:
             product.source.weight *= compiling.weight_of_bytes(matrix.points.shape[1])
-        where = product.rows_in_place()
+        where = product.in_place(range(1))
         width = product.source.shape[1] if kernel else None
         room = iterations.most_columns(product.problem(range(most)), where, width)
         limit = min(most, max(1, room)) if tol and how != "given" else most

@@ -111,10 +111,6 @@ class FirstProduct:
         remedy = "Lower r, use more workers or more memory, or use float32."
         self.room.require(needed, f"Beside A, this job at r = {r:,}", remedy)
 
-    def rows_in_place(self) -> Placement:
-        """For one column, and with no use of a linear kernel's factors."""
-        return placement.in_place(self.source.jobs, range(1), len(self._runner.workers))
-
     def in_place(self, cols: range) -> Placement:
         workers = len(self._runner.workers)
         return chains.in_place([each.jobs for each in self.source.factors], cols, workers)
