@@ -106,11 +106,20 @@ def load_columns(_: Any, like: Any, address: Any, stride: Any) -> Any:
     return types.UniTuple(vector, 4)(like, types.intp, types.intp), emit
 
 
+def emit_spread(builder: Any, value: Any, vector_type: Any) -> Any:
+    first = builder.insert_element(ir.Constant(vector_type, ir.Undefined), value, _INDEX(0))
+    return _shuffle(builder, first, first, [0] * vector_type.count)
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    pointer = builder.inttoptr(address, cgutils.voidptr_t)
+    builder.call(function, [pointer, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+
 def _broadcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    vector = signature.return_type
-    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-    first = builder.insert_element(empty, args[0], _INDEX(0))
-    return _shuffle(builder, first, first, [0] * vector.lanes)
+    return emit_spread(builder, args[0], context.get_value_type(signature.return_type))
 
 
 @intrinsic
@@ -138,10 +147,7 @@ def prefetch(_: Any, address: Any) -> Any:
     """Ask for a line in the L2 cache. Any address is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.inttoptr(args[0], cgutils.voidptr_t)
-        builder.call(function, [pointer, _INDEX(0), _INDEX(2), _INDEX(1)])
+        emit_prefetch(builder, args[0])
 
     return types.void(types.intp), emit
 
