@@ -149,15 +149,26 @@ def test_every_float16_is_converted_as_numpy_does(order, monkeypatch):
     monkeypatch.setattr(dense, "_WORTH_COMPILING", 0)
     block = np.arange(2**16, dtype=np.uint16).view(np.float16).reshape((256, 256), order=order)
     reading = Reading(np.dtype(np.float32), block.size)
-    panel = dense.DENSE.panel([Part(slice(0, 256), block)], slice(0, 256), [], reading)
+    # A single part would be multiplied with no panel to look at.
+    parts = [Part(cols, block[:, cols]) for cols in (slice(0, 100), slice(100, 256))]
+    panel = dense.DENSE.panel(parts, slice(0, 256), [], reading)
     assert np.array_equal(panel._entries, block.astype(np.float32), equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "i1"])
 def test_the_moments_of_a_large_part(dtype):
-    part = (100 + 5 * RANDOM.normal(size=(300, 310))).astype(dtype)[:, 5:-5]
+    part = (100 + 5 * RANDOM.normal(size=(303, 310))).astype(dtype)[:, 5:-5]
     _, mean, squares = dense.DENSE.measure(part, Scratch()).moments
-    assert np.allclose([mean, squares / 300], [f(part, 0, float) for f in (np.mean, np.var)], 1e-12)
+    assert np.allclose([mean, squares / 303], [f(part, 0, float) for f in (np.mean, np.var)], 1e-12)
+
+
+def test_the_moments_of_a_large_part_with_gaps():
+    part = 100 + RANDOM.normal(size=(1003, 700))
+    part[RANDOM.integers(1003, size=50), RANDOM.integers(700, size=50)] = np.nan
+    assert len(dense.DENSE.parts_to_measure(part)) == 1
+    (count, mean, squares), gaps = dense.DENSE.measure(part, Scratch())
+    assert np.array_equal(gaps, np.isnan(part).sum(axis=1))
+    assert np.allclose([mean, squares / count], [np.nanmean(part, 0), np.nanvar(part, 0)], 1e-12)
 
 
 def test_moments_leave_out_the_gaps(form):

@@ -120,7 +120,7 @@ class ColumnStats:
         parts = [
             (tile, index)
             for tile in tiles
-            for index in kind_of(tile.block).parts_to_measure(tile.block)
+            for index in kind_of(tile.block).parts_to_measure(tile.block, self._steps)
         ]
         for run in arrays.runs(len(parts), _PARTS_AT_A_TIME * task_context.current().threads):
             for box, (found, gaps) in task_context.each(self._measure, parts[run]):

@@ -148,7 +148,8 @@ class BlockKind(abc.ABC):
         """Return a new block. The steps are taken in float64."""
 
     @abc.abstractmethod
-    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]: ...
+    def parts_to_measure(self, block: Block, steps: Steps = ()) -> list[tuple[slice, slice]]:
+        """If there are steps, each part will be copied to take them."""
 
     @abc.abstractmethod
     def measure(self, part: Block, scratch: Scratch) -> Measured:

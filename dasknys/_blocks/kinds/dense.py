@@ -1,6 +1,7 @@
 """Blocks that store every entry: NumPy's, CuPy's, and those of any array API library."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,11 +15,17 @@ from dasknys._blocks.simd.alignment import aligned_vectors
 from dasknys._blocks.sparse import windows
 from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Square, Steps, within
 
+if TYPE_CHECKING:
+    from dasknys._blocks.simd.shifting import Shifted
+
 # A part that is measured is gone through three times, and should stay in the cache meanwhile.
 _HOST_MEASURED, _DEVICE_MEASURED, _FEWEST_MEASURED_ROWS = 1 << 18, 1 << 24, 256
+# Compiled code goes through a part only once.
+_SWEPT_ENTRIES = 1 << 21
 _WORTH_COMPILING = 1 << 24
 # Beyond this many vectors in a row of the operand, BLAS repays a copy of the squares.
 _MOST_VECTORS, _SQUARED_ENTRIES = 4, 1 << 22
+_SHORT_ROWS_ENTRIES = 3 << 19
 # The lists of steps that compiled code takes in one sweep.
 _FUSED = [[], [Shift], [Shift, Scale], [Fill, Shift, Scale]]
 
@@ -77,32 +84,43 @@ class DenseKind(BlockKind):
                 entries = step.apply(entries, *(each.beside(entries) for each in step.vectors))
             return arrays.cast(entries, dtype, copy=not steps)
 
-    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
-        (m, n), entries = block.shape, _HOST_MEASURED if arrays.on_host(block) else _DEVICE_MEASURED
-        height = min(m, max(_FEWEST_MEASURED_ROWS, entries // n))
-        return [
-            (rows, cols)
-            for rows in arrays.runs(m, height)
-            for cols in arrays.runs(n, entries // height)
-        ]
+    def parts_to_measure(self, block: Block, steps: Steps = ()) -> list[tuple[slice, slice]]:
+        if not steps and _can_be_swept(block):
+            return _parts(block, _SWEPT_ENTRIES)
+        return _parts(block, _HOST_MEASURED if arrays.on_host(block) else _DEVICE_MEASURED)
 
     def measure(self, part: Block, scratch: Scratch) -> Measured:
-        first = arrays.cast(part[:1, :], DOUBLE)
-        sums = _in_one_sweep(part, first) or _powers(_less(part, first, scratch))
-        found = _about(first, sums, np.full(part.shape[1], part.shape[0]))
-        return Measured(found, None) if np.isfinite(found.mean).all() else _with_gaps(part, scratch)
+        if not _can_be_swept(part):
+            return _measured(part, scratch)
+        from dasknys._blocks.simd import shifting
+
+        first, (m, n) = part[:1].astype(DOUBLE), part.shape
+        found = _about(first, list(shifting.powers(part, first[0])), np.full(n, m))
+        if np.isfinite(found.mean).all():
+            return Measured(found, None)
+        found, gaps = Moments(*np.zeros((3, n))), np.zeros(m, int)
+        for rows, cols in _parts(part, _HOST_MEASURED):
+            own = _with_gaps(part[rows, cols], scratch)
+            found.merge(cols, own.moments)
+            gaps[rows] += 0 if own.gaps is None else own.gaps
+        return Measured(found, gaps if gaps.any() else None)
 
     def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
         entries = base.HOST_ENTRIES if arrays.on_host(parts[0].block) else base.DEVICE_ENTRIES
         if [type(step) for step in steps] == [Square]:
             # As a rule such a panel is no copy, and each has to pack the operand anew.
             entries = max(entries, _SQUARED_ENTRIES)
+        elif len(parts) == 1 and _is_sure_to_have_short_rows(parts[0].block, steps):
+            # Nor is this one, and each costs the threads some turns at Python's lock.
+            entries = _SHORT_ROWS_ENTRIES
         return max(entries // parts[-1].cols.stop, base.GRAM_ROWS if for_gram else base.FEWEST_ROWS)
 
     def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
         own = [Part(cols, arrays.dense(block[rows, :])) for cols, block in parts]
         if len(own) == 1 and _has_a_loop_for(own[0].block, steps, reading):
             return _SquaredPanel(own[0].block, reading.dtype)
+        if len(own) == 1 and _has_short_rows(own[0].block, steps, reading):
+            return _ShortRowsPanel(own[0].block, steps, reading.dtype)
         if arrays.on_host(own[0].block):
             entries = reading.scratch.like(own[0].block, own[-1].cols.stop, reading.dtype)
             for part in own:
@@ -122,24 +140,20 @@ class DenseKind(BlockKind):
     def _write(self, part: Part, steps: Steps, panel: np.ndarray, reading: Reading) -> None:
         """Put the part into the panel after the steps, if possible in one sweep."""
         (cols, block), order = part, [type(step) for step in steps]
-        lines = {type(step): each.beside(block) for step in steps for each in step.vectors}
-        # The subtraction must see all of A's digits, even where the panel keeps fewer.
-        exact = np.result_type(block.dtype, panel.dtype)
-        shift = lines.get(Shift, np.zeros((1, block.shape[1]))).astype(exact)
-        is_large = reading.entries >= _WORTH_COMPILING and compiling.pays(reading.entries)
-        is_fused = order in _FUSED and len({v.axis for step in steps for v in step.vectors}) < 2
-        if is_large and is_fused:
+        by_rows = panel.flags.c_contiguous
+        if _is_fused(block, steps, reading, by_rows=by_rows):
             from dasknys._blocks.simd import shifting
 
-            if shifting.can_take(block, by_rows=panel.flags.c_contiguous):
-                shifting.subtract(block, shift, lines.get(Scale), lines.get(Fill), panel, cols)
-                return
+            shifting.write(_shifted(block, steps, panel.dtype, by_rows=by_rows), panel, cols)
+            return
+        shift, weights, _ = _lines_of(steps, block, panel.dtype)
+        exact = shift.dtype
         if order == [Square]:
             np.square(block, out=panel[:, cols], dtype=exact, casting="same_kind")
         elif order in ([], [Shift]) or (order == [Shift, Scale] and exact == panel.dtype):
             np.subtract(block, shift, out=panel[:, cols], dtype=exact, casting="same_kind")
-            if Scale in lines:
-                panel[:, cols] *= lines[Scale].astype(exact)
+            if weights is not None:
+                panel[:, cols] *= weights.astype(exact)
         else:
             panel[:, cols] = self.applied(block, steps, panel.dtype)
 
@@ -198,10 +212,101 @@ class _SquaredPanel(_DensePanel):
         return _DensePanel(np.square(self._entries, dtype=self._dtype), self._dtype)
 
 
+class _ShortRowsPanel(Panel):
+    """Its rows take their steps as they are multiplied."""
+
+    def __init__(self, block: np.ndarray, steps: Steps, dtype: np.dtype) -> None:
+        super().__init__(block.shape, dtype)
+        self._rows = _shifted(block, steps, dtype, by_rows=True)
+        # Those of the columns, which come free with the Gram matrix.
+        self._sums: np.ndarray | None = None
+
+    def times(self, X: Block) -> Block:
+        from dasknys._blocks.simd import short_rows
+
+        return short_rows.product(self._rows, X, self._dtype)
+
+    def add_transposed_times(self, Y: Block, total: Block) -> None:
+        from dasknys._blocks.simd import short_rows
+
+        total += short_rows.transposed_product(self._rows, Y, self._dtype)
+
+    def add_gram(self, total: Block) -> None:
+        from dasknys._blocks.simd import short_rows
+
+        self._sums = short_rows.add_gram(self._rows, self._dtype, total)
+
+    def add_column_sums(self, total: Block) -> None:
+        if self._sums is None:
+            super().add_column_sums(total)
+        else:
+            total += self._sums[:, None]
+
+
+def _lines_of(steps: Steps, block: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, Any, Any]:
+    """Return the shift, and any weights and fills. Each is a row or a column."""
+    lines = {type(step): each.beside(block) for step in steps for each in step.vectors}
+    # The subtraction must see all of A's digits, even where the panel keeps fewer.
+    exact = np.result_type(block.dtype, dtype)
+    shift = lines.get(Shift, np.zeros((1, block.shape[1]))).astype(exact)
+    return shift, lines.get(Scale), lines.get(Fill)
+
+
+def _is_fused(block: Block, steps: Steps, reading: Reading, *, by_rows: bool) -> bool:
+    """Whether compiled code pays, and can take the block through all the steps in one sweep."""
+    is_large = reading.entries >= _WORTH_COMPILING and compiling.pays(reading.entries)
+    axes = {vector.axis for step in steps for vector in step.vectors}
+    has_a_loop = [type(step) for step in steps] in _FUSED and len(axes) < 2
+    if not (isinstance(block, np.ndarray) and is_large and has_a_loop):
+        return False
+    from dasknys._blocks.simd import shifting
+
+    return shifting.can_take(block, by_rows=by_rows)
+
+
+def _shifted(block: np.ndarray, steps: Steps, dtype: np.dtype, *, by_rows: bool) -> "Shifted":
+    from dasknys._blocks.simd import shifting
+
+    return shifting.shifted_lines(block, *_lines_of(steps, block, dtype), by_rows=by_rows)
+
+
+def _has_short_rows(block: Block, steps: Steps, reading: Reading) -> bool:
+    if reading.unit != 1 or not _is_fused(block, steps, reading, by_rows=True):
+        return False
+    from dasknys._blocks.simd import short_rows
+
+    return short_rows.is_faster_than_blas(block.shape[1], reading.dtype)
+
+
+def _is_sure_to_have_short_rows(block: Block, steps: Steps) -> bool:
+    """Judge by the block alone, before the pass's precision is known."""
+    if not isinstance(block, np.ndarray):
+        return False
+    dtype = block.dtype if block.dtype == np.float32 else DOUBLE
+    return _has_short_rows(block, steps, Reading(dtype, block.size))
+
+
 def _has_a_loop_for(block: Block, steps: Steps, reading: Reading) -> bool:
     is_plain = isinstance(block, np.ndarray) and block.dtype in ("f4", "f8") and block.flags.aligned
     only_squares = [type(step) for step in steps] == [Square] and reading.unit == 1
     return is_plain and only_squares and compiling.pays(reading.entries)
+
+
+def _parts(block: Block, entries: int) -> list[tuple[slice, slice]]:
+    m, n = block.shape
+    height = min(m, max(_FEWEST_MEASURED_ROWS, entries // n))
+    return [
+        (rows, cols)
+        for rows in arrays.runs(m, height)
+        for cols in arrays.runs(n, entries // height)
+    ]
+
+
+def _measured(part: Block, scratch: Scratch) -> Measured:
+    first = arrays.cast(part[:1, :], DOUBLE)
+    sums = _powers(_less(part, first, scratch))
+    found = _about(first, sums, np.full(part.shape[1], part.shape[0]))
+    return Measured(found, None) if np.isfinite(found.mean).all() else _with_gaps(part, scratch)
 
 
 def _with_gaps(part: Block, scratch: Scratch) -> Measured:
@@ -227,13 +332,13 @@ def _less(part: Block, row: Block, scratch: Scratch) -> Block:
     return room
 
 
-def _in_one_sweep(part: Block, row: Block) -> list[np.ndarray] | None:
-    """Return what `_powers` would for the part less the row, if compiled code can take it."""
+def _can_be_swept(part: Block) -> bool:
+    """Whether compiled code can sum its columns."""
     if not isinstance(part, np.ndarray) or part.size < _HOST_MEASURED / 4 or not compiling.pays():
-        return None
+        return False
     from dasknys._blocks.simd import shifting
 
-    return list(shifting.powers(part, row[0])) if shifting.can_take(part, by_rows=True) else None
+    return shifting.can_take(part, by_rows=True)
 
 
 def _powers(deviations: Block) -> list[np.ndarray]:

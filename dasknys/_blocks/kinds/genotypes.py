@@ -64,7 +64,7 @@ class GenotypeKind(BlockKind):
     def applied(self, slab: Block, steps: Steps, dtype: np.dtype) -> Block:
         return DENSE.applied(slab, steps, dtype)
 
-    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
+    def parts_to_measure(self, block: Block, steps: Steps = ()) -> list[tuple[slice, slice]]:
         if not _has_loops(block):
             return DENSE.parts_to_measure(block)
         along = slice(0, len(block.span))

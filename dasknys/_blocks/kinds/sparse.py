@@ -94,7 +94,7 @@ class SparseKind(BlockKind):
                 own.data = step.apply(own.data, *values)
             return arrays.cast(own, dtype)
 
-    def parts_to_measure(self, block: Block) -> list[tuple[slice, slice]]:
+    def parts_to_measure(self, block: Block, steps: Steps = ()) -> list[tuple[slice, slice]]:
         return self.slabs(block, ())
 
     def measure(self, part: Block, scratch: Scratch) -> Measured:

@@ -7,11 +7,14 @@ from llvmlite import ir
 from numba import types
 from numpy.lib.stride_tricks import as_strided
 
-from dasknys._blocks.simd.jit import compiled_on_demand, intrinsic
+from dasknys._blocks.simd.jit import compiled_on_demand, inlined, intrinsic
 from dasknys._blocks.simd.registers import prefetch
 
 # How far ahead, in bytes of the panel, its lines are asked for. They may be short and far apart.
 _AHEAD = 4096
+# A block's lines, and two tables: one with a column for each line, and one for each place along
+# them. A table has a row of shifts; and with weights, a row of those and one for gaps.
+Shifted = tuple[tuple[Any, ...], np.ndarray, np.ndarray]
 
 
 @intrinsic
@@ -36,38 +39,63 @@ def _number(_: Any, entry: Any, is_half: Any) -> Any:
     return types.float32(entry, is_half), emit
 
 
+@inlined
+def _ask_for_later_lines(lines: Any, i: int, length: int) -> None:
+    flat, stride, _, _ = lines
+    line_bytes = length * flat.itemsize
+    ahead = np.intp(flat.ctypes.data) + (i + 1 + _AHEAD // line_bytes) * stride * flat.itemsize
+    for at in range(0, min(line_bytes, _AHEAD), 64):
+        prefetch(ahead + at)
+
+
 @compiled_on_demand
 def _add_powers(lines: Any, shifts: Any, sums: Any, squares: Any) -> None:
     flat, stride, is_half, count = lines
-    for i in range(count):
-        line = flat[i * stride :][: len(shifts)]
-        for j in range(len(shifts)):
+    length, rest = len(shifts), count - count % 4
+    # Four lines share each visit to the sums.
+    for i in range(0, rest, 4):
+        for k in range(4):
+            _ask_for_later_lines(lines, i + 3 + k, length)
+        first, second = flat[i * stride :], flat[(i + 1) * stride :]
+        third, fourth = flat[(i + 2) * stride :], flat[(i + 3) * stride :]
+        for j in range(length):
+            a = np.float64(_number(first[j], is_half)) - shifts[j]
+            b = np.float64(_number(second[j], is_half)) - shifts[j]
+            c = np.float64(_number(third[j], is_half)) - shifts[j]
+            d = np.float64(_number(fourth[j], is_half)) - shifts[j]
+            sums[j] += (a + b) + (c + d)
+            squares[j] += (a * a + b * b) + (c * c + d * d)
+    for i in range(rest, count):
+        line = flat[i * stride :]
+        for j in range(length):
             entry = np.float64(_number(line[j], is_half)) - shifts[j]
             sums[j] += entry
             squares[j] += entry * entry
 
 
-@compiled_on_demand
-def _subtract(lines: Any, outer: Any, inner: Any, out: Any, left: int) -> None:
-    """`outer` and `inner` have a row of shifts; and with weights, one of those and one for gaps."""
-    flat, stride, is_half, _ = lines
+@inlined
+def write_line(shifted: Any, i: int, target: Any) -> None:
+    """Write line i of what `shifted_lines` describes."""
+    (flat, stride, is_half, _), outer, inner = shifted
     length, real = inner.shape[1], inner.dtype.type
-    line_bytes = length * flat.itemsize
-    ahead = np.intp(flat.ctypes.data) + (1 + _AHEAD // line_bytes) * stride * flat.itemsize
+    line, own, shifts = flat[i * stride :][:length], outer[0, i], inner[0]
+    if len(outer) > 1:
+        weight, gap, weights, gaps = outer[1, i], outer[2, i], inner[1], inner[2]
+        for j in range(length):
+            entry = (real(_number(line[j], is_half)) - own) - shifts[j]
+            filler = gap + gaps[j]
+            target[j] = (entry if entry == entry else filler) * (weight * weights[j])
+    else:
+        for j in range(length):
+            target[j] = (real(_number(line[j], is_half)) - own) - shifts[j]
+
+
+@compiled_on_demand
+def _write_lines(shifted: Any, out: Any, left: int) -> None:
+    lines, outer, inner = shifted
     for i in range(outer.shape[1]):
-        for at in range(0, min(line_bytes, _AHEAD), 64):
-            prefetch(ahead + i * stride * flat.itemsize + at)
-        line, target = flat[i * stride :][:length], out[i, left:][:length]
-        own, shifts = outer[0, i], inner[0]
-        if len(outer) > 1:
-            weight, gap, weights, gaps = outer[1, i], outer[2, i], inner[1], inner[2]
-            for j in range(length):
-                entry = (real(_number(line[j], is_half)) - own) - shifts[j]
-                filler = gap + gaps[j]
-                target[j] = (entry if entry == entry else filler) * (weight * weights[j])
-        else:
-            for j in range(length):
-                target[j] = (real(_number(line[j], is_half)) - own) - shifts[j]
+        _ask_for_later_lines(lines, i, inner.shape[1])
+        write_line(shifted, i, out[i, left:])
 
 
 def can_take(block: np.ndarray, *, by_rows: bool) -> bool:
@@ -77,30 +105,36 @@ def can_take(block: np.ndarray, *, by_rows: bool) -> bool:
     return is_plain and inner == block.itemsize and outer >= 0 and not outer % inner
 
 
-def subtract(
+def shifted_lines(
     block: np.ndarray,
     shift: np.ndarray,
     weights: np.ndarray | None,
     fills: np.ndarray | None,
-    panel: np.ndarray,
-    cols: slice,
-) -> None:
-    """`panel[:, cols] = (block - shift) * weights`, in the precision of the shift.
+    *,
+    by_rows: bool,
+) -> Shifted:
+    """Describe the rows, or else the columns, of `(block - shift) * weights`.
 
     Each of the three is a row or a column. `fills` take the place of NaN, and need `weights`.
+    The arithmetic is in the precision of the shift.
     """
     lines = [(shift, 0)]
     if weights is not None:
         # The shift may have been rounded, so a gap that holds the mean does not become zero.
         lines += [(weights, 1), (shift * np.nan if fills is None else fills - shift, 0)]
-    outer, inner = (np.empty((len(lines), side), shift.dtype) for side in block.shape)
+    down, across = (np.empty((len(lines), side), shift.dtype) for side in block.shape)
     for k, (line, neutral) in enumerate(lines):
-        outer[k], inner[k] = neutral, neutral
-        (inner if line.shape == (1, block.shape[1]) else outer)[k] = line.ravel()
-    out, left = panel, cols.start
-    if not panel.flags.c_contiguous:
-        block, outer, inner, out, left = block.T, inner, outer, panel.T[cols], 0
-    _subtract(_lines(block), outer, inner, out, left)
+        down[k], across[k] = neutral, neutral
+        (across if line.shape == (1, block.shape[1]) else down)[k] = line.ravel()
+    return (_lines(block), down, across) if by_rows else (_lines(block.T), across, down)
+
+
+def write(shifted: Shifted, panel: np.ndarray, cols: slice) -> None:
+    """Fill these columns of a panel, whose order in memory is that of the lines."""
+    if panel.flags.c_contiguous:
+        _write_lines(shifted, panel, cols.start)
+    else:
+        _write_lines(shifted, panel.T[cols], 0)
 
 
 def powers(block: np.ndarray, shifts: np.ndarray) -> np.ndarray:
