@@ -7,9 +7,9 @@ import numpy as np
 
 from dasknys._blocks import arrays, compiling, products
 from dasknys._blocks.arrays import DOUBLE, Block
-from dasknys._blocks.kinds import base
+from dasknys._blocks.kinds import base, dense_moments
 from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
-from dasknys._blocks.moments import Measured, Moments
+from dasknys._blocks.moments import Measured
 from dasknys._blocks.products import OmegaColumns, Term
 from dasknys._blocks.simd.alignment import aligned_vectors
 from dasknys._blocks.sparse import windows
@@ -18,10 +18,6 @@ from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Square, Steps, within
 if TYPE_CHECKING:
     from dasknys._blocks.simd.shifting import Shifted
 
-# A part that is measured is gone through three times, and should stay in the cache meanwhile.
-_HOST_MEASURED, _DEVICE_MEASURED, _FEWEST_MEASURED_ROWS = 1 << 18, 1 << 24, 256
-# Compiled code goes through a part only once.
-_SWEPT_ENTRIES = 1 << 21
 _WORTH_COMPILING = 1 << 24
 # Beyond this many vectors in a row of the operand, BLAS repays a copy of the squares.
 _MOST_VECTORS, _SQUARED_ENTRIES = 4, 1 << 22
@@ -85,25 +81,10 @@ class DenseKind(BlockKind):
             return arrays.cast(entries, dtype, copy=not steps)
 
     def parts_to_measure(self, block: Block, steps: Steps = ()) -> list[tuple[slice, slice]]:
-        if not steps and _can_be_swept(block):
-            return _parts(block, _SWEPT_ENTRIES)
-        return _parts(block, _HOST_MEASURED if arrays.on_host(block) else _DEVICE_MEASURED)
+        return dense_moments.parts_to_measure(block, steps)
 
     def measure(self, part: Block, scratch: Scratch) -> Measured:
-        if not _can_be_swept(part):
-            return _measured(part, scratch)
-        from dasknys._blocks.simd import shifting
-
-        first, (m, n) = part[:1].astype(DOUBLE), part.shape
-        found = _about(first, list(shifting.powers(part, first[0])), np.full(n, m))
-        if np.isfinite(found.mean).all():
-            return Measured(found, None)
-        found, gaps = Moments(*np.zeros((3, n))), np.zeros(m, int)
-        for rows, cols in _parts(part, _HOST_MEASURED):
-            own = _with_gaps(part[rows, cols], scratch)
-            found.merge(cols, own.moments)
-            gaps[rows] += 0 if own.gaps is None else own.gaps
-        return Measured(found, gaps if gaps.any() else None)
+        return dense_moments.measure(part, scratch)
 
     def panel_height(self, parts: Sequence[Part], steps: Steps, *, for_gram: bool) -> int:
         entries = base.HOST_ENTRIES if arrays.on_host(parts[0].block) else base.DEVICE_ENTRIES
@@ -290,71 +271,3 @@ def _has_a_loop_for(block: Block, steps: Steps, reading: Reading) -> bool:
     is_plain = isinstance(block, np.ndarray) and block.dtype in ("f4", "f8") and block.flags.aligned
     only_squares = [type(step) for step in steps] == [Square] and reading.unit == 1
     return is_plain and only_squares and compiling.pays(reading.entries)
-
-
-def _parts(block: Block, entries: int) -> list[tuple[slice, slice]]:
-    m, n = block.shape
-    height = min(m, max(_FEWEST_MEASURED_ROWS, entries // n))
-    return [
-        (rows, cols)
-        for rows in arrays.runs(m, height)
-        for cols in arrays.runs(n, entries // height)
-    ]
-
-
-def _measured(part: Block, scratch: Scratch) -> Measured:
-    first = arrays.cast(part[:1, :], DOUBLE)
-    sums = _powers(_less(part, first, scratch))
-    found = _about(first, sums, np.full(part.shape[1], part.shape[0]))
-    return Measured(found, None) if np.isfinite(found.mean).all() else _with_gaps(part, scratch)
-
-
-def _with_gaps(part: Block, scratch: Scratch) -> Measured:
-    xp, gaps = arrays.namespace(part), part != part
-    if xp is np:
-        some = np.fmax.reduce(part, keepdims=True).astype(DOUBLE)
-        deviations = _less(part, some, scratch)
-        np.putmask(deviations, gaps, 0)
-    else:
-        some = arrays.cast(xp.max(xp.where(gaps, -np.inf, part), axis=0)[None, :], DOUBLE)
-        deviations = xp.where(gaps, 0.0, _less(part, some, scratch))
-    in_columns, in_rows = (arrays.to_host(xp.count_nonzero(gaps, axis=k)) for k in (0, 1))
-    found = _about(some, _powers(deviations), part.shape[0] - in_columns)
-    return Measured(found, in_rows if in_rows.any() else None)
-
-
-def _less(part: Block, row: Block, scratch: Scratch) -> Block:
-    if not isinstance(part, np.ndarray):
-        return arrays.cast(part, DOUBLE) - row
-    room = scratch.like(part, part.shape[1], DOUBLE)
-    room[:] = part
-    room -= row
-    return room
-
-
-def _can_be_swept(part: Block) -> bool:
-    """Whether compiled code can sum its columns."""
-    if not isinstance(part, np.ndarray) or part.size < _HOST_MEASURED / 4 or not compiling.pays():
-        return False
-    from dasknys._blocks.simd import shifting
-
-    return shifting.can_take(part, by_rows=True)
-
-
-def _powers(deviations: Block) -> list[np.ndarray]:
-    """Return the sums of the columns, and of their squares."""
-    if isinstance(deviations, np.ndarray):
-        return [
-            np.ones(len(deviations)) @ deviations,
-            np.einsum("ij,ij->j", deviations, deviations),
-        ]
-    terms, xp = (deviations, deviations * deviations), arrays.namespace(deviations)
-    return [arrays.to_host(xp.sum(each, axis=0)) for each in terms]
-
-
-def _about(row: Block, powers: Sequence[np.ndarray], count: np.ndarray) -> Moments:
-    """The powers are of the entries less the row. That is one of them, so little cancels."""
-    sums, squares = powers
-    step = sums / np.maximum(count, 1)
-    mean = np.where(count, arrays.to_host(row[0, :]) + step, 0)
-    return Moments(count.astype(float), mean, squares - sums * step)
