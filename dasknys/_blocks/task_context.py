@@ -46,6 +46,16 @@ def using(context: TaskContext) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def unthreaded_blas() -> Iterator[None]:
+    """Keep BLAS on one thread, except inside `all_threads`.
+
+    After even a small product its other threads spin for a while, on the cores that the pool needs.
+    """
+    with blas.threads(1):
+        yield
+
+
+@contextlib.contextmanager
 def all_threads() -> Iterator[None]:
     """Take the worker's turn, with BLAS on all its threads: for one large LAPACK call."""
     context = current()

@@ -23,7 +23,7 @@ from dasknys._algorithms.decompositions.settings import (
 )
 from dasknys._algorithms.gang.iteration import iterate, with_width
 from dasknys._algorithms.gang.linear_maps import TiledMap
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._errors import ConvergenceWarning, positive, warn
 from dasknys._graphs.graph import Graph, Step, pieces_in
 from dasknys._graphs.source import Source
@@ -235,6 +235,7 @@ def with_account(A: TiledMap, result: Decomposed, attempt: int) -> dict[str, Any
     return {"U": result.U, "V": result.V, "account": account, "attempt": attempt}
 
 
+@task_context.unthreaded_blas()
 def _solve(A: TiledMap, attempts: Sequence[Settings]) -> dict[str, Any]:
     if attempts[0].centring.squared:
         return with_account(A, *scaling.coordinates(A, attempts))

@@ -14,7 +14,7 @@ from dasknys._algorithms.components.column_stats import LINE_BYTES, Treatment
 from dasknys._algorithms.decompositions.centred import Centring
 from dasknys._algorithms.gang.iteration import iterate, runs_by_rank
 from dasknys._algorithms.gang.linear_maps import TiledMap
-from dasknys._blocks import arrays
+from dasknys._blocks import arrays, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._errors import choice, names_its_options, positive, warn
 from dasknys._graphs.graph import ByRank, Graph
@@ -158,6 +158,7 @@ def pca(
     return result
 
 
+@task_context.unthreaded_blas()
 def _member(A: TiledMap, analysis: Analysis, *given: np.ndarray | None) -> dict[str, Any]:
     decomposed, attempt, columns = components(A, analysis, *given)
     return with_account(A, decomposed, attempt) | {"columns": columns}
