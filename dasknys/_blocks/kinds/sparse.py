@@ -22,7 +22,7 @@ from dasknys._blocks.steps import ALL, Scale, Steps, within
 # A panel's entries for each column, which pay for packing that column's row of the operand.
 _ENTRIES_A_COLUMN, _FEWEST_ROWS, _MOST_ROWS = 384, 1 << 13, 1 << 16
 # Rows in a panel of the operand, each a vector of 128 bytes; and in sums that stay in the cache.
-_WINDOW_DEPTH, _WINDOW_HEIGHT = 1 << 19, 1 << 12
+_WINDOW_DEPTH, _WINDOW_HEIGHT = 1 << 19, 1 << 14
 _SLAB_ENTRIES, _INDEX_BYTES = 1 << 19, 4
 
 

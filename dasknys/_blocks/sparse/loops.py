@@ -2,8 +2,9 @@
 
 `lines` is (starts, stops, indices, values, low, all_inside). A loop takes those entries whose
 index, less `low`, is a row of `indexed`; `lined` has a row for each line. A row of either is one
-vector. `gather` and `scatter` take `lined` as its address and its rows' stride, so that it can be a
-part of a wider matrix. Positions are unsigned, which spares each look-up a test of its sign.
+vector, or half of one: `halves` has an item for each half. `gather` and `scatter` take `lined` as
+its address and its rows' stride, so that it can be a part of a wider matrix. Positions are
+unsigned, which spares each look-up a test of its sign.
 
 The loops are bound by the L2 cache. Cutting `indexed` into tiles for L1 makes them slower.
 """
@@ -13,23 +14,29 @@ from typing import Any
 import numpy as np
 
 from dasknys._blocks.simd.jit import compiled_on_demand, inlined
-from dasknys._blocks.simd.registers import VECTOR_BYTES, filled, load, prefetch, store
+from dasknys._blocks.simd.registers import VECTOR_BYTES, filled_halves, load, prefetch, store
 
-# Beyond this many vectors, each is asked for some entries before it is needed.
-_CACHED, _AHEAD = 4096, 16
+# Beyond this many bytes of vectors, each is asked for some entries before it is needed.
+_CACHED, _AHEAD = 1 << 19, 16
 _ONE = np.uintp(1)
 
 
 @inlined
-def _at(vectors: int, indices: Any, k: Any) -> Any:
-    return vectors + np.intp(indices[k]) * VECTOR_BYTES
+def _at(vectors: int, size: int, indices: Any, k: Any) -> Any:
+    return vectors + np.intp(indices[k]) * size
 
 
 @inlined
-def _ask_for(vectors: int, indices: Any, k: Any) -> None:
-    later = _at(vectors, indices, min(k + np.uintp(_AHEAD), np.uintp(len(indices) - 1)))
+def _term(like: Any, halves: Any, value: Any, address: Any) -> Any:
+    return filled_halves(value, halves) * load(like, address)
+
+
+@inlined
+def _ask_for(vectors: int, size: int, indices: Any, k: Any) -> None:
+    later = _at(vectors, size, indices, min(k + np.uintp(_AHEAD), np.uintp(len(indices) - 1)))
     prefetch(later)
-    prefetch(later + 64)
+    if size > 64:
+        prefetch(later + 64)
 
 
 @compiled_on_demand
@@ -47,41 +54,45 @@ def find(starts: Any, indices: Any, wanted: int, out: Any) -> None:
 
 
 @compiled_on_demand
-def gather(lines: Any, indexed: Any, lined: Any) -> None:
+def gather(lines: Any, indexed: Any, lined: Any, halves: Any) -> None:
     """lined[line] += Σ value * indexed[index]. A line's sums stay in registers."""
     starts, stops, indices, values, low, all_inside = lines
-    source, (target, stride) = np.intp(indexed.ctypes.data) - low * VECTOR_BYTES, lined
-    is_far, real = len(indexed) > _CACHED, indexed.dtype.type
+    real, size = indexed.dtype.type, len(halves) * VECTOR_BYTES // 2
+    source, (target, stride) = np.intp(indexed.ctypes.data) - low * size, lined
+    is_far, zero = len(indexed) * size > _CACHED, filled_halves(real(0), halves)
     for line in range(len(starts)):
-        even = odd = filled(real(0))
+        even = odd = zero
         k, stop = np.uintp(starts[line]), np.uintp(stops[line])
         # Two sums, so that neither addition waits for the other.
         while all_inside and k + _ONE < stop:
             if is_far:
-                _ask_for(source, indices, k)
-                _ask_for(source, indices, k + _ONE)
-            even = even + filled(real(values[k])) * load(indexed, _at(source, indices, k))
+                _ask_for(source, size, indices, k)
+                _ask_for(source, size, indices, k + _ONE)
+            even = even + _term(zero, halves, real(values[k]), _at(source, size, indices, k))
             k += _ONE
-            odd = odd + filled(real(values[k])) * load(indexed, _at(source, indices, k))
+            odd = odd + _term(zero, halves, real(values[k]), _at(source, size, indices, k))
             k += _ONE
         for rest in range(k, stop):
             if low <= indices[rest] < low + len(indexed):
-                even = even + filled(real(values[rest])) * load(indexed, _at(source, indices, rest))
+                at = _at(source, size, indices, rest)
+                even = even + _term(zero, halves, real(values[rest]), at)
         at = target + line * stride
-        store(at, load(indexed, at) + (even + odd))
+        store(at, load(zero, at) + (even + odd))
 
 
 @compiled_on_demand
-def scatter(lines: Any, indexed: Any, lined: Any) -> None:
+def scatter(lines: Any, indexed: Any, lined: Any, halves: Any) -> None:
     """indexed[index] += value * lined[line]."""
     starts, stops, indices, values, low, all_inside = lines
-    (source, stride), target = lined, np.intp(indexed.ctypes.data) - low * VECTOR_BYTES
+    real, size = indexed.dtype.type, len(halves) * VECTOR_BYTES // 2
+    (source, stride), target = lined, np.intp(indexed.ctypes.data) - low * size
+    zero = filled_halves(real(0), halves)
     for line in range(len(starts)):
-        vector = load(indexed, source + line * stride)
+        vector = load(zero, source + line * stride)
         for k in range(np.uintp(starts[line]), np.uintp(stops[line])):
             if all_inside or low <= indices[k] < low + len(indexed):
-                at = _at(target, indices, k)
-                store(at, load(indexed, at) + filled(indexed.dtype.type(values[k])) * vector)
+                at = _at(target, size, indices, k)
+                store(at, load(zero, at) + filled_halves(real(values[k]), halves) * vector)
 
 
 @compiled_on_demand

@@ -10,7 +10,7 @@ from dasknys._blocks import arrays, compiling, task_context
 from dasknys._blocks.arrays import Block
 from dasknys._blocks.simd.alignment import VECTOR_BYTES, aligned_scratch
 
-_PACKED_ROWS = 4096
+_PACKED_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ class Window:
         for cols in column_runs(out.shape[1], X.dtype):
             # What is left of X may have been packed already.
             own, target = X[:, cols.start : cols.start + _lanes(X.dtype)], out[:, cols]
-            if self.by_rows and _has_vectors(target, X.dtype):
-                self._run_loop(packed(own), target)
-                continue
             own = own if not self.by_rows and _has_vectors(own, X.dtype) else packed(own)
+            if self.by_rows and own.shape[1] == target.shape[1] and _has_vectors(target, X.dtype):
+                self._run_loop(own, target)
+                continue
             sums = _aligned(len(out), own.shape[1], X.dtype)
             sums[:] = 0
             self._run_loop(own, sums)
@@ -84,7 +84,7 @@ class Window:
         return (csr_array if self.by_rows else csc_array)(parts, self.shape).tocsr()
 
     def _run_loop(self, X: np.ndarray, out: np.ndarray) -> None:
-        """`out += self @ X`, for one column or one vector in each row."""
+        """`out += self @ X`, for one column, half a vector or a whole one in each row."""
         from dasknys._blocks.sparse import loops
 
         indexed, lined = (X, out) if self.by_rows else (out, X)
@@ -92,7 +92,8 @@ class Window:
             (loops.gather_one if self.by_rows else loops.scatter_one)(self._lines, indexed, lined)
         else:
             place = lined.ctypes.data, lined.strides[0]
-            (loops.gather if self.by_rows else loops.scatter)(self._lines, indexed, place)
+            halves = (0,) * (2 * X.shape[1] // _lanes(X.dtype))
+            (loops.gather if self.by_rows else loops.scatter)(self._lines, indexed, place, halves)
 
     @property
     def _compiles(self) -> bool:
@@ -127,15 +128,16 @@ def column_runs(width: int, dtype: np.dtype) -> list[slice]:
 
 
 def packed(X: np.ndarray) -> np.ndarray:
-    """One run of columns as a vector in each row, so that a visit to a row takes whole cache lines.
+    """Give each row a vector, or half of one, so that a visit to it takes whole cache lines.
 
     A product does this itself. Doing it before saves the repeats when several windows share X.
     """
     if X.shape[1] == 1:
         return np.ascontiguousarray(X)
-    if X.shape[1] == _lanes(X.dtype) and X.flags.c_contiguous and not X.ctypes.data % 64:
+    if _has_vectors(X, X.dtype) and X.flags.c_contiguous and not X.ctypes.data % 64:
         return X
-    vectors = _aligned(len(X), _lanes(X.dtype), X.dtype)
+    half = _lanes(X.dtype) // 2
+    vectors = _aligned(len(X), half if X.shape[1] <= half else 2 * half, X.dtype)
 
     def fill(rows: slice) -> None:
         vectors[rows, : X.shape[1]], vectors[rows, X.shape[1] :] = X[rows], 0
@@ -145,8 +147,9 @@ def packed(X: np.ndarray) -> np.ndarray:
 
 
 def _has_vectors(X: np.ndarray, dtype: np.dtype) -> bool:
-    """Whether each row is one vector, so that a loop that visits it once needs no copy."""
-    return X.dtype == dtype and X.shape[1] == _lanes(dtype) and X.strides[1] == dtype.itemsize
+    """Whether each row is a vector or half of one, so that a loop can visit it with no copy."""
+    is_whole = X.shape[1] in (_lanes(dtype), _lanes(dtype) // 2)
+    return X.dtype == dtype and is_whole and X.strides[1] == dtype.itemsize
 
 
 def _lanes(dtype: np.dtype) -> int:

@@ -41,7 +41,7 @@ def test_any_window_times_any_width(kind, stored, index, dtype):
             window, dense = Window.of(each)[part], each.toarray()[part]
             for left, expected in ((window, dense), (window.T, dense.T)):
                 assert np.array_equal(left.copy().toarray(), expected)
-                for width in (1, 3, 32, 33, 67):
+                for width in (1, 3, 8, 9, 16, 32, 33, 40, 67):
                     X = RNG.normal(size=(left.shape[1], width)).astype(dtype)
                     room = np.zeros((left.shape[0] + 1, width + 1), dtype)
                     left.add_product(X, room[:-1, :-1])
