@@ -12,6 +12,7 @@ from dasknys._algorithms.gang.journal import Section
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._algorithms.gang.own_tiles import peeked
 from dasknys._blocks import arrays, task_context
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading
 from dasknys._blocks.kinds.table import common_kind, kind_of
@@ -114,12 +115,12 @@ class WholeRows:
                 Y -= of_means
             if goes_back:
                 panel.add_transposed_times(Y, back)
-            sums += (arrays.zeros((1, Y.shape[0]), dtype, Y) + 1.0) @ Y
+            sums += tall.inner(arrays.zeros((Y.shape[0], 1), dtype, Y) + 1.0, Y)
             if finds_means:
                 panel.add_column_sums(column_sums)
             if keep is not None:
                 keep[rows, :] = arrays.cast_like(Y[:, : keep.shape[1]], keep)
-                gram += Y.T @ Y
+                gram += tall.inner(Y, Y)
             return sums
 
         tallest = max(_FEWEST_ROWS, _PRODUCT_ENTRIES // width) if arrays.on_host(X) else 0

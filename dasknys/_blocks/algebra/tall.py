@@ -11,7 +11,10 @@ from dasknys._blocks.algebra import triangular
 from dasknys._blocks.arrays import DOUBLE, Block
 
 T = TypeVar("T")
-_CACHED_ROWS = 4096
+# The rows of a brief slab. A narrow one is taller, or the threads would queue for Python's lock.
+_CACHED_ROWS, _FEWEST_ENTRIES = 4096, 1 << 17
+# The largest result for which NumPy keeps Python's lock.
+_LOCKED_ENTRIES = 500
 
 
 def over_slabs(
@@ -25,7 +28,7 @@ def over_slabs(
     (length, width), threads = block.shape, task_context.current().threads
     slabs, is_pooled = arrays.slabs(block, height), brief
     if arrays.on_host(block) and brief:
-        slabs = _even_runs(length, _CACHED_ROWS)
+        slabs = _even_runs(length, max(_CACHED_ROWS, _FEWEST_ENTRIES // max(width, 8)))
     elif arrays.on_host(block) and length >= threads * max(2048, 2 * width):
         slabs, is_pooled = _even_runs(length, slabs[0].stop), True
     with task_context.thread_pool() if is_pooled else task_context.all_threads():
@@ -37,6 +40,22 @@ def _even_runs(length: int, height: int) -> list[slice]:
     threads = min(task_context.current().threads, 1 + length // 1024)
     count = threads * math.ceil(length / height / threads)
     return arrays.runs(length, math.ceil(length / count)) if length else []
+
+
+def inner(X: Block, Y: Block) -> Block:
+    """Return XᵀY, in such a way that other threads can run meanwhile.
+
+    NumPy keeps Python's lock during a product that has a small result, however long it takes. So
+    such a product is made as a stack of shorter ones.
+    """
+    (length, left), right = X.shape, Y.shape[1]
+    count = 1 + _LOCKED_ENTRIES // max(1, left * right)
+    if not isinstance(X, np.ndarray) or count == 1 or length < max(count, _CACHED_ROWS // 2):
+        return X.T @ Y
+    height = length // count
+    top = count * height
+    first, second = (each[:top].reshape(count, height, each.shape[1]) for each in (X, Y))
+    return (first.mT @ second).sum(axis=0) + X[top:].T @ Y[top:]
 
 
 def times(block: Block, small: Block, dtype: np.dtype, *, upper: bool = False) -> Block:
@@ -80,7 +99,7 @@ def gram(block: Block, *, brief: bool = False) -> Block:
 
     def term(rows: slice) -> Block:
         slab = arrays.cast(block[rows, :], DOUBLE)
-        return slab.T @ slab
+        return inner(slab, slab)
 
     # Taller slabs, or their terms together could be as large as the block.
     height = max(8 * block.shape[1], block.shape[0] // 16)

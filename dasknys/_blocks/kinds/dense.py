@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dasknys._blocks import arrays, compiling, products
+from dasknys._blocks.algebra import tall
 from dasknys._blocks.arrays import DOUBLE, Block
 from dasknys._blocks.kinds import base, dense_moments
 from dasknys._blocks.kinds.base import BlockKind, Panel, Part, Reading, Scratch
@@ -154,10 +155,10 @@ class _DensePanel(Panel):
         return self._entries @ X
 
     def add_transposed_times(self, Y: Block, total: Block) -> None:
-        total += self._entries.T @ Y
+        total += tall.inner(self._entries, Y)
 
     def add_gram(self, total: Block) -> None:
-        total += self._entries.T @ self._entries
+        total += tall.inner(self._entries, self._entries)
 
 
 class _SquaredPanel(_DensePanel):
