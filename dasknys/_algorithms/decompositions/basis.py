@@ -15,6 +15,8 @@ from dasknys._blocks.omega.generator import Omega
 
 # Each round improves the condition by the root of eps, so three or four are enough.
 _MOST_ROUNDS = 12
+# The blocks from which Lanczos's short recurrence makes the next.
+_RECURRING = 2
 # Changes a slab of rows, just before it is used: it is then read only once.
 Update = Callable[[slice], None]
 
@@ -47,6 +49,9 @@ class Basis:
         self._recent = 0, 0
         self._random, self._drawn = Omega(seed, "uniform"), capacity
         self._slack = slack
+        # The blocks that must meet all the columns before the short recurrence is tried again;
+        # and how many that will be after its next failure.
+        self._full_steps, self._penalty = 0, _RECURRING
         # A random combination of the columns, if one is at hand.
         self._witness: Block = None
 
@@ -92,11 +97,14 @@ class Basis:
         count = min(width, self.dimension - size)
         # But for rounding, a product has nothing of the blocks before the last two.
         first = self._recent[0] if count == width else 0
-        if self._slack and size and count == width:
+        if self._slack and size and count == width and not self._full_steps:
             if (coordinates := self._extend_by_the_recent(Y, first)) is not None:
+                self._penalty = _RECURRING
                 return coordinates
-            # Some vector has converged, and from now on rounding keeps bringing it back.
-            self._slack = 0.0
+            # Some vector has converged, and rounding has brought it back. Once the blocks of the
+            # recurrence are rid of it, it has to grow from rounding anew (Grcar, 1981).
+            self._full_steps, self._penalty, self._witness = self._penalty, 4 * self._penalty, None
+        self._full_steps = max(0, self._full_steps - 1)
         recent, known = self._Q[:, first:size], np.zeros((size, width))
         known[first:] = self._inner(recent, Y)
         if not count:
@@ -143,8 +151,9 @@ class Basis:
         self._recent, self._witness = (0, self.done), None
 
         def replace(rows: slice) -> None:
-            kept, pending = Q[rows, :done] @ factor, arrays.copy(Q[rows, done:size])
-            Q[rows, : self.done], Q[rows, self.done : self.size] = kept, pending
+            # As transposes, which have the order in memory that the columns have.
+            kept, pending = factor.T @ Q[rows, :done].T, arrays.copy(Q[rows, done:size].T)
+            Q[rows, : self.done], Q[rows, self.done : self.size] = kept.T, pending.T
 
         over_slabs(replace, Q, brief=True)
 
@@ -156,7 +165,7 @@ class Basis:
         witness = self.times(weights[:size]) if self._witness is None else self._witness
 
         def products(rows: slice) -> Block:
-            return arrays.concatenate([X[rows, :].T @ Y[rows, :] for X in (recent, Y)])
+            return arrays.concatenate([tall.inner(X[rows, :], Y[rows, :]) for X in (recent, Y)])
 
         along, gram = np.vsplit(self._summed(products, size - first + width, Y), [size - first])
         W, lengths = self._A.comm.agreed(self._whitening, gram - along.T @ along)
@@ -166,7 +175,7 @@ class Basis:
 
         def overlap(rows: slice) -> Block:
             update(rows)
-            found = witness[rows, :].T @ new[rows, :]
+            found = tall.inner(witness[rows, :], new[rows, :])
             witness[rows, :] += new[rows, :] @ added
             return found
 
@@ -228,7 +237,7 @@ class Basis:
         def term(rows: slice) -> Block:
             if update:
                 update(rows)
-            return X[rows, :].T @ Y[rows, :]
+            return tall.inner(X[rows, :], Y[rows, :])
 
         if not X.shape[1]:
             return np.zeros((0, Y.shape[1]))

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 
 import dasknys as dn
+from dasknys._algorithms.decompositions.basis import Basis
 from dasknys._planning import costs, solvers
 from tests.running.slow import cut_short_after, with_values
 
@@ -104,3 +105,24 @@ def test_the_gram_route_estimates_residuals_that_are_not_too_small(shape, center
     ratios = result.residuals * s[0] / np.hypot(*misses)
     assert 0.6 < ratios.min() <= ratios.max() < 3
     assert np.allclose(s, np.linalg.svd(A, compute_uv=False)[:60], 1e-9)
+
+
+def test_the_short_recurrence_resumes_after_a_value_has_converged(monkeypatch):
+    held, attempt = [], Basis._extend_by_the_recent
+
+    def noted(basis, *args):
+        coordinates = attempt(basis, *args)
+        held.append(coordinates is not None)
+        Q = basis._Q[:, : basis.size]
+        assert abs(Q.T @ Q - np.eye(basis.size)).max() < 1e-9
+        return coordinates
+
+    monkeypatch.setattr(Basis, "_extend_by_the_recent", noted)
+    values = np.r_[2, np.linspace(1, -1, N - 1)]
+    A = shuffled_diagonal(values)
+    result = dn.eigh(A, 10, which="largest", seed=0)
+    assert sum(held[held.index(False) :]) > 3 * held.count(False)
+    assert np.allclose(result.w, values[:10], 1e-4)
+    U = result.U.compute()
+    true = np.linalg.norm(A @ U - U * result.w, axis=0) / 2
+    assert np.allclose(result.residuals, true, rtol=0.05, atol=1e-10)
