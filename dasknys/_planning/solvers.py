@@ -28,7 +28,10 @@ _GPU_IN_CORES = 50
 _PACKED_SHARE = 1 / 4
 # Work that takes less than this gains too little from float32, or from slack, to give up digits.
 _WORTH_A_SHORTCUT, _SLACK = 0.1, 1e-11
-_NARROWEST = 16
+# The narrowest block; and that of a very sparse A, whose basis costs more than its products.
+_NARROW, _NARROWEST = 16, 8
+# What halving a narrow block does to the number of passes.
+_STEPS_FOR_HALF = 1.5
 # The share by which the passes grow, for each further block that the k values fill.
 _STEPS_FOR_K = 0.37
 # What a typical spectrum needs.
@@ -70,6 +73,8 @@ class Solver:
     slack: float = 0.0
     # If its blocks are narrow: the same solver with blocks that hold all k values, to fall back on.
     wide: "Solver | None" = None
+    # The share of the passes after which it falls back in any case.
+    patience: float = 0.5
 
     @property
     def widest(self) -> "Solver":
@@ -127,8 +132,8 @@ class Costing:
             others += [each for each in wider if self.memory(each) <= room]
         if name != "two-sided" and self._facts.may_take_more_passes:
             # Fewer than a tenth of k would mean hundreds of steps.
-            widths = (_NARROWEST << j for j in range(self._k.bit_length()))
-            fewest = max(self._k / 10, self._lanes(usual))
+            widths = (_NARROWEST << j for j in range(1 + self._k.bit_length()))
+            fewest = max(self._k / 10, self._fewest_columns(usual))
             others += [self._narrowed(usual, b) for b in widths if fewest <= b < usual.width]
         best = min([usual, *others], key=self.seconds)
         return best if costs.clearly_faster(self.seconds(best), self.seconds(usual)) else usual
@@ -140,21 +145,25 @@ class Costing:
             solver = replace(usual, width=width, wide=solver, capacity=usual.long_capacity)
         return solver
 
-    def _lanes(self, solver: Solver) -> int:
-        """Return the fewest columns that a product takes the time of."""
-        return (
-            1
-            if not self._has_loops
-            else 32
-            if solver.starts_in_float32 and not self._is_packed
-            else 16
-        )
+    def _fewest_columns(self, solver: Solver) -> int:
+        """A product with fewer would take nearly as long."""
+        if not self._has_loops:
+            return _NARROW
+        if solver.slack:
+            return _NARROWEST
+        return 2 * _NARROW if solver.starts_in_float32 and not self._is_packed else _NARROW
 
     def _narrowed(self, wide: Solver, width: int) -> Solver:
         """Its basis has room for what a restart keeps, twice over."""
         reach = width_for(self._k) + width
         capacity = max(2 * reach, min(width * math.ceil(3.5 * reach / width), wide.capacity), 240)
-        return replace(wide, width=width, capacity=min(capacity, wide.capacity), wide=wide)
+        return replace(
+            wide,
+            width=width,
+            capacity=min(capacity, wide.capacity),
+            wide=wide,
+            patience=wide.patience * (2 if width < _NARROW else 1),
+        )
 
     def _usual_width(self, name: Name) -> int:
         k, width = self._k, width_for(self._k)
@@ -190,6 +199,11 @@ class Costing:
     def passes(self, solver: Solver) -> int:
         if solver.width == self._n or solver.name in ("gram", "one-pass"):
             return min(2, self._facts.most_passes)
+        if solver.wide and solver.slack and solver.width < _NARROW:
+            wider = replace(solver, width=_NARROW) if solver.wide.width > _NARROW else solver.wide
+            return round(
+                self.passes(wider) * _STEPS_FOR_HALF ** math.log2(wider.width / solver.width)
+            )
         if solver.wide:
             more = _STEPS_FOR_K * self._k * (1 / solver.width - 1 / solver.wide.width)
             return round(_PASSES[solver.name] * (1 + more))
@@ -303,7 +317,8 @@ class Costing:
         rows = {"one-sided": self._short, "lanczos": self._long}.get(solver.name, both)
         # A block is made orthogonal to half of the last basis on average, and to two blocks again.
         passes = self.passes(solver)
-        size = min(max(passes * width / 2, 4 * width) if solver.wide else 4 * width, n)
+        is_roomy = solver.wide or solver.slack
+        size = min(max(passes * width / 2, 4 * width) if is_roomy else 4 * width, n)
         bases = _ORTHOGONAL * rows * width * (size + 2 * width) / self._speed
         small = 3 * _EIGEN * size**3 + _STEP
         return passes * (bases / (2 if solver.starts_in_float32 else 1) + small)

@@ -229,7 +229,8 @@ class Search(Iteration[SearchState]):
             return
         # A step gains less than a digit.
         self._next_solve = self.state.steps + int(math.log10(min(max(1, shortfalls.max()), 1e9)))
-        if self._may_lack_copies() or 2 * self.passes >= self.goal.passes:
+        is_overdue = self.passes >= self.settings.solver.patience * self.goal.passes
+        if is_overdue or self._may_lack_copies():
             self.goal = replace(self.goal, passes=self.goal.passes + self.passes)
             self.state, self._is_solved, self._milestones = SearchState(), False, []
             self._widen()

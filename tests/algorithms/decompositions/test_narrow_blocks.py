@@ -107,6 +107,14 @@ def test_the_gram_route_estimates_residuals_that_are_not_too_small(shape, center
     assert np.allclose(s, np.linalg.svd(A, compute_uv=False)[:60], 1e-9)
 
 
+@pytest.mark.parametrize("copies", [1, 7, 8, 9, 18])
+def test_blocks_of_eight_find_every_copy_of_a_value(copies):
+    values = np.r_[with_a_plateau(copies, 0, first=1), np.linspace(0.02, 0, 20_000)]
+    result = dn.eigh(shuffled_diagonal(values), 20, seed=0)
+    assert result.report.plan.r == 8
+    assert np.allclose(result.w, values[:20], 1e-4)
+
+
 def test_the_short_recurrence_resumes_after_a_value_has_converged(monkeypatch):
     held, attempt = [], Basis._extend_by_the_recent
 
