@@ -6,7 +6,9 @@ the lines, add each line's vector to the bucket that its byte names, and unfold 
 afterwards. Missing calls count as zero in both, and are then visited one by one.
 
 A row of an operand or of a result is one vector, or half of one: `halves` has an item for each
-half. Those along the lines have whole words' rows.
+half. With half vectors the cache holds the tables of two words, so a step takes a pair: a busy
+bucket is then visited half as often, and need not wait for its own last sum. The arrays that lie
+along the lines have rows for whole pairs, and an operand has zeros there.
 """
 
 from typing import Any
@@ -18,11 +20,11 @@ from dasknys._blocks.genotypes.calls import PER_WORD
 from dasknys._blocks.simd.jit import compiled_on_demand, inlined, intrinsic
 from dasknys._blocks.simd.registers import VECTOR_BYTES, filled_halves, load, store
 
-# The vectors that the four bytes of a word need, as tables or as buckets.
+# The vectors that the eight bytes of a pair of words need, as tables or as buckets.
 # They lie a little further apart than they need, so that their busiest entries share no cache set.
 _APART = 256 + 5
-TABLE_VECTORS = 4 * _APART
-_LOW_BITS = 0x55555555
+TABLE_VECTORS, PER_PAIR = 8 * _APART, 2 * PER_WORD
+_LOW_BITS = 0x5555555555555555
 
 
 @intrinsic
@@ -42,6 +44,12 @@ def _bits_set(_: Any, word: Any) -> Any:
 def _gaps(word: Any) -> Any:
     """Return the low bit of each missing call."""
     return word & ~(word >> 1) & _LOW_BITS
+
+
+@inlined
+def _joined(first: Any, second: Any, count: int) -> Any:
+    """Return one word, or a pair as a word twice as long."""
+    return np.intp(first) if count == 1 else np.intp(first) | np.intp(second) << 32
 
 
 @inlined
@@ -83,35 +91,39 @@ def add_along(words: Any, X: Any, fills: Any, tables: Any, Y: Any, halves: Any) 
     """Y[line] += Σ call * X[position]. A missing call is the sum of its two `fills`."""
     X_at, T, Y_at = np.intp(X.ctypes.data), np.intp(tables.ctypes.data), np.intp(Y.ctypes.data)
     zero, size = filled_halves(X.dtype.type(0), halves), len(halves) * VECTOR_BYTES // 2
-    of_lines, of_positions = fills
-    for g in range(len(words)):
-        rows, own = X_at + g * PER_WORD * size, words[g]
-        for byte in range(4):
+    (of_lines, of_positions), count = fills, 2 // len(halves)
+    for g in range(0, len(words), count):
+        rows = X_at + g * PER_WORD * size
+        first, second = words[g], words[min(g + 1, len(words) - 1)]
+        for byte in range(4 * count):
             _tabulate(zero, size, rows + 4 * byte * size, T + _APART * byte * size)
-        for v in range(len(own)):
-            word = np.intp(own[v])
-            low = load(zero, T + _slot(word, 0) * size) + load(zero, T + _slot(word, 1) * size)
-            high = load(zero, T + _slot(word, 2) * size) + load(zero, T + _slot(word, 3) * size)
-            total, gaps = low + high, _gaps(word)
+        for v in range(len(first)):
+            word = _joined(first[v], second[v], count)
+            total, gaps = load(zero, Y_at + v * size), _gaps(word)
+            for byte in range(0, 4 * count, 2):
+                low, high = T + _slot(word, byte) * size, T + _slot(word, byte + 1) * size
+                total = total + (load(zero, low) + load(zero, high))
             while gaps:
                 k = _lowest_bit(gaps) >> 1
                 fill = filled_halves(of_lines[v] + of_positions[g * PER_WORD + k], halves)
                 total = total + fill * load(zero, rows + k * size)
                 gaps &= gaps - 1
-            store(Y_at + v * size, load(zero, Y_at + v * size) + total)
+            store(Y_at + v * size, total)
 
 
 @compiled_on_demand
 def write_across(words: Any, Y: Any, fills: Any, buckets: Any, Z: Any, halves: Any) -> None:
-    """Z[position] = Σ call * Y[line]. The buckets are zeros, and have a word's rows to spare."""
+    """Z[position] = Σ call * Y[line]. The buckets are zeros, and have a pair's rows to spare."""
     Y_at, T, Z_at = np.intp(Y.ctypes.data), np.intp(buckets.ctypes.data), np.intp(Z.ctypes.data)
     zero, size = filled_halves(Y.dtype.type(0), halves), len(halves) * VECTOR_BYTES // 2
     (of_lines, of_positions), spare = fills, T + TABLE_VECTORS * size
-    for g in range(len(words)):
-        rows, own = Z_at + g * PER_WORD * size, words[g]
-        for v in range(len(own)):
-            word, y = np.intp(own[v]), load(zero, Y_at + v * size)
-            for byte in range(4):
+    count = 2 // len(halves)
+    for g in range(0, len(words), count):
+        rows = Z_at + g * PER_WORD * size
+        first, second = words[g], words[min(g + 1, len(words) - 1)]
+        for v in range(len(first)):
+            word, y = _joined(first[v], second[v], count), load(zero, Y_at + v * size)
+            for byte in range(4 * count):
                 at = T + _slot(word, byte) * size
                 store(at, load(zero, at) + y)
             gaps = _gaps(word)
@@ -120,9 +132,9 @@ def write_across(words: Any, Y: Any, fills: Any, buckets: Any, Z: Any, halves: A
                 fill = filled_halves(of_lines[v] + of_positions[g * PER_WORD + k], halves)
                 store(spare + k * size, load(zero, spare + k * size) + fill * y)
                 gaps &= gaps - 1
-        for byte in range(4):
+        for byte in range(4 * count):
             _unfold(zero, size, T + _APART * byte * size, rows + 4 * byte * size)
-        for at in range(0, PER_WORD * size, size):
+        for at in range(0, count * PER_WORD * size, size):
             store(rows + at, load(zero, rows + at) + load(zero, spare + at))
             store(spare + at, zero)
 

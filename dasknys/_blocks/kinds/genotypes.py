@@ -198,14 +198,14 @@ def _product(
 
     inside, dtype = slice(calls.span.start, calls.span.stop), X.dtype
     of_lines, of_positions = (of_rows, of_columns)[:: 1 if calls.lines_are_rows else -1]
-    padded = np.zeros(len(calls.words) * PER_WORD, dtype)
+    padded = np.zeros(math.ceil(len(calls.words) / 2) * lookups.PER_PAIR, dtype)
     padded[inside] = of_positions
     product = np.zeros((calls.shape[0], X.shape[1]), dtype)
     for cols in column_runs(X.shape[1], dtype):
         width = cols.stop - cols.start
         halves = (0,) * math.ceil(2 * width * dtype.itemsize / VECTOR_BYTES)
         vectors = functools.partial(aligned_vectors, dtype=dtype, halves=len(halves))
-        tables, along = vectors(lookups.TABLE_VECTORS + PER_WORD), vectors(len(padded))
+        tables, along = vectors(lookups.TABLE_VECTORS + lookups.PER_PAIR), vectors(len(padded))
         if calls.lines_are_rows:
             along[inside, :width] = X[:, cols]
         for lines in _runs(calls):
