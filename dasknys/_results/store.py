@@ -54,6 +54,12 @@ def _metadata(path: Path) -> dict[str, Any] | None:
     )
 
 
+def _write_metadata(path: Path, metadata: Mapping[str, Any]) -> None:
+    """Zarr would copy and indent every label in Python, which can take longer than the arrays."""
+    group = json.loads((path / "zarr.json").read_bytes())
+    (path / "zarr.json").write_text(json.dumps(group | {"attributes": {"dasknys": metadata}}))
+
+
 def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Raise now whatever would keep `save` from writing there."""
     _zarr()
@@ -96,7 +102,7 @@ def write(
         # An older release should say that it is too old, and not take it for another kernel.
         needed = [_KERNELS_SINCE.get(key, 1) for key in description.get("kernel", ())]
         version = max([description.get("format_version", 1), *needed])
-        group.attrs["dasknys"] = {"id": identity, **description, "format_version": version}
+        _write_metadata(staging, {"id": identity, **description, "format_version": version})
         _move_into_place(staging, check_destination(target, overwrite))
     finally:
         shutil.rmtree(staging, ignore_errors=True)
