@@ -14,7 +14,6 @@ from typing import IO
 import dask.array as da
 import numpy as np
 import scipy
-from scipy.spatial.distance import squareform
 
 from dasknys._readers import formats, limits, unpacking
 from dasknys._readers.binary import condensed
@@ -154,6 +153,8 @@ def _in_its_shape(found: Found, options: Options) -> Found:
         )
         return replace(found, matrix=square, read_runs=None)
     if side and shape == (side, side):
+        from scipy.spatial.distance import squareform
+
         limits.require_memory(2 * side * side * found.matrix.dtype.itemsize, "its square matrix")
         return Found(squareform(np.ravel(_in_memory(found.matrix)), checks=False))
     if shape not in (None, own):
