@@ -19,7 +19,8 @@ from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Square, Steps, within
 if TYPE_CHECKING:
     from dasknys._blocks.simd.shifting import Shifted
 
-_WORTH_COMPILING = 1 << 24
+# A worker's own share of a large call may still be too small.
+_WORTH_COMPILING = compiling.LARGE_CALL
 # Beyond this many vectors in a row of the operand, BLAS repays a copy of the squares.
 _MOST_VECTORS, _SQUARED_ENTRIES = 4, 1 << 22
 _SHORT_ROWS_ENTRIES = 3 << 19
