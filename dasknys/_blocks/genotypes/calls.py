@@ -30,13 +30,6 @@ class Calls:
     dtype: np.dtype
     ndim = 2
 
-    @classmethod
-    def of_bytes(cls, lines: np.ndarray, span: range, dtype: np.dtype) -> "Calls":
-        """`lines` has a row of bytes for each column of the block, as a `.bed` file does."""
-        if spare := -lines.shape[1] % 4:
-            lines = np.pad(lines, [(0, 0), (0, spare)])
-        return cls(np.ascontiguousarray(lines.view("<u4").T), span, False, dtype)
-
     @property
     def stored_in(self) -> Block:
         return self.words
@@ -76,3 +69,10 @@ class Calls:
         counts = xp.take(arrays.to_device(table.astype(self.dtype), as_bytes), as_bytes, axis=0)
         lines = counts.reshape(self.lines, -1)[:, self.span.start : self.span.stop]
         return lines if self.lines_are_rows else lines.T
+
+
+def as_words(lines: np.ndarray) -> np.ndarray:
+    """`lines` has a row of bytes for each line, as a `.bed` file does."""
+    if spare := -lines.shape[1] % 4:
+        lines = np.pad(lines, [(0, 0), (0, spare)])
+    return lines.view("<u4").T

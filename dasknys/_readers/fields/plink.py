@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dasknys._blocks.genotypes.calls import Calls
+from dasknys._blocks import arrays
+from dasknys._blocks.genotypes.calls import PER_WORD, Calls, as_words
 from dasknys._inputs.allele_counts import AlleleCounts
 from dasknys._inputs.following import attach
 from dasknys._inputs.origin import Origin
@@ -22,7 +23,7 @@ from dasknys._readers.text.sheet import KEEP, Sheet
 BED_START = rb"l\x1b[\x00\x01]"
 TABLE_START = rb'(\xef\xbb\xbf)?\s*"?(#?FID"?[\s,;]+"?IID|#IID)"?[\s,;]'
 _PEDIGREE = ["PAT", "MAT", "SEX", "PHENOTYPE"]
-_BLOCK_ENTRIES, _CHECKED_NOW = 1 << 24, 1 << 22
+_BLOCK_ENTRIES, _CHECKED_NOW, _WORDS_AT_A_TIME = 1 << 24, 1 << 22, 1 << 18
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,23 @@ class _Calls:
     def packed(self, window: Window) -> Calls:
         rows, cols = window
         file = RawFile(self.path, 3, (cols.stop, self.length), np.dtype(np.uint8), False)
-        lines = file((cols, slice(rows.start // 4, -(-rows.stop // 4))))
         span = range(rows.start % 4, rows.start % 4 + rows.stop - rows.start)
-        calls = Calls.of_bytes(lines, span, np.dtype(np.float32))
-        if self.keeps_gaps:
-            return calls
+        words = np.empty((-(-span.stop // PER_WORD), cols.stop - cols.start), np.uint32)
+        calls = Calls(words, span, False, np.dtype(np.float32))
+        # A few variants at a time, so that the block is never in memory twice.
+        for run in arrays.runs(calls.lines, max(64, _WORDS_AT_A_TIME // max(1, len(words)))):
+            variants = slice(cols.start + run.start, cols.start + run.stop)
+            words[:, run] = as_words(file((variants, slice(rows.start // 4, -(-rows.stop // 4)))))
+            if not self.keeps_gaps:
+                self._require_calls(calls[:, run], rows.start, variants.start)
+        return calls if self.keeps_gaps else replace(calls, dtype=np.dtype(np.int8))
+
+    def _require_calls(self, calls: Calls, top: int, left: int) -> None:
         # A missing call has only its low bit set.
-        for col in np.flatnonzero((lines & ~(lines >> 1) & 0x55).any(axis=1)):
+        for col in np.flatnonzero((calls.words & ~(calls.words >> 1) & 0x55555555).any(axis=0)):
             if len(gaps := np.flatnonzero(np.isnan(calls[:, col : col + 1].toarray()))):
-                place = f"row {rows.start + gaps[0] + 1}, column {cols.start + col + 1}"
+                place = f"row {top + gaps[0] + 1}, column {left + col + 1}"
                 raise ValueError(f"{self.path.name} has no call in {place}. {KEEP}.")
-        return replace(calls, dtype=np.dtype(np.int8))
 
 
 def read_bed(path: Path, options: Options) -> Found:

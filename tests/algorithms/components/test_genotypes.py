@@ -1,5 +1,7 @@
 """`pca` and `svd` of genotypes that stay packed, against NumPy on the unpacked counts."""
 
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -77,3 +79,15 @@ def test_a_missing_call_is_still_an_error(tmp_path, monkeypatch):
     monkeypatch.setattr(plink, "_CHECKED_NOW", 0)
     with pytest.raises(ValueError, match="no call in row 42, column 208"):
         dn.pca(dn.read_matrix(path), 2)
+
+
+@pytest.mark.parametrize("rows", [slice(0, 203), slice(7, 150)])
+def test_a_block_is_read_a_few_variants_at_a_time(rows, tmp_path, monkeypatch):
+    monkeypatch.setattr(plink, "_WORDS_AT_A_TIME", 1)
+    G = genotypes(203, 300)
+    G[41, 207] = np.nan
+    path, cols = Path(write_bed(tmp_path / "g", G)), slice(5, 290)
+    calls = plink._Calls(path, 51, keeps_gaps=True).packed((rows, cols))
+    assert np.array_equal(calls.toarray(), G[rows, cols], equal_nan=True)
+    with pytest.raises(ValueError, match="no call in row 42, column 208"):
+        plink._Calls(path, 51, keeps_gaps=False).packed((rows, cols))
