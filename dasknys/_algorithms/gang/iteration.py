@@ -1,5 +1,6 @@
 """Iterate with A inside one gang, so that the scheduler sees no iteration."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -166,4 +167,5 @@ def _member(
         # A member may have no part of some factors.
         each.find_device()
         tiles.like = each.like if tiles.like is None else tiles.like
-    return loop(TiledMap(comm, tiles, form.is_symmetric, later=factors), *args)
+    with contextlib.closing(comm.journal):
+        return loop(TiledMap(comm, tiles, form.is_symmetric, later=factors), *args)

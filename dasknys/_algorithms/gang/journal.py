@@ -84,6 +84,10 @@ class Journal:
     def forget(self, section: str) -> None:
         self._sections.pop(section, None)
 
+    def close(self) -> None:
+        """The sections refer back to the member, and that cycle would keep its tiles in memory."""
+        self._sections.clear()
+
     def pass_ended(self) -> None:
         """Save, if that is due. Every member must call this."""
         self._steps += 1
