@@ -30,6 +30,8 @@ class TaskContext:
 
 
 _current: ContextVar[TaskContext | None] = ContextVar("context", default=None)
+# Inside `iterating`, the pool waits here while no step has it.
+_idle_pools: ContextVar[list[ThreadPoolExecutor] | None] = ContextVar("idle_pools", default=None)
 
 
 def current() -> TaskContext:
@@ -46,13 +48,21 @@ def using(context: TaskContext) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def unthreaded_blas() -> Iterator[None]:
-    """Keep BLAS on one thread, except inside `all_threads`.
+def iterating() -> Iterator[None]:
+    """For many short steps: keep the pool's threads between them, and BLAS on one thread.
 
-    After even a small product its other threads spin for a while, on the cores that the pool needs.
+    After even a small product BLAS's other threads spin for a while, on the cores that the pool
+    needs. `all_threads` still gives them to it.
     """
-    with blas.threads(1):
-        yield
+    idle: list[ThreadPoolExecutor] = []
+    token = _idle_pools.set(idle)
+    try:
+        with blas.threads(1):
+            yield
+    finally:
+        _idle_pools.reset(token)
+        for pool in idle:
+            pool.shutdown()
 
 
 @contextlib.contextmanager
@@ -71,7 +81,7 @@ def all_threads() -> Iterator[None]:
 @contextlib.contextmanager
 def thread_pool() -> Iterator[None]:
     """Take the worker's turn, with BLAS on one thread and `each` on all of them."""
-    context, compiles = current(), compiling.for_this_call.get()
+    context, compiles, idle = current(), compiling.for_this_call.get(), _idle_pools.get()
 
     def start_thread() -> None:
         blas.limit_this_thread(1)
@@ -80,10 +90,16 @@ def thread_pool() -> Iterator[None]:
         compiling.for_this_call.set(compiles)
 
     with all_threads(), blas.threads(1):
-        if context.threads > 1:
+        if idle:
+            context.pool = idle.pop()
+        elif context.threads > 1:
             context.pool = ThreadPoolExecutor(context.threads, "dasknys", start_thread)
         try:
             yield
+            # After an error some items may still be running, and only a shutdown waits for them.
+            if context.pool and idle is not None:
+                idle.append(context.pool)
+                context.pool = None
         finally:
             if context.pool:
                 context.pool.shutdown(cancel_futures=True)

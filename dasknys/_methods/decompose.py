@@ -235,7 +235,7 @@ def with_account(A: TiledMap, result: Decomposed, attempt: int) -> dict[str, Any
     return {"U": result.U, "V": result.V, "account": account, "attempt": attempt}
 
 
-@task_context.unthreaded_blas()
+@task_context.iterating()
 def _solve(A: TiledMap, attempts: Sequence[Settings]) -> dict[str, Any]:
     if attempts[0].centring.squared:
         return with_account(A, *scaling.coordinates(A, attempts))

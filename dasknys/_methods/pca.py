@@ -158,7 +158,7 @@ def pca(
     return result
 
 
-@task_context.unthreaded_blas()
+@task_context.iterating()
 def _member(A: TiledMap, analysis: Analysis, *given: np.ndarray | None) -> dict[str, Any]:
     decomposed, attempt, columns = components(A, analysis, *given)
     return with_account(A, decomposed, attempt) | {"columns": columns}
