@@ -32,9 +32,10 @@ status = open("/proc/self/status").read()
 print(json.dumps([time.perf_counter() - started, int(status.split("VmHWM:")[1].split()[0]) * 1024]))
 """
 OURS = f"import dasknys as dn; dn.pca(dn.read_matrix(sys.argv[1]), {K}, seed=0)"
+# SciPy squares the tolerance, so ARPACK gets ours.
 THEIRS = (
     "import anndata, sklearn.decomposition as d\n"
-    f"d.PCA({K}, svd_solver='arpack').fit_transform(anndata.read_h5ad(sys.argv[1]).X)"
+    f"d.PCA({K}, svd_solver='arpack', tol=1e-2).fit_transform(anndata.read_h5ad(sys.argv[1]).X)"
 )
 
 
