@@ -12,6 +12,8 @@ import numpy as np
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
+from benchmarks import HAS_AVX512
+
 DOCS = Path(__file__).parent.parent / "docs"
 ROUNDS = int(os.environ.get("ROUNDS", 5))
 
@@ -70,6 +72,9 @@ def table(*rows):
 def publish(name, text, page="performance.md"):
     """Replace what stands between `<!-- name -->` and `<!-- end -->`."""
     print(f"\n{name}\n{text}", flush=True)
+    if _blas_is_held_back():
+        print("OPENBLAS_CORETYPE keeps BLAS from AVX-512, so the docs stay as they are. Unset it.")
+        return
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
     old = (DOCS / page).read_text()
     new, count = pattern.subn(lambda found: f"{found[1]}{text}\n{found[2]}", old)
@@ -79,7 +84,13 @@ def publish(name, text, page="performance.md"):
 
 
 def save(figure, name):
-    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=100)
+    if not _blas_is_held_back():
+        figure.savefig(DOCS / "figures" / f"{name}.png", dpi=100)
+
+
+def _blas_is_held_back():
+    kernels = {library.get("architecture") for library in threadpool_info()}
+    return HAS_AVX512 and bool(kernels & {"Haswell", "Zen", "Sandybridge", "Nehalem"})
 
 
 def hardware():
