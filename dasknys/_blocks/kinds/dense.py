@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 _WORTH_COMPILING = compiling.LARGE_CALL
 # Beyond this many vectors in a row of the operand, BLAS repays a copy of the squares.
 _MOST_VECTORS, _SQUARED_ENTRIES = 4, 1 << 22
-_SHORT_ROWS_ENTRIES = 3 << 19
 # The lists of steps that compiled code takes in one sweep.
 _FUSED = [[], [Shift], [Shift, Scale], [Fill, Shift, Scale]]
 
@@ -95,7 +94,7 @@ class DenseKind(BlockKind):
             entries = max(entries, _SQUARED_ENTRIES)
         elif len(parts) == 1 and _is_sure_to_have_short_rows(parts[0].block, steps):
             # Nor is this one, and each costs the threads some turns at Python's lock.
-            entries = _SHORT_ROWS_ENTRIES
+            entries *= 3
         return max(entries // parts[-1].cols.stop, base.GRAM_ROWS if for_gram else base.FEWEST_ROWS)
 
     def panel(self, parts: Sequence[Part], rows: slice, steps: Steps, reading: Reading) -> Panel:
