@@ -62,7 +62,7 @@ def genotypes(folder):
         "own": [sys.executable, "-m", "dasknys", *ours.split()],
     }
     run = partial(subprocess.run, check=True, capture_output=True)
-    times = interleaved({side: partial(run, each) for side, each in commands.items()}, 2)
+    times = interleaved({side: partial(run, each) for side, each in commands.items()})
     G = dn.read_matrix(f"{stem}.bed", missing="keep")
     true = dn.pca(G, 10, scale="binomial", missing="mean", tol=1e-5).variances ** 0.5
     own = dn.load(f"{stem}.zarr").variances
