@@ -28,7 +28,7 @@ _GPU_IN_CORES = 50
 _PACKED_SHARE = 1 / 4
 # Work that takes less than this gains too little from float32, or from slack, to give up digits.
 _WORTH_A_SHORTCUT, _SLACK = 0.1, 1e-11
-# The narrowest block; and that of a very sparse A, whose basis costs more than its products.
+# A block's least width as a rule; and for a very sparse A, whose basis costs more than products.
 _NARROW, _NARROWEST = 16, 8
 # What halving a narrow block does to the number of passes.
 _STEPS_FOR_HALF = 1.5

@@ -102,7 +102,7 @@ class Basis:
                 self._penalty = _RECURRING
                 return coordinates
             # Some vector has converged, and rounding has brought it back. Once the blocks of the
-            # recurrence are rid of it, it has to grow from rounding anew (Grcar, 1981).
+            # recurrence are rid of it, it has to grow from rounding anew.
             self._full_steps, self._penalty, self._witness = self._penalty, 4 * self._penalty, None
         self._full_steps = max(0, self._full_steps - 1)
         recent, known = self._Q[:, first:size], np.zeros((size, width))
