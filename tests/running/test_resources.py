@@ -17,8 +17,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dasknys as dn
 from dasknys._blocks import blas
+from dasknys._running.internals import on_worker
 from dasknys._running.threads import ThreadRunner
-from tests.helpers import assert_product, cluster
+from tests.helpers import assert_product, cluster, eventually
 
 # The limit includes about 230 MB of interpreter and libraries.
 N, SIDE, LIMIT = 24_600, 1000, 600e6
@@ -120,23 +121,30 @@ def test_new_workers_that_begin_large_are_not_killed_by_the_first_job():
         assert_the_largest_job_kills_no_worker(client, "sketch")
 
 
-FILL_THE_CACHE = """
-import dask.array as da, dasknys as dn
-from dasknys._blocks.kinds import dense
-from dasknys._planning import solvers
+@pytest.mark.faults
+@pytest.mark.parametrize("job", ["sketch", "svd"])
+def test_workers_have_room_to_compile_though_numba_was_imported_before(monkeypatch, tmp_path, job):
+    """Dask imports Numba where `sparse` is installed, which does not yet start its compiler."""
 
-dense._WORTH_COMPILING = 150_000
-for solvers._WORTH_A_SHORTCUT in (0, 1e9):
-    dn.svd(da.random.default_rng(0).random((4000, 50), chunks=2000), 40)
-"""
+    def load():
+        importlib.import_module("dask.array")
+        importlib.import_module("numba")
+
+    def held(dask_worker):
+        return dask_worker.monitor.get_process_memory()
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with tight_cluster() as client:
+        client.run(load)
+        foreseen = client.run(on_worker.footprint)
+        assert_the_largest_job_kills_no_worker(client, job)
+        assert list(tmp_path.rglob("*.nbc"))
+        eventually(lambda: all(n <= foreseen[worker] for worker, n in client.run(held).items()))
 
 
 @pytest.mark.faults
 @pytest.mark.parametrize("job", JOBS)
 def test_the_largest_job_that_is_admitted_kills_no_worker(tight, job):
-    if job == "svd":
-        # No plan counts the compiler's memory, and earlier tests may not have needed these loops.
-        subprocess.run([sys.executable, "-c", FILL_THE_CACHE], check=True)
     assert_the_largest_job_kills_no_worker(tight, job)
 
 

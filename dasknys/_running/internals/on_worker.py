@@ -22,8 +22,11 @@ from dasknys._blocks import task_context
 from dasknys._running.internals.notes import RECORD
 from dasknys._running.internals.on_scheduler import note_progress
 
-# Bytes that a process grows by in its first large job, which loads Numba.
-_LOADED_BY_A_JOB = 135_000_000
+# Bytes that a process grows by in its first large job, unless it has the module already. Other
+# libraries import Numba too, but its code generator starts only with the first of our loops.
+_LOADED_BY_A_JOB = {"numba": 60_000_000, "dasknys._blocks.simd.jit": 75_000_000}
+# Any job may need a loop that no cache has, and the compiler does not give its memory back.
+_COMPILING = 50_000_000
 _HANDLER = "dasknys_message"
 _turns: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 _turns_lock = threading.Lock()
@@ -146,8 +149,9 @@ def footprint(dask_worker: Any) -> int:
     """The bytes of this process with our libraries loaded, beside data that can spill."""
     # It loads CuPy and pandas where they are installed, so its size can only be measured.
     importlib.import_module("dask.array")
-    to_load = 0 if "numba" in sys.modules else _LOADED_BY_A_JOB
-    return int(dask_worker.monitor.get_process_memory() - dask_worker.state.nbytes + to_load)
+    held = dask_worker.monitor.get_process_memory() - dask_worker.state.nbytes
+    to_load = sum(nbytes for name, nbytes in _LOADED_BY_A_JOB.items() if name not in sys.modules)
+    return int(held + to_load + _COMPILING)
 
 
 def align(keys: Sequence[Key], dask_worker: Any) -> None:
