@@ -1,6 +1,5 @@
 """Blocks that store every entry: NumPy's, CuPy's, and those of any array API library."""
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +19,8 @@ from dasknys._blocks.steps import ALL, Fill, Scale, Shift, Square, Steps, within
 if TYPE_CHECKING:
     from dasknys._blocks.simd.shifting import Shifted
 
-_WORTH_COMPILING = 1 << 24
+# A worker's own share of a large call may still be too small.
+_WORTH_COMPILING = compiling.LARGE_CALL
 # Beyond this many vectors in a row of the operand, BLAS repays a copy of the squares.
 _MOST_VECTORS, _SQUARED_ENTRIES = 4, 1 << 22
 # The lists of steps that compiled code takes in one sweep.
@@ -101,9 +101,7 @@ class DenseKind(BlockKind):
         own = [Part(cols, arrays.dense(block[rows, :])) for cols, block in parts]
         if len(own) == 1 and _has_a_loop_for(own[0].block, steps, reading):
             return _SquaredPanel(own[0].block, reading.dtype)
-        # Compiling these loops takes 40 MB more, which a worker with small blocks may not have.
-        is_large = math.prod(parts[0].block.shape) >= _WORTH_COMPILING
-        if len(own) == 1 and is_large and _has_short_rows(own[0].block, steps, reading):
+        if len(own) == 1 and _has_short_rows(own[0].block, steps, reading):
             return _ShortRowsPanel(own[0].block, steps, reading.dtype)
         if arrays.on_host(own[0].block):
             entries = reading.scratch.like(own[0].block, own[-1].cols.stop, reading.dtype)
