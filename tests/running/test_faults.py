@@ -121,11 +121,10 @@ def test_a_worker_is_killed_during_an_svd_and_another_after_it(client, tmp_path,
     """The wide matrix is copied into column blocks first."""
     M = A if rows == 640 else np.tile(A[:rows], 30)
     stored = dn.distribute(da.from_array(M, (100, -1)))
-    with held(client, tmp_path, "communication", dn.svd, stored, 3, method=method) as (
-        call,
-        _,
-        pid,
-    ):
+    # On a slow machine it would go on from a save, and such a result cannot be rebuilt.
+    unsaved = dask.config.set({"dasknys.keep-every": "never"})
+    holding = held(client, tmp_path, "communication", dn.svd, stored, 3, method=method)
+    with unsaved, holding as (call, _, pid):
         os.kill(pid, signal.SIGKILL)
     U, s, Vt = call.result()
     assert call.result().report.recovered
