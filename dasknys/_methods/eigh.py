@@ -12,7 +12,8 @@ from dasknys._inputs.matrices import matrix_or_operator
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
-from dasknys._methods.decompose import Wanted, decompose
+from dasknys._methods.decompose import decompose
+from dasknys._methods.goals import Wanted
 from dasknys._results.decompositions import Eigenpairs
 
 

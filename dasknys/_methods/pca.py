@@ -30,8 +30,10 @@ from dasknys._inputs.origin import Origin
 from dasknys._inputs.per_column import kept_by, numbers_for
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
-from dasknys._methods.decompose import Decomposing, Wanted, stage_of, with_account
+from dasknys._methods.decompose import Decomposing, with_account
 from dasknys._methods.distribute import hold
+from dasknys._methods.goals import Wanted
+from dasknys._methods.routes import stage_of
 from dasknys._planning import traffic
 from dasknys._planning.boxes import spans
 from dasknys._planning.route_choice import Method

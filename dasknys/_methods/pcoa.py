@@ -13,8 +13,9 @@ from dasknys._inputs.matrices import matrix_of
 from dasknys._inputs.matrix import MatrixLike
 from dasknys._methods.call import Call
 from dasknys._methods.checkpoints import Folder, with_a_checkpoint
-from dasknys._methods.decompose import Wanted, decompose
+from dasknys._methods.decompose import decompose
 from dasknys._methods.distance_matrix import Metric, distance_matrix
+from dasknys._methods.goals import Wanted
 from dasknys._results.ordination import PrincipalCoordinates
 
 # The most negative eigenvalue, over the largest, from which a picture can mislead.

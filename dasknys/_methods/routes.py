@@ -1,0 +1,129 @@
+"""Choose the solver and the layout of a decomposition, for this matrix on these workers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+from dasknys._algorithms.decompositions.settings import (
+    ACCURACY,
+    Goal,
+)
+from dasknys._graphs.source import Source
+from dasknys._inputs.matrix import Matrix
+from dasknys._methods.first_product import FirstProduct
+from dasknys._planning import route_choice
+from dasknys._planning.planner import Problem
+from dasknys._planning.route_choice import Method, RouteChoice
+from dasknys._planning.solvers import Facts, Name
+from dasknys._running.memory import Room
+from dasknys._running.runner import Runner
+
+# For a share of the variance: the k of a first iteration.
+_FIRST = 16
+
+
+def facts_of(runner: Runner, matrix: Matrix, goal: Goal, symmetric: bool) -> Facts:
+    """As far as they are known before A is opened."""
+    problem = Problem(
+        shape=(max(matrix.shape), min(matrix.shape)),
+        cols=range(goal.k),
+        workers=len(runner.workers),
+        itemsize=matrix.dtype.itemsize,
+        stored=0,
+        available=Room.of(runner, matrix.on_gpu).free,
+    )
+    return Facts(
+        problem=problem,
+        symmetric=symmetric,
+        most_passes=goal.passes,
+        # Whoever names the passes, or a fine tolerance, has none to lose to a second try.
+        allows_shortcuts=goal.accuracy == ACCURACY and (goal.tol or 1) >= ACCURACY,
+        may_take_more_passes=goal.accuracy == ACCURACY,
+        threads=min(worker.threads for worker in runner.workers),
+        on_gpu=matrix.on_gpu,
+        entry=matrix.entry_cost if symmetric else matrix.iterated_entry_cost,
+    )
+
+
+def chosen_route(
+    runner: Runner, matrix: Matrix, facts: Facts, method: Method
+) -> tuple[Source, RouteChoice]:
+    """A as a tall source, and what to do with it."""
+    problem, k = facts.problem, len(facts.problem.cols)
+    what, remedy = (
+        f"Beside A, this job at k = {k:,}",
+        "Lower k, or use more workers or more memory.",
+    )
+    # Before reading A's graph, which for a hopeless job can itself take minutes.
+    result = problem.shape[0] * k * problem.itemsize / problem.workers
+    Room.of(runner, matrix.on_gpu).require(result, what, remedy)
+
+    transposed = matrix.shape != problem.shape
+    is_sent = not (matrix.is_dask or facts.has_only_products)
+    down, across, _ = route_choice.grid_for(facts, method) if is_sent else (problem.workers, 1, 1)
+    product = FirstProduct(
+        matrix,
+        runner,
+        None,
+        0,
+        as_tiles=not facts.has_only_products,
+        entry=facts.entry,
+        sent_on=(across, down, 1) if transposed else (down, across, 1),
+    )
+    if transposed:
+        product.source = product.source.transposed()
+    stored = product.problem(range(k)).stored * matrix.dtype.itemsize // problem.itemsize
+    facts = replace(facts, problem=replace(problem, stored=stored, available=product.room.free))
+    if (
+        facts.entry.density is not None
+        and matrix.is_dask
+        and (nbytes := _stored_bytes(product.source))
+    ):
+        entry_bytes = nbytes / math.prod(problem.shape)
+        density = min(1, entry_bytes / matrix.kind.entry_bytes(matrix.stored_dtype.itemsize, 1))
+        facts = replace(facts, entry=replace(facts.entry, density=density, nbytes=entry_bytes))
+
+    as_it_is = product.for_an_iteration(range(1))
+    if as_it_is.later:
+        # The tiles are those of its factors.
+        facts = replace(facts, entry=replace(facts.entry, seconds=None))
+    choice = route_choice.choose(facts, method, product.source.jobs, as_it_is)
+    if method == "gram":
+        remedy = "Leave method out, or use more memory."
+    product.room.require(choice.best.memory, what, remedy)
+    return product.source, choice
+
+
+def _stored_bytes(source: Source) -> int:
+    """Of the data in memory that A is made from; or 0, unless that is so of every block."""
+    if any(job.home is None for job in source.jobs):
+        return 0
+    inputs = {item for job in source.jobs for item in job.inputs}
+    return sum(item.words for item in inputs) * source.dtype.itemsize
+
+
+def for_a_fraction(typical: RouteChoice, most: int) -> list[RouteChoice]:
+    """The Gram matrix serves any k that fits. An iteration has to start again with a larger one."""
+    is_gram = typical.best.solver.name == "gram"
+    method = "gram" if is_gram else typical.method
+    counts = sorted({min(_FIRST << j, most) for j in range(most.bit_length())})
+    choices = [route_choice.for_another_k(typical, k, method) for k in counts]
+    fitting = [each for each in choices if each] or [typical]
+    grams = [each for each in fitting if each.best.solver.name == "gram"]
+    return [*fitting[: fitting.index(grams[0])], grams[-1]] if grams else fitting
+
+
+def stage_of(choice: RouteChoice) -> str:
+    """Return the name under which its state is saved."""
+    return f"{choice.best.solver.name} {choice.best.solver.slack:g}"
+
+
+def as_saved(choice: RouteChoice, stages: Sequence[str]) -> RouteChoice:
+    """Keep to the solver that has come furthest, though another might suit the present workers."""
+    options = {each.solver.name: each for each in (choice.best, *choice.others)}
+    for name, _, slack in (stage.partition(" ") for stage in stages):
+        if best := options.pop(cast(Name, name), None):
+            best = best._replace(solver=replace(best.solver, slack=float(slack)))
+            return replace(choice, best=best, others=list(options.values()))
+    return choice
