@@ -1,10 +1,11 @@
 """What a running task may use: its worker's cores, a stopwatch, and notice that it is unwanted."""
 
 import contextlib
+import queue
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from dasknys._blocks import blas, compiling
 
 T = TypeVar("T")
 U = TypeVar("U")
+# Sums up to this size are cheap to clear and to add up, and fit in a thread's scratch.
+_SPARE_SUM_BYTES = 10_000_000
 
 
 @dataclass
@@ -116,6 +119,41 @@ def each(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
         return function(item)
 
     return list((context.pool.map if context.pool else map)(checked, items))
+
+
+def sum_count(nbytes: int) -> int:
+    """Return how many running sums of this size to keep for `add_each`.
+
+    With more sums than threads, a fast core can take on more of the items than a slow one.
+    """
+    threads = current().threads
+    return threads + threads // 2 if nbytes <= _SPARE_SUM_BYTES else threads
+
+
+def add_each(add: Callable[[int, T], None], items: Sequence[T], sums: int) -> None:
+    """Call `add(j % sums, items[j])` for each j, over the pool.
+
+    Each sum gets its items one at a time and in order, whichever threads are free to add them. So
+    its rounding does not depend on their timing, and a seed fixes the result.
+    """
+    context = current()
+    # The position of the next item of each sum that no thread is adding to.
+    ready: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for position in range(min(sums, len(items))):
+        ready.put(position)
+
+    def work(_: int) -> None:
+        while not context.cancelled():
+            try:
+                position = ready.get_nowait()
+            except queue.Empty:
+                return
+            add(position % sums, items[position])
+            if position + sums < len(items):
+                ready.put(position + sums)
+        raise CancelledError
+
+    each(work, range(context.threads))
 
 
 @contextlib.contextmanager

@@ -32,8 +32,6 @@ from dasknys._running.runner import Runner
 from dasknys._running.threads import on_own_threads
 
 Sums: TypeAlias = Sequence[np.ndarray]
-# A thread takes this many panels before it looks whether the call is still wanted.
-_PANELS_AT_A_TIME = 8
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,10 @@ class RowFunction:
     # The rows in a panel, and the entries that the function makes for each row on its way.
     height: int
     work: int
+
+    @property
+    def sum_bytes(self) -> int:
+        return 8 * self.work**2
 
     def panels(self, length: int) -> list[slice]:
         """Cut as many for each thread. One lower than `height` would forgo compiled code."""
@@ -62,7 +64,7 @@ def summed(term: RowFunction, X: Matrix, beside: np.ndarray | None = None) -> Su
         multiplies, folds = term.work * (term.work + features) // features, {}
         for rank in where.work:
             arguments = graph.send("input", rank, term), own[rank], n
-            folds[rank] = Fold(_add_terms, arguments, multiplies, 8 * term.work**2)
+            folds[rank] = Fold(_add_terms, arguments, multiplies, term.sum_bytes)
         sums = Pass(graph, source, runner.saves).fold("multiply", FIRST, where.work, folds, "sums")
         total = graph.on_root(graph.gang("sum", OTHER, _reduced, ByRank(sums)))
         return runner.run(graph, [], [total]).fetched[0]
@@ -92,21 +94,18 @@ def _mapped(block: Block, fill: RowFunction, width: int, dtype: np.dtype) -> np.
 def _add_terms(
     previous: Sums | None, batches: Batches, term: RowFunction, beside: Sequence[Tile], n: int
 ) -> Sums | None:
-    """Each thread has its own sums and fixed panels, so that a seed fixes the result."""
-    threads, table = task_context.current().threads, Rows(beside, n)
-    totals: list[Sums] = [[] for _ in range(threads)]
+    table = Rows(beside, n)
+    totals: list[Sums] = [[] for _ in range(task_context.sum_count(term.sum_bytes))]
 
-    def add(share: tuple[int, Sequence[tuple[Tile, slice]]]) -> None:
-        thread, panels = share
-        for (box, block), rows in panels:
-            own = box.rows[rows]
-            terms = term.function(arrays.to_host(block[rows, :]), table[own.start : own.stop, :])
-            totals[thread] = list(map(operator.iadd, terms, totals[thread])) or terms
+    def add(k: int, panel: tuple[Tile, slice]) -> None:
+        (box, block), rows = panel
+        own = box.rows[rows]
+        terms = term.function(arrays.to_host(block[rows, :]), table[own.start : own.stop, :])
+        totals[k] = list(map(operator.iadd, terms, totals[k])) or terms
 
     for tiles in batches:
         panels = [(tile, rows) for tile in tiles for rows in term.panels(len(tile.box.rows))]
-        for run in arrays.runs(len(panels), threads * _PANELS_AT_A_TIME):
-            task_context.each(add, [(k, panels[run][k::threads]) for k in range(threads)])
+        task_context.add_each(add, panels, len(totals))
     return _added([Message(each) for each in (previous, *totals) if each]).blocks
 
 

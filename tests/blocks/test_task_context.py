@@ -2,6 +2,7 @@
 
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import pytest
 
@@ -42,3 +43,46 @@ def test_nothing_of_a_failed_step_runs_on():
             task_context.each(work, range(2))
         assert finished == [1]
         assert len(threads_of_a_step()) == 2
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("count", [0, 1, 4, 61])
+def test_each_sum_gets_its_own_items_in_order_whatever_the_timing(threads, count):
+    with task_context.using(task_context.TaskContext(threads)), task_context.thread_pool():
+        sums = [[] for _ in range(task_context.sum_count(8))]
+
+        def add(k, item):
+            before = sums[k]
+            time.sleep(item * 7 % 5 * 1e-3)
+            sums[k] = [*before, item]
+
+        task_context.add_each(add, range(count), len(sums))
+    assert sums == [list(range(k, count, len(sums))) for k in range(len(sums))]
+
+
+def test_a_slow_thread_leaves_most_items_to_the_other():
+    """While the first item lasts, the other thread does all that belong to the other two sums."""
+    added, is_done = [], threading.Event()
+
+    def add(_, item):
+        assert item or is_done.wait(30)
+        added.append(item)
+        if len(added) == 8:
+            is_done.set()
+
+    with task_context.using(task_context.TaskContext(2)), task_context.thread_pool():
+        task_context.add_each(add, range(12), task_context.sum_count(8))
+    assert added == [1, 2, 4, 5, 7, 8, 10, 11, 0, 3, 6, 9]
+
+
+def test_large_sums_get_no_spare_copies():
+    with task_context.using(task_context.TaskContext(8)):
+        assert task_context.sum_count(10**8) == 8
+
+
+def test_adding_stops_between_items_once_the_task_is_cancelled():
+    added = []
+    context = task_context.TaskContext(cancelled=lambda: len(added) == 3)
+    with task_context.using(context), pytest.raises(CancelledError):
+        task_context.add_each(lambda _, item: added.append(item), range(9), 1)
+    assert added == [0, 1, 2]

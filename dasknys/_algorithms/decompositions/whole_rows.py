@@ -19,14 +19,14 @@ from dasknys._blocks.kinds.table import common_kind, kind_of
 from dasknys._blocks.steps import ALL, Shift, Steps, Vector, within
 from dasknys._graphs.graph import FIRST
 
-# A thread takes this many panels before it looks whether the call is still wanted.
+# A thread takes about this many panels between two reports of progress.
 _PANELS_AT_A_TIME = 64
 # A panel's product has at most so many entries, unless that would make the panel very short.
 _PRODUCT_ENTRIES, _FEWEST_ROWS = 1 << 20, 4096
 # The entries of a row, or the rows, whose mean is taken for that of all.
 _SAMPLE = 16
-# It gets a panel, where that lies among this member's rows, and a thread's totals, and adds to
-# those. It returns a sum that is finite if the panel is.
+# It gets a panel, where that lies among this member's rows, and some running totals, and adds
+# to those. It returns a sum that is finite if the panel is.
 Visit = Callable[[Panel, slice, Sequence[Block]], Block]
 
 
@@ -154,22 +154,20 @@ class WholeRows:
         for_gram: bool = False,
         tallest: int = 0,
     ) -> list[Block]:
-        """Each thread has its own totals and fixed panels, so that a seed fixes the sums."""
+        """Visit every panel, and return the totals, which have these shapes."""
         A, threads = self.A, task_context.current().threads
         count = sum(map(len, A.comm.rows))
         reading = Reading(dtype, count * A.shape[1], self.unit)
-        totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in range(threads)]
+        copies = task_context.sum_count(DOUBLE.itemsize * sum(map(math.prod, shapes)))
+        totals = [[arrays.zeros(shape, DOUBLE, A.like) for shape in shapes] for _ in range(copies)]
 
-        def work(share: tuple[int, Sequence[tuple[_Strip, slice, int]]]) -> None:
-            thread, own = share
+        def add(k: int, place: tuple[_Strip, slice, int]) -> None:
+            strip, rows, top = place
             with arrays.quietly():
-                for strip, rows, top in own:
-                    panel = strip.kind.panel(
-                        strip.parts, rows, self._steps_of(strip, rows), reading
-                    )
-                    sums = visit(panel, slice(top + rows.start, top + rows.stop), totals[thread])
-                    if not math.isfinite(arrays.largest(sums)):
-                        _require_finite(strip, rows)
+                panel = strip.kind.panel(strip.parts, rows, self._steps_of(strip, rows), reading)
+                sums = visit(panel, slice(top + rows.start, top + rows.stop), totals[k])
+                if not math.isfinite(arrays.largest(sums)):
+                    _require_finite(strip, rows)
 
         batches, self._begun = self._begun or self._strips(), None
         top = used = 0
@@ -183,11 +181,11 @@ class WholeRows:
                     waiting += [(strip, rows, top) for rows in heights]
                     top += len(strip.rows)
                 for run in arrays.runs(len(waiting), threads * _PANELS_AT_A_TIME):
-                    task_context.each(work, [(k, waiting[run][k::threads]) for k in range(threads)])
+                    task_context.add_each(add, waiting[run], copies)
                     if for_gram:
                         _, rows, above = waiting[run.stop - 1]
                         A.comm.report(0.8 * (above + rows.stop) / count, f"pass {self.passes + 1}")
-                used = max(used, min(threads, len(waiting)))
+                used = max(used, min(copies, len(waiting)))
                 del strips, waiting, strip
         self.passes += 1
         with arrays.quietly():
