@@ -121,7 +121,7 @@ def _probes(A: TiledMap, settings: Settings, found: RightVectors) -> Block:
     and need Az in place of all of AᵀU.
     """
     (m, n), k = A.shape, settings.goal.k
-    if found.rounding is not None or k < 3 * _PROBES or m * n * k < _WORTH_PROBES:
+    if found.rounding is not None or k < 2 * _PROBES or m * n * k < _WORTH_PROBES:
         return None
     return Omega(settings.omega.seed, "rademacher").block(range(n), range(_PROBES), DOUBLE, found.V)
 

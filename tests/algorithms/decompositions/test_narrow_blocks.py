@@ -95,16 +95,17 @@ def test_the_summary_says_what_would_spare_the_passes_that_noise_takes(tmp_path)
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("shape", [(900, 200), (200, 900)])
-def test_the_gram_route_estimates_residuals_that_are_not_too_small(shape, center, monkeypatch):
+@pytest.mark.parametrize("k", [32, 60])
+def test_the_gram_route_estimates_residuals_that_are_not_too_small(k, shape, center, monkeypatch):
     monkeypatch.setattr("dasknys._algorithms.decompositions.long_side._WORTH_PROBES", 0)
     A = with_values(max(shape), min(shape), FALLING[:200])
     A = (A if shape[0] > shape[1] else A.T) + 0.01
-    result = dn.svd(A, 60, center=center, method="gram", seed=0)
+    result = dn.svd(A, k, center=center, method="gram", seed=0)
     A, (U, s, Vt) = A - center * A.mean(axis=0), dask.compute(*result)
     misses = (np.linalg.norm(each, axis=0) for each in (A.T @ U - Vt.T * s, A @ Vt.T - U * s))
     ratios = result.residuals * s[0] / np.hypot(*misses)
     assert 0.6 < ratios.min() <= ratios.max() < 3
-    assert np.allclose(s, np.linalg.svd(A, compute_uv=False)[:60], 1e-9)
+    assert np.allclose(s, np.linalg.svd(A, compute_uv=False)[:k], 1e-9)
 
 
 @pytest.mark.parametrize("copies", [1, 7, 8, 9, 18])
