@@ -136,22 +136,27 @@ def add_each(add: Callable[[int, T], None], items: Sequence[T], sums: int) -> No
     Each sum gets its items one at a time and in order, whichever threads are free to add them. So
     its rounding does not depend on their timing, and a seed fixes the result.
     """
-    context = current()
+    context, has_failed = current(), threading.Event()
     # The position of the next item of each sum that no thread is adding to.
     ready: queue.SimpleQueue[int] = queue.SimpleQueue()
     for position in range(min(sums, len(items))):
         ready.put(position)
 
     def work(_: int) -> None:
-        while not context.cancelled():
+        while not has_failed.is_set():
+            if context.cancelled():
+                raise CancelledError
             try:
                 position = ready.get_nowait()
             except queue.Empty:
                 return
-            add(position % sums, items[position])
+            try:
+                add(position % sums, items[position])
+            except BaseException:
+                has_failed.set()
+                raise
             if position + sums < len(items):
                 ready.put(position + sums)
-        raise CancelledError
 
     each(work, range(context.threads))
 

@@ -86,3 +86,20 @@ def test_adding_stops_between_items_once_the_task_is_cancelled():
     with task_context.using(context), pytest.raises(CancelledError):
         task_context.add_each(lambda _, item: added.append(item), range(9), 1)
     assert added == [0, 1, 2]
+
+
+def test_an_error_in_one_sum_stops_the_others():
+    added, other_has_begun = [], threading.Event()
+
+    def add(_, item):
+        if not item:
+            assert other_has_begun.wait(30)
+            raise ArithmeticError
+        other_has_begun.set()
+        time.sleep(0.01)
+        added.append(item)
+
+    two_threads = task_context.using(task_context.TaskContext(2))
+    with two_threads, pytest.raises(ArithmeticError), task_context.thread_pool():
+        task_context.add_each(add, range(600), 3)
+    assert len(added) < 200
