@@ -11,11 +11,7 @@ from dasknys._algorithms import checks, one_pass
 from dasknys._algorithms.components import scaling
 from dasknys._algorithms.decompositions import golub_kahan, lanczos, short_side
 from dasknys._algorithms.decompositions.centred import Centring
-from dasknys._algorithms.decompositions.settings import (
-    Decomposed,
-    Reached,
-    Settings,
-)
+from dasknys._algorithms.decompositions.settings import Decomposed, Reached, Settings
 from dasknys._algorithms.gang.iteration import iterate, with_width
 from dasknys._algorithms.gang.linear_maps import TiledMap
 from dasknys._blocks import arrays, task_context
@@ -26,7 +22,7 @@ from dasknys._graphs.streaming import Pass
 from dasknys._inputs.arguments import checked_omega
 from dasknys._methods.call import Call
 from dasknys._methods.goals import Wanted, checked_fraction, checked_goal, obstacle
-from dasknys._methods.routes import as_saved, chosen_route, facts_of, for_a_fraction, stage_of
+from dasknys._methods.routes import chosen_route, facts_of, for_a_fraction, resumed_route, stage_of
 from dasknys._planning import traffic
 from dasknys._planning.forecast import Forecast
 from dasknys._planning.route_choice import RouteChoice
@@ -122,7 +118,7 @@ class Decomposing:
         facts = replace(facts, most_passes=facts.most_passes - spare_passes, line_bytes=line_bytes)
         facts = replace(facts, has_only_products=self._has_only_products)
         source, choice = chosen_route(runner, matrix, facts, self._wanted.method)
-        choice = as_saved(choice, runner.saves.stages())
+        choice = resumed_route(choice, runner.saves.stages())
         runner.expect(lambda: self._forecast(runner, choice, spare_passes))
         # Rounding in float32 products would use up any slack at once.
         return replace(source, dtype=arrays.DOUBLE) if choice.best.solver.slack else source, choice

@@ -8,11 +8,7 @@ import numpy as np
 
 from dasknys._algorithms.decompositions import short_side
 from dasknys._algorithms.decompositions.ritz import Which
-from dasknys._algorithms.decompositions.settings import (
-    ACCURACY,
-    Goal,
-    Reached,
-)
+from dasknys._algorithms.decompositions.settings import ACCURACY, Goal, Reached
 from dasknys._errors import positive
 from dasknys._inputs.arguments import Distribution, real
 from dasknys._inputs.matrix import Matrix

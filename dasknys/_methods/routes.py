@@ -5,10 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
-from dasknys._algorithms.decompositions.settings import (
-    ACCURACY,
-    Goal,
-)
+from dasknys._algorithms.decompositions.settings import ACCURACY, Goal
 from dasknys._graphs.source import Source
 from dasknys._inputs.matrix import Matrix
 from dasknys._methods.first_product import FirstProduct
@@ -119,7 +116,7 @@ def stage_of(choice: RouteChoice) -> str:
     return f"{choice.best.solver.name} {choice.best.solver.slack:g}"
 
 
-def as_saved(choice: RouteChoice, stages: Sequence[str]) -> RouteChoice:
+def resumed_route(choice: RouteChoice, stages: Sequence[str]) -> RouteChoice:
     """Keep to the solver that has come furthest, though another might suit the present workers."""
     options = {each.solver.name: each for each in (choice.best, *choice.others)}
     for name, _, slack in (stage.partition(" ") for stage in stages):
